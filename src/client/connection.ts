@@ -1,0 +1,256 @@
+import type { Socket } from 'node:net';
+import { type CodeName, MemcachedError, messageOf } from '../common/errors.js';
+import { ReadBuffer } from '../common/read-buffer.js';
+import { WriteBuffer } from '../common/write-buffer.js';
+import type { CacheConfig } from '../config/cache.js';
+import type { ServerAddress } from '../placement/address.js';
+import { protocols } from '../protocol/index.js';
+import { isMarker } from '../protocol/markers.js';
+import {
+  type Command,
+  INCOMPLETE,
+  type Item,
+  type Protocol,
+  protocolError,
+  Refusal,
+  type ReplyTo,
+} from '../protocol/protocol.js';
+import { dial } from './dial.js';
+import type { Tally } from './tally.js';
+
+const READ_BYTES = 64 * 1024;
+const MAX_UNSENT_BYTES = 256 * 1024 * 1024;
+
+/** The commands of one tick. They leave together, so they share a clock reading. */
+interface Batch {
+  sentAt: number;
+}
+
+interface Pending {
+  command: Command;
+  resolve(reply: unknown): void;
+  reject(error: MemcachedError): void;
+  batch: Batch;
+  next: Pending | undefined;
+}
+
+export interface ConnectionOwner {
+  readonly address: ServerAddress;
+  readonly config: CacheConfig;
+  readonly tally: Tally;
+  /** Called once, when a fault has ended the connection and failed the commands on it. */
+  connectionFailed(error: MemcachedError, everAnswered: boolean): void;
+}
+
+/**
+ * One socket and its pipeline. It is never reopened: a timeout or a reply out of step ends it, which is why a
+ * late reply cannot reach another caller, and a CAS token kept with its connection cannot outlive the server.
+ */
+export class Connection {
+  readonly #owner: ConnectionOwner;
+  readonly #protocol: Protocol;
+  readonly #socket: Socket;
+  readonly #input = new ReadBuffer();
+  readonly #output = new WriteBuffer();
+  #first: Pending | undefined;
+  #last: Pending | undefined;
+  #pending = 0;
+  #batch: Batch | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #everAnswered = false;
+  #authenticating = false;
+  #ended: MemcachedError | undefined;
+  #onDrained: (() => void) | undefined;
+
+  constructor(owner: ConnectionOwner) {
+    this.#owner = owner;
+    this.#protocol = protocols[owner.config.protocol];
+    owner.tally.connects++;
+    this.#socket = dial(owner.address, owner.config, {
+      buffer: () => this.#input.room(READ_BYTES),
+      callback: (size) => this.#receive(size),
+    });
+    this.#socket.on('error', (error: NodeJS.ErrnoException) => {
+      const codeName = error.syscall === 'getaddrinfo' ? 'HOST_LOOKUP_FAILURE' : 'CONNECTION_FAILURE';
+      this.#fail(this.#error(codeName, messageOf(error), error));
+    });
+    for (const event of ['end', 'close']) {
+      this.#socket.on(event, () =>
+        this.#fail(this.#error('CONNECTION_FAILURE', 'the server closed the connection')),
+      );
+    }
+    const { username, password } = owner.config;
+    if (username !== undefined) this.#authenticate(username, password ?? '');
+  }
+
+  get usable(): boolean {
+    return this.#ended === undefined;
+  }
+
+  get pending(): number {
+    return this.#pending;
+  }
+
+  send<C extends Command>(command: C): Promise<ReplyTo<C>> {
+    return new Promise((resolve, reject) => this.submit(command, resolve, reject));
+  }
+
+  /** `send` without the promise, for callers that gather many replies. The callbacks must not throw. */
+  submit<C extends Command>(
+    command: C,
+    resolve: (reply: ReplyTo<C>) => void,
+    reject: (error: MemcachedError) => void,
+  ): void {
+    const refusal = this.#ended ?? this.#overload();
+    if (refusal) {
+      this.#owner.tally.errors++;
+      reject(refusal);
+      return;
+    }
+    this.#protocol.encode(command, this.#output);
+    const pending: Pending = {
+      command,
+      resolve,
+      reject,
+      batch: this.#batch ?? this.#openBatch(),
+      next: undefined,
+    };
+    if (this.#last) this.#last.next = pending;
+    else this.#first = pending;
+    this.#last = pending;
+    this.#pending++;
+  }
+
+  /** Ends the connection once the commands on it are answered or have timed out. */
+  async close(): Promise<void> {
+    if (this.#first) await new Promise<void>((resolve) => (this.#onDrained = resolve));
+    this.#end(this.#error('CONNECTION_FAILURE', 'the client is closed'));
+  }
+
+  #overload(): MemcachedError | undefined {
+    const { maxPending } = this.#owner.config;
+    if (this.#pending >= maxPending) {
+      return this.#error(
+        'MEMORY_ALLOCATION_FAILURE',
+        `${maxPending} commands are waiting already (maxPending)`,
+      );
+    }
+    if (this.#output.length > MAX_UNSENT_BYTES) {
+      return this.#error(
+        'MEMORY_ALLOCATION_FAILURE',
+        `${MAX_UNSENT_BYTES} bytes are waiting to be sent already`,
+      );
+    }
+    return undefined;
+  }
+
+  #authenticate(username: string, password: string): void {
+    const proceed = () => {
+      this.#authenticating = false;
+      this.#write();
+    };
+    this.submit({ verb: 'auth', username, password }, proceed, (error) => this.#fail(error));
+    this.#write();
+    this.#authenticating = true;
+  }
+
+  #openBatch(): Batch {
+    // With replies still to come, waiting for the end of this turn of the event loop gathers the commands that
+    // other sockets' callbacks send. On an idle connection nothing is gained by waiting.
+    if (this.#first) setImmediate(this.#flush);
+    else process.nextTick(this.#flush);
+    this.#batch = { sentAt: Number.POSITIVE_INFINITY };
+    return this.#batch;
+  }
+
+  readonly #flush = (): void => {
+    if (this.#batch) this.#batch.sentAt = performance.now();
+    this.#batch = undefined;
+    this.#write();
+    if (this.#first) this.#timer ??= setTimeout(this.#onTimer, this.#owner.config.timeoutMs);
+  };
+
+  #write(): void {
+    if (this.#ended || this.#authenticating) return;
+    if (!this.#socket.writableNeedDrain) this.#output.flushTo(this.#socket);
+    else if (this.#socket.listenerCount('drain') === 0) this.#socket.once('drain', () => this.#write());
+  }
+
+  // Timers run before sockets are polled. If this process was busy, the replies may be waiting unread.
+  readonly #onTimer = (): void => void setImmediate(this.#checkDeadline);
+
+  readonly #checkDeadline = (): void => {
+    this.#timer = undefined;
+    if (!this.#first) return;
+    const { timeoutMs } = this.#owner.config;
+    const left = Math.min(timeoutMs, this.#first.batch.sentAt + timeoutMs - performance.now());
+    if (left > 0) this.#timer = setTimeout(this.#onTimer, left);
+    else this.#fail(this.#error('TIMEOUT', `no reply within ${timeoutMs} ms`));
+  };
+
+  #receive(size: number): boolean {
+    const input = this.#input;
+    input.end += size;
+    const now = performance.now();
+    try {
+      while (input.length > 0 && !this.#ended) {
+        const pending = this.#first;
+        if (!pending) throw protocolError('the server sent a reply that nobody asked for');
+        const reply = this.#protocol.decode(pending.command, input);
+        if (reply === INCOMPLETE) break;
+        this.#first = pending.next;
+        if (!pending.next) this.#last = undefined;
+        this.#pending--;
+        this.#settle(pending, reply, now);
+      }
+    } catch (error) {
+      const codeName = error instanceof MemcachedError ? error.codeName : 'PROTOCOL_ERROR';
+      this.#fail(this.#error(codeName, messageOf(error)));
+    }
+    if (!this.#first) this.#onDrained?.();
+    return true;
+  }
+
+  #settle({ command, resolve, reject, batch }: Pending, reply: unknown, now: number): void {
+    const { tally } = this.#owner;
+    tally.replied(Math.max(0, now - batch.sentAt));
+    if (command.verb !== 'auth') this.#everAnswered = true;
+    if (reply instanceof Refusal) {
+      tally.errors++;
+      reject(this.#error(reply.codeName, reply.reason));
+      return;
+    }
+    if (command.verb === 'get' || command.verb === 'read') {
+      if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags))) tally.misses++;
+      else tally.hits++;
+    }
+    resolve(reply);
+  }
+
+  #fail(error: MemcachedError): void {
+    if (this.#ended) return;
+    // memcached closes idle connections when told to (idle_timeout); that says nothing of its health.
+    const harmless = this.#everAnswered && !this.#first;
+    this.#end(error);
+    if (!harmless) this.#owner.connectionFailed(error, this.#everAnswered);
+  }
+
+  #end(error: MemcachedError): void {
+    if (this.#ended) return;
+    this.#ended = error;
+    clearTimeout(this.#timer);
+    this.#socket.destroy();
+    const { tally } = this.#owner;
+    tally.errors += this.#pending;
+    if (error.codeName === 'TIMEOUT') tally.timeouts += this.#pending;
+    let pending = this.#first;
+    this.#first = this.#last = undefined;
+    this.#pending = 0;
+    for (; pending; pending = pending.next) pending.reject(error);
+    this.#onDrained?.();
+  }
+
+  #error(codeName: CodeName, reason: string, cause?: unknown): MemcachedError {
+    return new MemcachedError(codeName, reason, { server: this.#owner.address.name, cause });
+  }
+}

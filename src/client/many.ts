@@ -1,0 +1,71 @@
+import { MemcachedError } from '../common/errors.js';
+
+/** How many keys are in flight at once. It bounds memory, and keeps each key's deadline within reach. */
+const WINDOW = 500;
+
+/** Some keys of a many-key call failed. What the other servers answered is not lost. */
+export class PartialFailure<K = string, V = unknown> extends MemcachedError {
+  override name = 'PartialFailure';
+
+  constructor(
+    /** Why each failed key failed. */
+    readonly failures: Map<K, MemcachedError>,
+    /** The results of the other keys. Empty for a stream, which has yielded them already. */
+    readonly results: Map<K, V>,
+  ) {
+    const [first] = failures.values();
+    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason}`;
+    super('SOME_ERRORS', reason, { server: first?.server, cause: first });
+  }
+}
+
+/** Begins one key's command. It may throw, or call one of the callbacks once. */
+export type Start<K, V> = (
+  key: K,
+  resolve: (result: V | undefined) => void,
+  reject: (error: MemcachedError) => void,
+) => void;
+
+/** Runs a command for each key and keeps the results that are not undefined, in the order of the keys. */
+export async function gather<K, V>(keys: Iterable<K>, start: Start<K, V>): Promise<Map<K, V>> {
+  const results = new Map<K, V>();
+  const failures = new Map<K, MemcachedError>();
+  const all = Array.isArray(keys) ? (keys as K[]) : [...keys];
+  for (let from = 0; from < all.length; from += WINDOW) {
+    const window = all.slice(from, from + WINDOW);
+    const replies = await runWindow(window, start, failures);
+    for (let at = 0; at < window.length; at++) {
+      const reply = replies[at];
+      if (reply !== undefined) results.set(window[at] as K, reply);
+    }
+  }
+  if (failures.size > 0) throw new PartialFailure(failures, results);
+  return results;
+}
+
+function runWindow<K, V>(
+  keys: K[],
+  start: Start<K, V>,
+  failures: Map<K, MemcachedError>,
+): Promise<(V | undefined)[]> {
+  return new Promise((finish) => {
+    const replies = new Array<V | undefined>(keys.length);
+    let left = keys.length;
+    keys.forEach((key, at) => {
+      const resolve = (reply: V | undefined) => {
+        replies[at] = reply;
+        if (--left === 0) finish(replies);
+      };
+      const reject = (error: MemcachedError) => {
+        failures.set(key, error);
+        resolve(undefined);
+      };
+      try {
+        start(key, resolve, reject);
+      } catch (error) {
+        if (!(error instanceof MemcachedError)) throw error;
+        reject(error);
+      }
+    });
+  });
+}

@@ -1,0 +1,54 @@
+// Commands that need a second look when they meet a marker, which to callers is no item at all.
+import { MemcachedError } from '../common/errors.js';
+import type { Bytes } from '../common/write-buffer.js';
+import { isMarker } from '../protocol/markers.js';
+import type { Item, StoreResult } from '../protocol/protocol.js';
+import type { Route } from './cluster.js';
+
+export interface Payload {
+  value: Bytes;
+  flags: number;
+  expiry: number;
+}
+
+export function hideMarker(item: Item | undefined): Item | undefined {
+  return item && isMarker(item.flags) ? undefined : item;
+}
+
+export async function read({ key, connection }: Route, expiry?: number): Promise<Item | undefined> {
+  return hideMarker(await connection.send({ verb: 'read', key, expiry }));
+}
+
+/** Stores over exactly the item that `cas` came from. */
+export function swap({ key, connection }: Route, cas: bigint, payload: Payload): Promise<StoreResult> {
+  // The binary protocol reads a token of 0 as "whatever is there".
+  if (cas === 0n) {
+    return Promise.reject(
+      new MemcachedError('NOT_SUPPORTED', 'a CAS token of 0; does memcached run with -C?'),
+    );
+  }
+  return connection.send({ verb: 'store', mode: 'set', key, cas, ...payload });
+}
+
+export async function add(route: Route, payload: Payload): Promise<StoreResult> {
+  const { key, connection } = route;
+  for (let attempt = 0; attempt < 3; attempt++) {
+    const result = await connection.send({ verb: 'store', mode: 'add', key, ...payload });
+    if (result === 'stored') return result;
+    const item = await connection.send({ verb: 'read', key });
+    if (!item || !isMarker(item.flags)) break;
+    if ((await swap(route, item.cas, payload)) === 'stored') return 'stored';
+  }
+  return 'not-stored';
+}
+
+/** Undefined if there is no counter. */
+export async function count(route: Route, verb: 'incr' | 'decr', delta: bigint): Promise<bigint | undefined> {
+  try {
+    return await route.connection.send({ verb, key: route.key, delta });
+  } catch (error) {
+    const nonNumeric = error instanceof MemcachedError && error.codeName === 'CLIENT_ERROR';
+    if (nonNumeric && !(await read(route))) return undefined;
+    throw error;
+  }
+}

@@ -1,0 +1,27 @@
+/** Settles as `work` does, or with what `onTimeout` returns or throws once `ms` have passed. */
+export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => U): Promise<T | U> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => {
+      try {
+        resolve(onTimeout());
+      } catch (error) {
+        reject(error);
+      }
+    }, ms);
+    work.then(
+      (value) => {
+        clearTimeout(timer);
+        resolve(value);
+      },
+      (error) => {
+        clearTimeout(timer);
+        reject(error);
+      },
+    );
+  });
+}
+
+/** For `.catch()`, where the failure is reported elsewhere or changes nothing. */
+export function ignore(): undefined {
+  return undefined;
+}

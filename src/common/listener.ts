@@ -1,0 +1,100 @@
+import { once } from 'node:events';
+import { type AddressInfo, createServer, type Socket } from 'node:net';
+import { ignore, within } from './deadline.js';
+import { formatEndpoint } from './endpoint.js';
+import { messageOf, SetupError } from './errors.js';
+import { type Logger, silentLogger } from './log.js';
+import { isLoopback, parseAllowList, parseListenAddress } from './peers.js';
+
+export interface ListenOptions {
+  /** `host:port`, or a bare port on loopback. */
+  address: string;
+  /** Addresses and ranges to admit. Without it, only loopback is. */
+  allow?: readonly string[];
+  maxConnections?: number;
+  log?: Logger;
+}
+
+/** A peer's conversation. */
+export interface Session {
+  /** Asks it to close the socket once the work in hand is done. Without this, it is simply waited for. */
+  finish?(): void;
+}
+
+export interface Listener {
+  /** What was bound, with the real port if 0 was asked for. */
+  readonly address: string;
+  /** Changes who is admitted from now on. */
+  admit(rules: Pick<ListenOptions, 'allow' | 'maxConnections'>): void;
+  /** Stops accepting, gives open sessions `graceMs` to finish, then cuts them off. */
+  close(graceMs?: number): Promise<void>;
+}
+
+const DEFAULT_MAX_CONNECTIONS = 4096;
+
+/** The front door that every adapter shares: who may come in, how many, and how they leave. */
+export async function listen(
+  name: string,
+  options: ListenOptions,
+  serve: (socket: Socket) => Session,
+): Promise<Listener> {
+  const { log = silentLogger } = options;
+  const sessions = new Map<Socket, Session>();
+  let admits = isLoopback;
+
+  const server = createServer({ noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 }, (socket) => {
+    // A reset is an ordinary way for a call to end. Sessions see it as a close.
+    socket.on('error', ignore);
+    const peer = socket.remoteAddress;
+    if (peer === undefined || !admits(peer)) {
+      if (peer) log.warn({ listener: name, peer }, 'refused a peer that "allow" does not list');
+      socket.destroy();
+      return;
+    }
+    socket.on('close', () => sessions.delete(socket));
+    sessions.set(socket, serve(socket));
+  });
+  server.on('drop', () => {
+    log.warn(
+      { listener: name, limit: server.maxConnections },
+      'refused a connection over limits.connections',
+    );
+  });
+
+  const admit: Listener['admit'] = ({ allow, maxConnections = DEFAULT_MAX_CONNECTIONS }) => {
+    admits = rememberingLast(allow ? parseAllowList(allow) : isLoopback);
+    server.maxConnections = maxConnections;
+  };
+  admit(options);
+
+  try {
+    await once(server.listen({ ...parseListenAddress(options.address), backlog: 4096 }), 'listening');
+  } catch (error) {
+    throw new SetupError(`listen.${name}: cannot listen on ${options.address}: ${messageOf(error)}`);
+  }
+  server.on('error', (error) =>
+    log.error({ listener: name, error: error.message }, 'cannot accept connections'),
+  );
+
+  const { address: host, port } = server.address() as AddressInfo;
+  return {
+    address: formatEndpoint({ host, port }),
+    admit,
+    async close(graceMs = 5000) {
+      const closed = new Promise<void>((resolve) => server.close(() => resolve()));
+      for (const session of sessions.values()) session.finish?.();
+      await within(graceMs, closed, () => {
+        for (const socket of sessions.keys()) socket.destroy();
+      });
+    },
+  };
+}
+
+/** A switch connects once for each action, and checking a range costs more than the rest of the accept. */
+function rememberingLast(admits: (peer: string) => boolean): (peer: string) => boolean {
+  let admitted: string | undefined;
+  return (peer) => {
+    if (peer !== admitted && admits(peer)) admitted = peer;
+    return peer === admitted;
+  };
+}

@@ -1,0 +1,70 @@
+import { z } from 'zod';
+import { isLoopback, parseAllowList, parseListenAddress } from '../common/peers.js';
+import { parseKeyTemplate } from '../lookups/key-template.js';
+import { cacheSchema } from './cache.js';
+import { integer, list, milliseconds, parsable, section } from './fields.js';
+
+const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
+  error: 'expected a URL such as postgres://user:password@host/database',
+});
+
+const postgres = section({
+  url: postgresUrl,
+  directUrl: postgresUrl.optional().describe('For the invalidator, when url leads to a transaction pooler'),
+  lockTimeoutMs: milliseconds().default(3000).describe('How long install waits for a lock on a table'),
+});
+
+const watch = section({
+  table: z.string().min(1).describe('As in SQL: public.routes, or "Billing"."Routes"'),
+  keys: list(parsable(parseKeyTemplate)).describe(
+    'Keys to clear, with {column} for the old and the new value',
+  ),
+  columns: list(z.string())
+    .optional()
+    .describe('Only updates that change one of these, or a key, clear anything'),
+});
+
+const listenAddress = z
+  .preprocess(
+    (value: string | number) => (typeof value === 'number' ? String(value) : value),
+    parsable(parseListenAddress),
+  )
+  .optional();
+
+const listen = section({
+  agi: listenAddress.describe('FastAGI, for Asterisk'),
+  esl: listenAddress.describe('The outbound event socket, for FreeSWITCH'),
+  http: listenAddress.describe('/healthz'),
+});
+
+const limits = section({
+  actionTimeoutMs: milliseconds().default(3000).describe('The overall deadline of a dialplan action'),
+  connections: integer(1, 1_000_000).default(4096).describe('Open connections to each listener'),
+});
+
+export const configSchema = section({
+  cache: cacheSchema.prefault({}),
+  postgres: postgres.optional(),
+  watch: z.array(watch).default([]),
+  listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
+  allow: list(parsable((text) => parseAllowList([text])))
+    .optional()
+    .describe('Peers admitted; required before a listener may bind beyond loopback'),
+  limits: limits.prefault({}),
+}).superRefine(
+  (config, context) => {
+    const complain = (message: string, ...path: string[]) =>
+      context.addIssue({ code: 'custom', message, path });
+    if (config.watch.length > 0 && !config.postgres) complain('needs postgres.url', 'watch');
+    for (const [name, address] of Object.entries(config.listen)) {
+      if (address !== undefined && !config.allow && !isLoopback(parseListenAddress(address).host)) {
+        complain('binds beyond loopback, so "allow" must list the peers to admit', 'listen', name);
+      }
+    }
+  },
+  { when: ({ issues }) => issues.length === 0 },
+);
+
+export type Config = z.output<typeof configSchema>;
+export type PostgresConfig = z.output<typeof postgres>;
+export type Watch = z.output<typeof watch>;

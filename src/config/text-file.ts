@@ -1,0 +1,40 @@
+import { isUtf8 } from 'node:buffer';
+import { readFileSync, statSync } from 'node:fs';
+import { messageOf } from '../common/errors.js';
+import { ConfigError } from './config-error.js';
+
+const MAX_FILE_BYTES = 4 * 1024 * 1024;
+
+const REASONS: Record<string, string> = { ENOENT: 'no such file', EACCES: 'permission denied' };
+
+/** The one place that reads users' files. Whatever the encoding and line endings, the text comes back clean. */
+export function readTextFile(file: string): string {
+  try {
+    const stats = statSync(file);
+    // Reading a pipe or a device could block for ever.
+    if (!stats.isFile()) throw new Error('not a regular file');
+    if (stats.size > MAX_FILE_BYTES) throw new Error(`${stats.size} bytes; the limit is ${MAX_FILE_BYTES}`);
+    return decodeText(readFileSync(file));
+  } catch (error) {
+    throw new ConfigError({
+      file,
+      message: REASONS[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error),
+    });
+  }
+}
+
+function decodeText(bytes: Buffer): string {
+  const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
+  if (text.includes('\0')) throw new Error('holds NUL characters; save it as UTF-8 text');
+  // Files joined with `cat` have marks in the middle, and DOS editors leave a Ctrl-Z at the end.
+  const unmarked = text.replaceAll('\ufeff', '').replace(/\r+\n|\r/g, '\n');
+  return unmarked.endsWith('\x1a') ? unmarked.slice(0, -1) : unmarked;
+}
+
+function encodingOf(bytes: Buffer): string {
+  const [first, second] = bytes;
+  // Without a mark, UTF-16 shows by the zero half of its first character, which in a config file is ASCII.
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
+  return isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+}

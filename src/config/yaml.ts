@@ -1,0 +1,89 @@
+import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
+import { messageOf } from '../common/errors.js';
+import { ConfigError, type Place, type Problem } from './config-error.js';
+import { keyOf, type Path } from './fields.js';
+
+export type Environment = Record<string, string | undefined>;
+
+export interface YamlFile {
+  data: unknown;
+  /** The line of a key, or of its nearest parent that the file has. */
+  placeOf(path: Path): Place;
+}
+
+const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
+// Braces mean something in YAML, so references hide behind private-use characters while it is parsed.
+// Their values go in afterwards, and so can never change the structure.
+const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
+
+/** Parses YAML or JSON, fills in `${NAME}` and `${NAME:-default}`, and drops keys that have no value. */
+export function parseYaml(text: string, file: string, env: Environment): YamlFile {
+  const references: { name?: string; fallback?: string }[] = [];
+  const hidden = text.replace(
+    REFERENCE,
+    (_, name, fallback) => `\ue000${references.push({ name, fallback }) - 1}\ue001`,
+  );
+  const lineCounter = new LineCounter();
+  const document = parseDocument(hidden, {
+    lineCounter,
+    prettyErrors: false,
+    merge: true,
+    logLevel: 'error',
+  });
+  const placeAt = (offset: number) => ({ file, line: lineCounter.linePos(offset).line });
+
+  const [syntaxError] = document.errors;
+  if (syntaxError) {
+    // The parser quotes the text that it stumbled on, which may be a password.
+    const message = syntaxError.message.replace(/: .*| ".*/s, '');
+    throw new ConfigError({ ...placeAt(syntaxError.pos[0]), message: `not valid YAML: ${message}` });
+  }
+
+  function placeOf(path: Path): Place {
+    let node: unknown = document.contents;
+    let offset = 0;
+    for (const part of path) {
+      const pair = isMap(node)
+        ? node.items.find(({ key }) => isScalar(key) && String(key.value) === part)
+        : undefined;
+      node = isSeq(node) ? node.items[Number(part)] : pair?.value;
+      const marker = pair?.key ?? node;
+      if (isNode(marker)) offset = marker.range?.[0] ?? offset;
+    }
+    return placeAt(offset);
+  }
+
+  const problems: Problem[] = [];
+  function resolve(index: number, path: Path): string {
+    const { name, fallback } = references[index] ?? {};
+    if (name === undefined) return '${';
+    const value = fallback === undefined ? env[name] : env[name] || fallback;
+    if (value === undefined) {
+      problems.push({
+        ...placeOf(path),
+        key: keyOf(path),
+        message: `environment variable ${name} is not set`,
+      });
+    }
+    return value ?? '';
+  }
+
+  function fill(value: unknown, path: Path): unknown {
+    if (typeof value === 'string')
+      return value.replace(HIDDEN_REFERENCE, (_, index) => resolve(Number(index), path));
+    if (typeof value !== 'object' || value === null) return value;
+    if (path.length > 16) throw new Error('nested too deeply, or an alias refers to itself');
+    if (Array.isArray(value)) return value.map((element, at) => fill(element, [...path, at]));
+    const given = Object.entries(value).filter(([, entry]) => entry !== null);
+    return Object.fromEntries(given.map(([key, entry]) => [key, fill(entry, [...path, key])]));
+  }
+
+  let data: unknown;
+  try {
+    data = fill(document.toJS() ?? {}, []);
+  } catch (error) {
+    problems.push({ file, message: `not valid YAML: ${messageOf(error).replace(/: .*/s, '')}` });
+  }
+  if (problems.length > 0) throw new ConfigError(...problems);
+  return { data, placeOf };
+}

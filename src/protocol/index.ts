@@ -1,0 +1,3 @@
+import { meta } from './meta.js';
+
+export const protocols = { meta };

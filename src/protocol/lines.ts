@@ -1,0 +1,123 @@
+// What the meta and the classic text protocol share: lines, data blocks, errors and the server-wide commands.
+import { MemcachedError } from '../common/errors.js';
+import type { ReadBuffer } from '../common/read-buffer.js';
+import type { WriteBuffer } from '../common/write-buffer.js';
+import {
+  type Command,
+  type Decoded,
+  INCOMPLETE,
+  MAX_VALUE_BYTES,
+  protocolError,
+  Refusal,
+} from './protocol.js';
+
+const MAX_LINE_BYTES = 8192;
+const MAX_STATS_BYTES = 4 * 1024 * 1024;
+
+/** The offset of the line feed that ends the line at `from`, or -1 while it is incomplete. */
+export function findLine(input: ReadBuffer, from = input.start): number {
+  const end = input.lineEnd(from);
+  if ((end < 0 ? input.end : end) - from > MAX_LINE_BYTES) {
+    throw protocolError(`a reply line is longer than ${MAX_LINE_BYTES} bytes`);
+  }
+  return end;
+}
+
+export function lineText(input: ReadBuffer, from: number, lineEnd: number): string {
+  return input.bytes.toString('latin1', from, lineEnd - 1);
+}
+
+export function takeLine(input: ReadBuffer, lineEnd: number): string {
+  const line = lineText(input, input.start, lineEnd);
+  input.start = lineEnd + 1;
+  return line;
+}
+
+/** Whether a data block of `size` bytes at `from` has arrived, with its line ending. */
+export function hasBlock(input: ReadBuffer, from: number, size: number): boolean {
+  if (!(size >= 0 && size <= MAX_VALUE_BYTES))
+    throw protocolError(`a reply announces a value of ${size} bytes`);
+  const end = from + size;
+  if (!input.reaches(end + 2)) return false;
+  if (input.bytes[end] !== 0x0d || input.bytes[end + 1] !== 0x0a) {
+    throw protocolError('a value is longer than announced');
+  }
+  return true;
+}
+
+export function parseUint64(digits: string): bigint {
+  if (!/^\d{1,20} *$/.test(digits)) throw protocolError(`expected a number, got ${quote(digits)}`);
+  return BigInt(digits);
+}
+
+/**
+ * Handles a line that is not among a command's results. After most CLIENT_ERRORs memcached may read our data as
+ * commands, so only errors known to leave the stream in step are refusals.
+ */
+export function refusalOrThrow(line: string): Refusal {
+  if (line.startsWith('SERVER_ERROR')) {
+    return new Refusal(line.includes('too large') ? 'E2BIG' : 'SERVER_ERROR', line.slice(13));
+  }
+  if (line.startsWith('CLIENT_ERROR')) {
+    const reason = line.slice(13);
+    if (/non-numeric|not allowed/.test(reason)) return new Refusal('CLIENT_ERROR', reason);
+    throw new MemcachedError(reason.includes('authenticat') ? 'AUTH_FAILURE' : 'CLIENT_ERROR', reason);
+  }
+  if (line === 'ERROR') {
+    throw protocolError('the server does not know this command; before memcached 1.6, use protocol: text');
+  }
+  throw protocolError(`unexpected reply ${quote(line)}`);
+}
+
+function quote(text: string): string {
+  return JSON.stringify(text.slice(0, 80));
+}
+
+type ServerCommand = Exclude<Command, { key: string }>;
+
+export function encodeServerCommand(command: ServerCommand, output: WriteBuffer): void {
+  switch (command.verb) {
+    case 'flush':
+      output.push(command.expiry ? `flush_all ${command.expiry}\r\n` : 'flush_all\r\n');
+      return;
+    case 'stats':
+      output.push(command.group ? `stats ${command.group}\r\n` : 'stats\r\n');
+      return;
+    case 'version':
+      output.push('version\r\n');
+      return;
+    case 'auth': {
+      // memcached -Y takes the credentials as the value of a first `set`.
+      const credentials = Buffer.from(`${command.username} ${command.password}`);
+      output.push(`set auth 0 0 ${credentials.length}\r\n${credentials.toString('latin1')}\r\n`);
+    }
+  }
+}
+
+export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lineEnd: number): Decoded {
+  if (command.verb === 'stats') return decodeStats(input);
+  const line = takeLine(input, lineEnd);
+  if (command.verb === 'version' && line.startsWith('VERSION ')) return line.slice(8);
+  if (command.verb === 'flush' && line === 'OK') return true;
+  if (command.verb === 'auth' && line === 'STORED') return true;
+  return refusalOrThrow(line);
+}
+
+function decodeStats(input: ReadBuffer): Decoded {
+  const stats: [string, string][] = [];
+  for (let from = input.start; from - input.start < MAX_STATS_BYTES; ) {
+    const end = findLine(input, from);
+    if (end < 0) return INCOMPLETE;
+    const line = lineText(input, from, end);
+    from = end + 1;
+    const [, name, value = ''] = /^STAT (\S+) ?(.*)$/s.exec(line) ?? [];
+    if (name !== undefined) {
+      stats.push([name, value]);
+      continue;
+    }
+    input.start = from;
+    if (line === 'END' || line === 'RESET') return Object.fromEntries(stats);
+    return line === 'ERROR' ? new Refusal('NOT_SUPPORTED', 'no such group of stats') : refusalOrThrow(line);
+  }
+  throw protocolError(`the stats are longer than ${MAX_STATS_BYTES} bytes`);
+}
