@@ -1,0 +1,110 @@
+import { Socket } from 'node:net';
+import pg from 'pg';
+import { ignore } from '../../src/common/deadline.js';
+import { messageOf, SetupError } from '../../src/common/errors.js';
+import type { PostgresConfig } from '../../src/config/schema.js';
+
+const CONNECT_TIMEOUT_MS = 3000;
+
+/** Advisory locks, as two integers. The first spells "mcd"; sql/001_outbox.sql uses `idle` too. */
+export const LOCK_SPACE = 1835230208;
+export const LOCKS = { install: `${LOCK_SPACE}, 0`, leader: `${LOCK_SPACE}, 1`, idle: `${LOCK_SPACE}, 2` };
+export const WAKE_CHANNEL = 'mcd_outbox';
+
+export type Queryable = Pick<Session, 'query'>;
+
+/** The URL for work that keeps state in its session. */
+export function sessionUrl(config: PostgresConfig): string {
+  return config.directUrl ?? config.url;
+}
+
+/** Settings are not passed at start-up, because poolers refuse the ones that they do not know. */
+export function clientConfig(url: string, purpose: string, queryTimeoutMs: number): pg.ClientConfig {
+  return {
+    connectionString: url,
+    fallback_application_name: `mcdbridge ${purpose}`,
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    query_timeout: queryTimeoutMs,
+    keepAlive: true,
+  };
+}
+
+/** One connection, on which every wait has a deadline and closing never blocks. */
+export class Session {
+  readonly #client: pg.Client;
+  readonly #socket = new Socket();
+  #turn: Promise<unknown> = Promise.resolve();
+
+  private constructor(config: pg.ClientConfig) {
+    this.#client = new pg.Client({ ...config, stream: () => this.#socket });
+    // The next query fails too, and that is where it is handled.
+    this.#client.on('error', ignore);
+  }
+
+  static async open(url: string, purpose: string, queryTimeoutMs: number): Promise<Session> {
+    let session: Session;
+    try {
+      session = new Session(clientConfig(url, purpose, queryTimeoutMs));
+    } catch (error) {
+      throw new SetupError(`postgres.url cannot be used: ${messageOf(error)}`);
+    }
+    try {
+      await session.#client.connect();
+      return session;
+    } catch (error) {
+      session.close();
+      const message = `cannot connect to PostgreSQL: ${messageOf(error)}`;
+      // Classes 28 and 3D: wrong role or password, no such database.
+      throw /^(28|3D)/.test(sqlState(error)) ? new SetupError(message) : new Error(message);
+    }
+  }
+
+  /** The process id given at start-up. A pooler makes one up. */
+  get announcedPid(): number {
+    return (this.#client as pg.Client & { processID: number }).processID;
+  }
+
+  /** Concurrent callers take turns. */
+  query<Row extends pg.QueryResultRow>(query: string | pg.QueryConfig, values?: unknown[]): Promise<Row[]> {
+    const result = this.#turn.then(() => this.#client.query<Row>(query, values));
+    this.#turn = result.catch((error) => {
+      // Anything but an error from the server leaves a query in flight, and the session in an unknown state.
+      if (!(error instanceof pg.DatabaseError)) this.close();
+    });
+    return result.then(({ rows }) => rows);
+  }
+
+  close(): void {
+    this.#client.end().catch(ignore);
+    this.#socket.destroy();
+  }
+}
+
+export async function withSession<T>(
+  url: string,
+  purpose: string,
+  queryTimeoutMs: number,
+  use: (session: Session) => Promise<T>,
+): Promise<T> {
+  const session = await Session.open(url, purpose, queryTimeoutMs);
+  try {
+    return await use(session);
+  } finally {
+    session.close();
+  }
+}
+
+/** For a query that always yields one row. */
+export async function queryRow<Row extends pg.QueryResultRow>(
+  db: Queryable,
+  query: string | pg.QueryConfig,
+  values?: unknown[],
+): Promise<Row> {
+  const [row] = await db.query<Row>(query, values);
+  if (!row) throw new Error('a query returned no row');
+  return row;
+}
+
+export function sqlState(error: unknown): string {
+  return error instanceof pg.DatabaseError ? (error.code ?? '') : '';
+}

@@ -1,0 +1,3 @@
+export { type InstallOptions, install, toScript, uninstall } from './install.js';
+export { Invalidator, type InvalidatorOptions, type InvalidatorState } from './invalidator/invalidator.js';
+export type { Step } from './triggers/plan.js';

@@ -1,0 +1,100 @@
+import { messageOf, SetupError } from '../../src/common/errors.js';
+import type { Config, PostgresConfig } from '../../src/config/schema.js';
+import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
+import { pendingMigrations } from './migrations.js';
+import { planTriggers, type Step } from './triggers/plan.js';
+
+const STATEMENT_TIMEOUT_MS = 60_000;
+
+export interface InstallOptions {
+  /** Works out the steps and changes nothing. */
+  dryRun?: boolean;
+}
+
+export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): PostgresConfig {
+  if (!postgres) throw new SetupError('the config has no postgres.url');
+  return postgres;
+}
+
+/** Creates or upgrades schema `mcd` and makes the triggers match `watch`, all or nothing. Returns the steps. */
+export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
+  return change(requirePostgres(config), options, async (db) => [
+    ...(await pendingMigrations(db)).map(({ file, sql }) => ({
+      reason: `migration ${file} is not applied`,
+      sql,
+    })),
+    ...(await planTriggers(db, config.watch)),
+  ]);
+}
+
+/** Removes the triggers and schema `mcd`. Fails, and changes nothing, if an object of the user's depends on them. */
+export function uninstall(config: Config, options: InstallOptions = {}): Promise<Step[]> {
+  return change(requirePostgres(config), options, async (db) => {
+    const { present } = await queryRow<{ present: boolean }>(
+      db,
+      `select to_regclass('mcd.migrations') is not null as present`,
+    );
+    return present ? [...(await planTriggers(db, [])), await dropSchema(db)] : [];
+  });
+}
+
+/** The steps as a script for a migration tool. */
+export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): string {
+  if (steps.length === 0) return '-- Nothing to do.\n';
+  const header = `-- Run this in one transaction.\nset local lock_timeout = ${lockTimeoutMs};`;
+  const comment = (reason: string) => `-- ${reason.replace(/[\r\n]/g, ' ')}`;
+  return `${[header, ...steps.map(({ reason, sql }) => `${comment(reason)}\n${sql.trim()}`)].join('\n\n')}\n`;
+}
+
+/** Names each object, because CASCADE would take the user's views and defaults along. */
+async function dropSchema(db: Queryable): Promise<Step> {
+  const drops = await db.query<{ sql: string }>(
+    `select format('drop %s %s;', o.type, o.identity) as sql
+     from pg_depend d, pg_identify_object(classid, objid, objsubid) o
+     where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
+       and o.type in ('function', 'view', 'table', 'type', 'extension') and not starts_with(o.identity, 'mcd.watch_')
+       and not exists (select from pg_depend e where (e.classid, e.objid, e.deptype) = (d.classid, d.objid, 'e'))
+     order by array_position(array['function', 'view', 'table', 'type', 'extension'], o.type), o.identity`,
+  );
+  const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
+  return {
+    reason: `schema mcd is installed${rows === '0' ? '' : `, and ${rows} undelivered rows go with it`}`,
+    sql: [...drops.map(({ sql }) => sql), 'drop schema mcd;'].join('\n'),
+  };
+}
+
+function change(
+  postgres: PostgresConfig,
+  { dryRun }: InstallOptions,
+  plan: (db: Queryable) => Promise<Step[]>,
+): Promise<Step[]> {
+  const timeoutMs = STATEMENT_TIMEOUT_MS + postgres.lockTimeoutMs;
+  return withSession(sessionUrl(postgres), 'install', timeoutMs, async (db) => {
+    await db.query(`begin isolation level read committed ${dryRun ? 'read only' : ''}`);
+    // A second installer waits here, and then finds nothing left to do.
+    if (!dryRun) await db.query(`select pg_advisory_xact_lock(${LOCKS.install})`);
+    // While we wait for a table, its writers queue up behind us.
+    await db.query(`set local lock_timeout = ${postgres.lockTimeoutMs}`);
+    const steps = await plan(db);
+    for (const step of dryRun ? [] : steps) {
+      await db.query(step.sql).catch((error) => {
+        throw new SetupError(`${step.reason}, but ${explain(error, postgres)}. Nothing was changed.`);
+      });
+    }
+    await db.query('commit');
+    return steps;
+  });
+}
+
+function explain(error: unknown, { lockTimeoutMs }: PostgresConfig): string {
+  switch (sqlState(error)) {
+    case '55P03':
+      return `a lock was not free within ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;
+    case '42501':
+      return `${messageOf(error)}; the role must own the watched tables, and own schema mcd or be able to create it`;
+    case '2BP01':
+      return `${(error as { detail?: string }).detail ?? messageOf(error)}; drop that first`;
+    default:
+      return messageOf(error);
+  }
+}

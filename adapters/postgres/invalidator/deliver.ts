@@ -1,0 +1,145 @@
+// Carries one server's share of a batch to memcached.
+import type { Cluster, Route } from '../../../src/client/cluster.js';
+import { EXPIRED, toExpiry } from '../../../src/client/expiry.js';
+import { claim } from '../../../src/client/lease.js';
+import { gather } from '../../../src/client/many.js';
+import { hideMarker, swap } from '../../../src/client/operations.js';
+import { PROBE, type Server } from '../../../src/client/server.js';
+import { MemcachedError, messageOf } from '../../../src/common/errors.js';
+import type { Logger } from '../../../src/common/log.js';
+import type { ByteString } from '../../../src/common/write-buffer.js';
+import type { Item } from '../../../src/protocol/protocol.js';
+import { type Job, netEffect, type Outcome } from './net-effect.js';
+import type { Entry } from './outbox.js';
+
+/** Claiming a key reads its present value, so this bounds memory. */
+const STORES_AT_ONCE = 100;
+const ATTEMPTS = 3;
+
+export interface Courier {
+  cluster: Cluster;
+  log: Logger;
+  /** Rejects unless this is, at this very moment, the active invalidator, and the work is still its to do. */
+  confirm(): Promise<void>;
+}
+
+/** Sorts entries by server, keeping their order. A flush goes to every server. */
+export function sortByServer(entries: Entry[], { cluster, log }: Courier): Map<Server, Job[]> {
+  const shares = new Map<Server, Job[]>(cluster.servers.map((server) => [server, []]));
+  for (const entry of entries) {
+    if (entry.op === 'flush') {
+      for (const jobs of shares.values()) jobs.push({ key: undefined, entry });
+      continue;
+    }
+    try {
+      const { key, server } = cluster.locate(entry.key ?? '');
+      shares.get(server)?.push({ key, entry });
+    } catch (error) {
+      log.warn(
+        { key: describe(entry), error: messageOf(error) },
+        'skipped a queued key that memcached cannot hold',
+      );
+    }
+  }
+  for (const [server, jobs] of shares) if (jobs.length === 0) shares.delete(server);
+  return shares;
+}
+
+/** Resolves once the server has answered for every job. After a rejection, any of them may have been done. */
+export async function deliver(server: Server, jobs: Job[], courier: Courier): Promise<void> {
+  const { flush, deletes, stores } = netEffect(jobs);
+  if (flush) await flushServer(server, courier);
+  await deleteKeys(server, deletes, courier);
+  for (let from = 0; from < stores.length; from += STORES_AT_ONCE) {
+    await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), courier);
+  }
+}
+
+async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {
+  // A server that is down would otherwise fail each key by itself.
+  cluster.connectionTo(server);
+  await gather<ByteString, boolean>(keys, (key, resolve, reject) =>
+    cluster.connectionTo(server, key).submit({ verb: 'delete', key }, () => resolve(undefined), reject),
+  );
+}
+
+/** A server that answers but will not flush (`memcached -F`, twemproxy) must not block its queue for ever. */
+async function flushServer(server: Server, { cluster, log }: Courier): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    await cluster.connectionTo(server).send(PROBE);
+    try {
+      await cluster.connectionTo(server).send({ verb: 'flush', expiry: 0 });
+      return;
+    } catch (error) {
+      if (!(error instanceof MemcachedError) || error.codeName === 'TIMEOUT') throw error;
+      if (attempt === ATTEMPTS)
+        return log.error({ error: error.message }, 'memcached refuses a queued flush');
+    }
+  }
+}
+
+/**
+ * A late delete costs a miss, but a late store would put an old value over a new one. So each store is fenced:
+ * read the key's token, confirm that we still lead, then store against that token. Whatever a successor does to
+ * the key changes the token first.
+ */
+async function storeValues(server: Server, stores: [ByteString, Outcome][], courier: Courier): Promise<void> {
+  let left = stores;
+  for (let attempt = 0; attempt < ATTEMPTS && left.length > 0; attempt++) {
+    const claims = await Promise.all(
+      left.map(async ([key, outcome]) => {
+        const route = { key, connection: courier.cluster.connectionTo(server, key) };
+        const item = await claim(route).then(
+          (claimed) => claimed.item,
+          (error) => rethrowIfBroken(route, error),
+        );
+        return { route, outcome, item };
+      }),
+    );
+    await courier.confirm();
+    const done = await Promise.all(
+      claims.map(({ route, outcome, item }) => item && store(route, item, outcome, courier)),
+    );
+    left = left.filter((_, at) => !done[at]);
+  }
+  // Others keep writing these keys. With no value is better than with one that may be old.
+  const contested = left.map(([key]) => key);
+  await deleteKeys(server, contested, courier);
+}
+
+/** False if someone else wrote the key in between. */
+async function store(
+  route: Route,
+  item: Item,
+  outcome: Outcome,
+  { cluster, log }: Courier,
+): Promise<boolean> {
+  const entry = hideMarker(item) ? outcome.ifPresent : outcome.ifAbsent;
+  if (entry === 'unchanged') return true;
+  if (entry !== 'nothing') {
+    const { flags, defaultTtl } = cluster.config;
+    const expiry = entry.ttl !== null && entry.ttl <= 0 ? EXPIRED : toExpiry(entry.ttl ?? defaultTtl);
+    try {
+      return (await swap(route, item.cas, { value: entry.value ?? '', flags, expiry })) === 'stored';
+    } catch (error) {
+      rethrowIfBroken(route, error);
+      log.error(
+        { key: describe(entry), error: messageOf(error) },
+        'memcached refused a queued value; deleting its key',
+      );
+    }
+  }
+  // Also after a replace that found no value: a reader may hold a lease, and be loading the old row.
+  await route.connection.send({ verb: 'delete', key: route.key });
+  return true;
+}
+
+/** An error that leaves the connection usable is memcached's answer, and asking again would not change it. */
+function rethrowIfBroken({ connection }: Route, error: unknown): undefined {
+  if (!connection.usable) throw error;
+  return undefined;
+}
+
+function describe({ key }: Entry): string | undefined {
+  return key?.toString('utf8', 0, 250);
+}

@@ -1,0 +1,167 @@
+import { hostname } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Cluster } from '../../../src/client/cluster.js';
+import { ignore } from '../../../src/common/deadline.js';
+import { messageOf, SetupError } from '../../../src/common/errors.js';
+import { type Logger, silentLogger } from '../../../src/common/log.js';
+import type { CacheConfig } from '../../../src/config/cache.js';
+import type { PostgresConfig } from '../../../src/config/schema.js';
+import { queryRow, Session, sessionUrl } from '../connect.js';
+import { requireCurrentSchema } from '../migrations.js';
+import { requireOwnBackend } from '../pooler.js';
+import { Drain } from './drain.js';
+import { tryToLead } from './election.js';
+import { type Entry, Outbox } from './outbox.js';
+import { Pace } from './pace.js';
+import { Vacuum } from './vacuum.js';
+import { Wakeups } from './wakeups.js';
+
+const QUERY_TIMEOUT_MS = 5000;
+const RECONNECT_MS = 250;
+const STANDBY_POLL_MS = 250;
+const STRAY_CHECK_MS = 10_000;
+
+// The tables swing between empty and millions of rows, so no statistics are right for long; the index always is.
+// An acknowledgement that a crash undoes only repeats work, so it need not wait for the disk.
+const SESSION_SETTINGS = `
+  set search_path = pg_catalog, pg_temp; set default_transaction_isolation = 'read committed';
+  set enable_seqscan = off; set enable_bitmapscan = off; set enable_hashjoin = off; set enable_mergejoin = off;
+  set plan_cache_mode = force_generic_plan; set jit = off; set extra_float_digits = 1;
+  set synchronous_commit = off; set statement_timeout = ${QUERY_TIMEOUT_MS}`;
+
+export interface InvalidatorOptions {
+  postgres: PostgresConfig;
+  cache: CacheConfig;
+  log?: Logger;
+  /** Told of each delivered batch, with the age of its oldest row. */
+  onDelivered?(rows: number, lagSeconds: number): void;
+}
+
+export type InvalidatorState = 'connecting' | 'standby' | 'active' | 'stopped';
+
+/** Carries the outbox to memcached. Any number may run: one is active, and the others stand by. */
+export class Invalidator {
+  state: InvalidatorState = 'connecting';
+  readonly #options: InvalidatorOptions;
+  readonly #url: string;
+  readonly #log: Logger;
+  /** Its own, so that calls never queue behind a backlog. */
+  readonly #cluster: Cluster;
+  readonly #stopping = new AbortController();
+  #running: Promise<void> = Promise.resolve();
+
+  private constructor(options: InvalidatorOptions) {
+    this.#options = options;
+    this.#url = sessionUrl(options.postgres);
+    this.#log = options.log ?? silentLogger;
+    this.#cluster = new Cluster(options.cache, ignore);
+  }
+
+  /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */
+  static async start(options: InvalidatorOptions): Promise<Invalidator> {
+    const invalidator = new Invalidator(options);
+    const first = invalidator.#connect();
+    await first.catch((error) => (error instanceof SetupError ? Promise.reject(error) : undefined));
+    invalidator.#running = invalidator.#keepRunning(first);
+    return invalidator;
+  }
+
+  /** Whatever is in hand stays in the outbox, for the next invalidator. */
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    await this.#running;
+    await this.#cluster.close();
+    this.state = 'stopped';
+  }
+
+  async #keepRunning(first: Promise<Session>): Promise<void> {
+    const { signal } = this.#stopping;
+    for (let connecting = first; ; connecting = this.#connect()) {
+      try {
+        await this.#serve(await connecting);
+      } catch (error) {
+        if (!signal.aborted)
+          this.#log.error({ error: messageOf(error) }, 'the invalidator has no database; retrying');
+      }
+      this.state = 'connecting';
+      await sleep(RECONNECT_MS, undefined, { signal }).catch(ignore);
+      if (signal.aborted) return;
+    }
+  }
+
+  async #connect(): Promise<Session> {
+    const db = await Session.open(this.#url, `invalidator ${hostname()}:${process.pid}`, QUERY_TIMEOUT_MS);
+    try {
+      await requireOwnBackend(db, this.#url);
+      await requireCurrentSchema(db);
+      const { standby } = await queryRow<{ standby: boolean }>(db, 'select pg_is_in_recovery() as standby');
+      if (standby) throw new Error('PostgreSQL is a standby; the invalidator needs the primary');
+      await db.query(SESSION_SETTINGS);
+      this.state = 'standby';
+      return db;
+    } catch (error) {
+      db.close();
+      throw error;
+    }
+  }
+
+  /** Runs for the life of one session, and always ends by throwing why. */
+  async #serve(db: Session): Promise<never> {
+    const session = new AbortController();
+    const { signal } = session;
+    const stop = () => session.abort();
+    signal.addEventListener('abort', () => db.close());
+    this.#stopping.signal.addEventListener('abort', stop);
+    try {
+      this.#stopping.signal.throwIfAborted();
+      for (let tries = 0; !(await tryToLead(db)); tries++) {
+        if (tries === 0) this.#log.info({}, 'another invalidator is active; standing by');
+        await sleep(STANDBY_POLL_MS, undefined, { signal });
+      }
+      return await this.#lead(db, session);
+    } catch (error) {
+      throw signal.aborted ? signal.reason : error;
+    } finally {
+      this.#stopping.signal.removeEventListener('abort', stop);
+      session.abort();
+    }
+  }
+
+  async #lead(db: Session, session: AbortController): Promise<never> {
+    session.signal.throwIfAborted();
+    const wakeups = new Wakeups(this.#url, (error) => session.abort(error));
+    session.signal.addEventListener('abort', () => {
+      wakeups.close();
+      wakeups.ring();
+    });
+    await wakeups.listen();
+
+    // The lock lasts exactly as long as the session, so any answer on it proves that we still lead.
+    const courier = {
+      cluster: this.#cluster,
+      log: this.#log,
+      confirm: () => db.query('select').then(ignore),
+    };
+    const outbox = new Outbox(db, this.#options.cache.longKeys);
+    const drain = new Drain(outbox, courier, session, (entries) => this.#delivered(entries));
+    const pace = new Pace(db, wakeups);
+    const vacuum = new Vacuum(this.#url, this.#log, session.signal);
+    await drain.resume();
+    this.state = 'active';
+    this.#log.info({}, 'this invalidator is active');
+
+    for (let strayCheckAt = performance.now() + STRAY_CHECK_MS; ; ) {
+      const batch = await drain.next();
+      vacuum.note(batch.entries.length, batch.complete);
+      if (performance.now() > strayCheckAt) {
+        await outbox.recoverStrays();
+        strayCheckAt = performance.now() + STRAY_CHECK_MS;
+      }
+      await pace.after(batch);
+    }
+  }
+
+  #delivered(entries: Entry[]): void {
+    if (entries[0]) this.#options.onDelivered?.(entries.length, entries[0].age);
+  }
+}

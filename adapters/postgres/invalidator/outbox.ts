@@ -1,0 +1,134 @@
+// Every statement that the invalidator runs on the outbox and the parked rows.
+import { queryRow, type Session } from '../connect.js';
+import { UnseenIds } from './unseen-ids.js';
+
+const BATCH_ROWS = 5000;
+const BATCH_VALUE_BYTES = 8 * 1024 * 1024;
+
+export interface Entry {
+  id: number;
+  op: 'delete' | 'set' | 'add' | 'replace' | 'flush';
+  key: Buffer | null;
+  value: Buffer | null;
+  /** Seconds until it expires, by the database's clock. Null takes the default, and Infinity never expires. */
+  ttl: number | null;
+  /** Seconds since it was queued. */
+  age: number;
+}
+
+export interface Batch {
+  entries: Entry[];
+  /** False if a limit may have cut it short. */
+  complete: boolean;
+}
+
+/** Which entries wait for which server. */
+export type Parking = [server: string, entries: Entry[]][];
+
+// A key of megabytes would be sent as its MD5 in any case, so it is hashed before it travels.
+// The running sum stops a batch after the row that fills it.
+const selectBatch = (rows: string) => `
+  select id::float8, op, value,
+         case when length(key) > 1000 and $1 then convert_to(md5(key), 'UTF8') else substr(key, 1, 1000) end as key,
+         date_part('epoch', expires_at) - date_part('epoch', now()) as ttl,
+         date_part('epoch', now() - queued_at) as age
+  from (
+    select *, sum(length(value)) over (order by id rows between unbounded preceding and 1 preceding) as before
+    from (${rows} order by id limit ${BATCH_ROWS}) limited
+  ) batch
+  where coalesce(before, 0) < ${BATCH_VALUE_BYTES} order by batch.id`;
+
+const READ = selectBatch(`
+  select o.* from unnest($2::int8[], $3::int8[]) unseen (first, last),
+    lateral (select * from mcd.outbox where id between first and last order by id limit ${BATCH_ROWS}) o`);
+
+const READ_PARKED = selectBatch('select * from mcd.parked where server = $2 and id > $3');
+
+const MOMENT =
+  'select pg_current_xact_id()::text as xid, pg_snapshot_xmin(pg_current_snapshot())::text as oldest';
+
+const ACKNOWLEDGE = `with done as (delete from mcd.outbox where id = any ($1::int8[])) ${MOMENT}`;
+
+const ACKNOWLEDGE_AND_PARK = `
+  with done as (delete from mcd.outbox where id = any ($1::int8[])),
+  parked as (
+    insert into mcd.parked (server, op, key, value, expires_at, queued_at)
+    select server, op, key, value, expires_at, queued_at
+    from unnest($2::text[], $3::int8[]) waiting (server, id) join mcd.outbox using (id) order by id
+  ) ${MOMENT}`;
+
+/** Walks the index from server to server, since DISTINCT would read every parked row. */
+const PARKED_SERVERS = `
+  with recursive servers (name) as (
+    select min(server) from mcd.parked
+    union all
+    select (select min(server) from mcd.parked where server > name) from servers where name is not null
+  )
+  select name from servers where name is not null`;
+
+export class Outbox {
+  readonly #db: Session;
+  readonly #hashLongKeys: boolean;
+  #unseen = new UnseenIds();
+
+  constructor(db: Session, longKeys: 'md5' | 'reject') {
+    this.#db = db;
+    this.#hashLongKeys = longKeys === 'md5';
+  }
+
+  /** The oldest committed entries, in the order in which they were queued. */
+  read(): Promise<Batch> {
+    return this.#readBatch('read', READ, this.#unseen.ranges());
+  }
+
+  /** Removes a batch and, in the same transaction, parks the entries that were not delivered. */
+  async acknowledge({ entries, complete }: Batch, parking: Parking): Promise<void> {
+    const ids = entries.map(({ id }) => id);
+    const servers = parking.flatMap(([server, waiting]) => waiting.map(() => server));
+    const parkedIds = parking.flatMap(([, waiting]) => waiting.map(({ id }) => id));
+    const { xid, oldest } = await queryRow<{ xid: string; oldest: string }>(
+      this.#db,
+      parking.length === 0
+        ? { name: 'acknowledge', text: ACKNOWLEDGE, values: [idArray(ids)] }
+        : { name: 'park', text: ACKNOWLEDGE_AND_PARK, values: [idArray(ids), servers, idArray(parkedIds)] },
+    );
+    this.#unseen.remove(ids, complete, { xid: BigInt(xid), oldestRunning: BigInt(oldest) });
+  }
+
+  /** Starts over if a row lies where no read would look, as after someone has reset the sequence. */
+  async recoverStrays(): Promise<void> {
+    const { id } = await queryRow<{ id: number | null }>(
+      this.#db,
+      'select min(id)::float8 as id from mcd.outbox',
+    );
+    if (id !== null && !this.#unseen.includes(id)) this.#unseen = new UnseenIds();
+  }
+
+  async parkedServers(): Promise<string[]> {
+    return (await this.#db.query<{ name: string }>(PARKED_SERVERS)).map(({ name }) => name);
+  }
+
+  /** Only the active invalidator parks, so here ids do come in commit order. */
+  readParked(server: string, afterId: number): Promise<Batch> {
+    return this.#readBatch('read parked', READ_PARKED, [server, afterId]);
+  }
+
+  async acknowledgeParked(server: string, { entries }: Batch): Promise<void> {
+    await this.#db.query({
+      name: 'acknowledge parked',
+      text: 'delete from mcd.parked where server = $1 and id between $2 and $3',
+      values: [server, entries[0]?.id, entries.at(-1)?.id],
+    });
+  }
+
+  async #readBatch(name: string, text: string, values: unknown[]): Promise<Batch> {
+    const entries = await this.#db.query<Entry>({ name, text, values: [this.#hashLongKeys, ...values] });
+    const bytes = entries.reduce((sum, { value }) => sum + (value?.length ?? 0), 0);
+    return { entries, complete: entries.length < BATCH_ROWS && bytes < BATCH_VALUE_BYTES };
+  }
+}
+
+/** Quicker than pg's own array encoding, which quotes each element. */
+function idArray(ids: number[]): string {
+  return `{${ids.join(',')}}`;
+}

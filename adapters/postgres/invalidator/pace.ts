@@ -1,0 +1,53 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LOCKS, type Queryable, queryRow } from '../connect.js';
+import type { Batch } from './outbox.js';
+import type { Wakeups } from './wakeups.js';
+
+/** Work this recent suggests that more is coming, and polling for it spares the writers their NOTIFY. */
+const BUSY_MS = 20;
+const BUSY_POLL_MS = 1;
+/** When we cannot sleep: a writer's transaction is open, or transactions may be prepared. */
+const AWAKE_POLL_MS = 5;
+/** Backs up NOTIFY, and shows the standbys that we are alive. */
+const ASLEEP_POLL_MS = 500;
+
+/**
+ * Decides how long to wait between reads. To sleep, it takes the idle lock, which tells writers to NOTIFY. It only
+ * ever tries the lock, so it blocks nobody.
+ */
+export class Pace {
+  readonly #db: Queryable;
+  readonly #wakeups: Wakeups;
+  #asleep = false;
+  #lastWork = 0;
+
+  constructor(db: Queryable, wakeups: Wakeups) {
+    this.#db = db;
+    this.#wakeups = wakeups;
+  }
+
+  async after({ entries, complete }: Batch): Promise<void> {
+    if (entries.length > 0) {
+      this.#lastWork = performance.now();
+      if (this.#asleep) await this.#db.query(`select pg_advisory_unlock(${LOCKS.idle})`);
+      this.#asleep = false;
+      // Under heavy load, fewer and larger batches leave more of the machine to the writers.
+      if (complete) await sleep(Math.min(BUSY_POLL_MS + entries.length / 2, 20));
+    } else if (this.#asleep) {
+      await this.#wakeups.wait(ASLEEP_POLL_MS);
+    } else if (performance.now() - this.#lastWork < BUSY_MS) {
+      await sleep(BUSY_POLL_MS);
+    } else {
+      // With the lock taken we read once more before we wait: those who committed just before did not notify.
+      this.#asleep = await this.#tryIdleLock();
+      if (!this.#asleep) await sleep(AWAKE_POLL_MS);
+    }
+  }
+
+  /** A transaction that has notified cannot be prepared, so where two-phase commit is enabled we never sleep. */
+  async #tryIdleLock(): Promise<boolean> {
+    const text = `select case when current_setting('max_prepared_transactions') = '0'
+                         then pg_try_advisory_lock(${LOCKS.idle}) else false end as taken`;
+    return (await queryRow<{ taken: boolean }>(this.#db, { name: 'idle lock', text })).taken;
+  }
+}

@@ -1,0 +1,148 @@
+// Compares the triggers that `watch` calls for with those that the database has.
+import { createHash } from 'node:crypto';
+import type { Watch } from '../../../src/config/schema.js';
+import { type Queryable, queryRow } from '../connect.js';
+import { describeTable, type Table } from './catalog.js';
+import { triggerFunction } from './function.js';
+
+/** A change to the database: what is wrong now, and the SQL that puts it right. */
+export interface Step {
+  reason: string;
+  sql: string;
+}
+
+/** As in pg_trigger.tgenabled: in ordinary sessions, under logical replication, or always. */
+const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };
+
+interface WantedTrigger {
+  table: string;
+  name: string;
+  event: string;
+  scope: string;
+  fires: keyof typeof ENABLE;
+}
+
+interface InstalledTrigger {
+  table: string;
+  name: string;
+  fires: string;
+  /** A partition's copy of its parent's trigger, which comes and goes with that. */
+  cloned: boolean;
+}
+
+const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and starts_with(p.proname, 'watch_')`;
+
+export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Step[]> {
+  const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
+  const functions = await db.query<{ name: string; body: string; settings: number }>(
+    `select proname as name, prosrc as body, cardinality(proconfig) as settings from ${OUR_FUNCTIONS}`,
+  );
+  const installed = await db.query<InstalledTrigger>(
+    `select format('%s.%I', relnamespace::regnamespace, relname) as table, quote_ident(tgname) as name,
+            tgenabled as fires, tgparentid <> 0 as cloned
+     from pg_trigger join pg_class c on c.oid = tgrelid where tgfoid in (select p.oid from ${OUR_FUNCTIONS})
+     order by 1, 2`,
+  );
+
+  const steps: Step[] = [];
+  const wantedFunctions = new Set<string>();
+  const wantedTriggers = new Set<string>();
+  for (const [table, tableWatches] of await groupByTable(db, watches)) {
+    // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
+    const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
+    const name = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 40)}_${tag}`;
+    const { body, settings } = triggerFunction(table, tableWatches, encoding);
+    const current = functions.find((candidate) => candidate.name === name);
+    wantedFunctions.add(name);
+    if (current?.body !== body || current.settings !== settings.length) {
+      const reason = `the trigger function of ${table.name} is ${current ? 'outdated' : 'missing'}`;
+      steps.push({ reason, sql: defineFunction(name, body, settings) });
+    }
+    for (const trigger of triggersFor(table, tag)) {
+      wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
+      steps.push(...ensureTrigger(trigger, name, installed));
+    }
+  }
+
+  const surplusTriggers = installed
+    .filter(({ name, table, cloned }) => !cloned && !wantedTriggers.has(`${name} on ${table}`))
+    .map(({ name, table }) => ({
+      reason: `trigger ${name} on ${table} is no longer needed`,
+      sql: `drop trigger ${name} on ${table};`,
+    }));
+  const surplusFunctions = functions
+    .filter(({ name }) => !wantedFunctions.has(name))
+    .map(({ name }) => ({
+      reason: `function mcd.${name} is no longer needed`,
+      sql: `drop function mcd.${name}();`,
+    }));
+  return [...surplusTriggers, ...surplusFunctions, ...steps];
+}
+
+async function groupByTable(db: Queryable, watches: Watch[]): Promise<Iterable<[Table, Watch[]]>> {
+  const groups = new Map<string, [Table, Watch[]]>();
+  for (const watch of watches) {
+    const table = await describeTable(db, watch.table);
+    groups.set(table.name, [table, [...(groups.get(table.name)?.[1] ?? []), watch]]);
+  }
+  return groups.values();
+}
+
+/**
+ * Statement triggers are several times cheaper for bulk writes, but they fire only for the table that a statement
+ * names, and not under logical replication. So partitions, inheritance and replication get a row trigger.
+ */
+function triggersFor(table: Table, tag: string): WantedTrigger[] {
+  const trigger = (
+    kind: string,
+    event: string,
+    scope: string,
+    fires: WantedTrigger['fires'],
+    on = table.name,
+  ) => ({
+    table: on,
+    name: `mcd_${tag}_${kind}`,
+    event,
+    scope,
+    fires,
+  });
+  const row = (fires: 'A' | 'R', on?: string) =>
+    trigger('row', 'after insert or update or delete', 'for each row', fires, on);
+  const statement = (operation: string, rows: string) =>
+    trigger(operation, `after ${operation}`, `referencing ${rows} for each statement`, 'O');
+
+  const family = [table.name, ...table.descendants];
+  const truncates = family.map((on) => trigger('truncate', 'before truncate', 'for each statement', 'A', on));
+  if (table.partitioned) return [row('A'), ...truncates];
+  if (table.hasParent || family.length > 1) return [...family.map((on) => row('A', on)), ...truncates];
+  return [
+    statement('insert', 'new table as new_rows'),
+    statement('update', 'old table as old_rows new table as new_rows'),
+    statement('delete', 'old table as old_rows'),
+    row('R'),
+    ...truncates,
+  ];
+}
+
+function ensureTrigger(wanted: WantedTrigger, functionName: string, installed: InstalledTrigger[]): Step[] {
+  const { table, name, event, scope, fires } = wanted;
+  const enable = (on: string) => `alter table ${on} ${ENABLE[fires]} trigger ${name};`;
+  const copies = installed.filter((found) => found.name === name && (found.table === table || found.cloned));
+  if (!copies.some((found) => found.table === table)) {
+    const create = `create trigger ${name} ${event} on ${table}\n  ${scope} execute function mcd.${functionName}();`;
+    // Enabling takes the table's owner even where it changes nothing, so a role that could not drop it fails now.
+    return [{ reason: `trigger ${name} on ${table} is missing`, sql: `${create}\n${enable(table)}` }];
+  }
+  return copies
+    .filter((found) => found.fires !== fires)
+    .map((found) => ({ reason: `trigger ${name} on ${found.table} is disabled`, sql: enable(found.table) }));
+}
+
+/** It runs as its owner, so writers need no grant; nobody else may attach it to a table of their own. */
+function defineFunction(name: string, body: string, settings: string[]): string {
+  let quote = '$mcd$';
+  while (body.includes(quote)) quote = `$_${quote.slice(1)}`;
+  return `create or replace function mcd.${name}() returns trigger
+language plpgsql security definer ${settings.join(' ')} as ${quote}${body}${quote};
+revoke all on function mcd.${name}() from public;`;
+}
