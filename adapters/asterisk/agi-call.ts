@@ -1,0 +1,82 @@
+import type { Socket } from 'node:net';
+import { Inbox } from '../../src/common/inbox.js';
+import type { ByteString } from '../../src/common/write-buffer.js';
+import { actions } from '../../src/dialplan/actions.js';
+import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
+import { ActionError, Result } from '../../src/dialplan/results.js';
+import { LineSplitter, maxCommandBytes, parseEnvironment, setVariableCommand } from './agi-lines.js';
+
+const CLOSED = new Error('the AGI connection is closed');
+const bytes = (text: ByteString | undefined) =>
+  text === undefined ? undefined : Buffer.from(text, 'latin1');
+
+/** One FastAGI connection, which carries one action. */
+export class AgiCall implements Call {
+  readonly #socket: Socket;
+  readonly #lines = new Inbox<ByteString>();
+  #maxCommandBytes = 0;
+  /** Lines that were no reply: what follows a blank line inside an argument. */
+  #strayLines = 0;
+
+  constructor(socket: Socket) {
+    this.#socket = socket;
+    const splitter = new LineSplitter();
+    socket.on('data', (chunk) => {
+      try {
+        for (const line of splitter.push(chunk)) this.#lines.put(line);
+      } catch (error) {
+        this.#lines.end(error as Error);
+        this.abort();
+      }
+    });
+    socket.on('close', () => this.#lines.end(CLOSED));
+  }
+
+  async readRequest(): Promise<ActionRequest> {
+    const lines: ByteString[] = [];
+    for (let line = await this.#lines.take(); line !== ''; line = await this.#lines.take()) lines.push(line);
+    const { headers, args, intact } = parseEnvironment(lines);
+    this.#maxCommandBytes = maxCommandBytes(headers.get('version'));
+
+    const name = (headers.get('network_script') ?? '').toLowerCase();
+    const action = actions.get(name);
+    const variable = action?.setsVariable ? args.shift()?.trim() : undefined;
+    const key = action?.takesArgument ? args.shift() : args.splice(0).join(',');
+    const argument = args.length > 0 ? args.join(',') : undefined;
+    const ttl = action?.usesTtl ? await this.#getVariable('MCDTTL') : undefined;
+    const refusal =
+      intact && this.#strayLines === 0
+        ? undefined
+        : new ActionError(Result.NOT_PLAIN_TEXT, 'an argument holds a line break, which AGI cannot carry');
+    return { name, variable, key: bytes(key), argument: bytes(argument), ttl: bytes(ttl), refusal };
+  }
+
+  canCarry(variable: string, value: Buffer): boolean {
+    if (value.includes(0x0a) || value.includes(0x0d) || value.includes(0)) return false;
+    return setVariableCommand(variable, value).length <= this.#maxCommandBytes;
+  }
+
+  async answer(variables: [string, Buffer][]): Promise<void> {
+    // One at a time: Asterisk polls the socket but reads through stdio, so it would not notice a second command.
+    for (const [name, value] of variables) await this.#command(setVariableCommand(name, value));
+  }
+
+  abort(): void {
+    this.#socket.destroy();
+  }
+
+  async #getVariable(name: string): Promise<ByteString | undefined> {
+    return /^200 result=1 \((.*)\)$/s.exec(await this.#command(`GET VARIABLE ${name}\n`))?.[1];
+  }
+
+  async #command(command: ByteString): Promise<ByteString> {
+    this.#socket.write(command, 'latin1');
+    for (;;) {
+      const line = await this.#lines.take();
+      if (line.startsWith('200 ')) return line;
+      // A usage text runs from `520-` to `520 `.
+      if (/^5\d\d /.test(line)) throw new Error(`Asterisk refused a command: ${line.slice(0, 80)}`);
+      if (line !== 'HANGUP') this.#strayLines++;
+    }
+  }
+}

@@ -1,0 +1,65 @@
+import { ReadBuffer } from '../../src/common/read-buffer.js';
+import type { ByteString } from '../../src/common/write-buffer.js';
+
+/** A whole conversation is about 1 kB plus the arguments, which Asterisk cuts at 8 kB. */
+export const MAX_SESSION_BYTES = 128 * 1024;
+
+/** Splits what Asterisk sends into lines. Only a line feed ends one: a carriage return may be part of a value. */
+export class LineSplitter {
+  readonly #input = new ReadBuffer();
+  #received = 0;
+
+  /** The lines that this chunk completes. Throws once the session has sent too much. */
+  push(chunk: Buffer): ByteString[] {
+    this.#received += chunk.length;
+    if (this.#received > MAX_SESSION_BYTES)
+      throw new Error(`the peer sent more than ${MAX_SESSION_BYTES} bytes`);
+    const input = this.#input;
+    input.append(chunk);
+    const last = chunk.lastIndexOf(0x0a);
+    if (last < 0) return [];
+    const end = input.end - chunk.length + last;
+    const lines = input.bytes.toString('latin1', input.start, end).split('\n');
+    input.start = end + 1;
+    return lines;
+  }
+}
+
+export interface AgiEnvironment {
+  /** Without their `agi_` prefix. */
+  headers: Map<string, ByteString>;
+  args: ByteString[];
+  /** False if a line break in the arguments has made them ambiguous. */
+  intact: boolean;
+}
+
+/**
+ * Asterisk does not escape line breaks, so a caller's name can add lines of its own. The headers that we act on
+ * come before the caller's, so the first of a name wins; the arguments come last, and must be in sequence.
+ */
+export function parseEnvironment(lines: ByteString[]): AgiEnvironment {
+  const environment: AgiEnvironment = { headers: new Map(), args: [], intact: true };
+  const { headers, args } = environment;
+  for (const line of lines) {
+    const colon = line.startsWith('agi_') ? line.indexOf(':') : -1;
+    const name = colon < 0 ? '' : line.slice(4, colon);
+    const value = line.slice(colon + 2);
+    if (name === `arg_${args.length + 1}`) args.push(value);
+    else if (args.length > 0) environment.intact = false;
+    else if (name && !headers.has(name)) headers.set(name, value);
+  }
+  return environment;
+}
+
+export function setVariableCommand(name: string, value: Buffer): ByteString {
+  return `SET VARIABLE ${name} "${value.toString('latin1').replace(/["\\]/g, '\\$&')}"\n`;
+}
+
+/** The first minor version of each release series that reads commands of 8192 bytes instead of 2048. */
+const LARGE_BUFFER_SINCE: Record<number, number> = { 20: 16, 21: 11, 22: 6 };
+
+/** The longest command, with its line feed. Asterisk would read the rest of a longer one as a second command. */
+export function maxCommandBytes(version = ''): number {
+  const [major = 0, minor = 0] = /^(\d+)\.(\d+)/.exec(version)?.slice(1).map(Number) ?? [];
+  return major > 22 || minor >= (LARGE_BUFFER_SINCE[major] ?? Number.POSITIVE_INFINITY) ? 8191 : 2047;
+}

@@ -1,0 +1,28 @@
+import type { Command } from 'commander';
+import {
+  type InstallOptions,
+  install,
+  requirePostgres,
+  toScript,
+  uninstall,
+} from '../../adapters/postgres/install.js';
+import { configOf } from '../common.js';
+
+export function addInstallCommands(program: Command): void {
+  const commands = [
+    ['install', install, 'create or upgrade schema mcd, and make the triggers match "watch"'],
+    ['uninstall', uninstall, 'remove the triggers and schema mcd'],
+  ] as const;
+  for (const [name, change, description] of commands) {
+    program
+      .command(name)
+      .description(description)
+      .option('--dry-run', 'print the SQL and change nothing')
+      .action(async ({ dryRun }: InstallOptions, command: Command) => {
+        const config = await configOf(command);
+        const steps = await change(config, { dryRun });
+        if (dryRun) process.stdout.write(toScript(steps, requirePostgres(config)));
+        else console.log(steps.map(({ reason }) => `${reason}: done`).join('\n') || 'nothing to do');
+      });
+  }
+}

@@ -1,0 +1,74 @@
+import { startAgiAgent } from '../../adapters/asterisk/index.js';
+import { startEslAgent } from '../../adapters/freeswitch/index.js';
+import { Invalidator } from '../../adapters/postgres/index.js';
+import { Client } from '../../src/client/client.js';
+import type { Listener } from '../../src/common/listener.js';
+import type { Logger } from '../../src/common/log.js';
+import type { Config } from '../../src/config/schema.js';
+import { startHttp } from './http.js';
+
+/** Wires the parts together. */
+export class Daemon {
+  readonly client: Client;
+  readonly #listeners = new Map<string, Listener>();
+  #invalidator: Invalidator | undefined;
+
+  private constructor(
+    readonly config: Config,
+    readonly log: Logger,
+  ) {
+    this.client = new Client(config.cache);
+    this.client.on('down', (server, error) =>
+      log.error({ server, error: error.reason }, 'a memcached is down'),
+    );
+    this.client.on('up', (server) => log.info({ server }, 'a memcached is back'));
+  }
+
+  static async start(config: Config, log: Logger): Promise<Daemon> {
+    const daemon = new Daemon(config, log);
+    try {
+      await daemon.#start();
+      return daemon;
+    } catch (error) {
+      await daemon.stop();
+      throw error;
+    }
+  }
+
+  get addresses(): Record<string, string> {
+    return Object.fromEntries([...this.#listeners].map(([name, { address }]) => [name, address]));
+  }
+
+  /** Actions in flight finish first. */
+  async stop(): Promise<void> {
+    await Promise.all(
+      [...this.#listeners.values()].map((listener) => listener.close(this.config.limits.actionTimeoutMs)),
+    );
+    await this.#invalidator?.stop();
+    await this.client.close();
+  }
+
+  async #start(): Promise<void> {
+    const { cache, postgres, listen, allow, limits } = this.config;
+    const { log } = this;
+    if (postgres) this.#invalidator = await Invalidator.start({ postgres, cache, log });
+
+    const shared = {
+      allow,
+      log,
+      maxConnections: limits.connections,
+      services: this,
+      timeoutMs: limits.actionTimeoutMs,
+    };
+    const starters = {
+      agi: (address: string) => startAgiAgent({ ...shared, address }),
+      esl: (address: string) => startEslAgent({ ...shared, address }),
+      http: (address: string) =>
+        startHttp({ ...shared, address }, { '/healthz': () => ({ status: 200, body: 'ok\n' }) }),
+    };
+    for (const [name, start] of Object.entries(starters)) {
+      const address = listen[name as keyof typeof starters];
+      if (address !== undefined) this.#listeners.set(name, await start(address));
+    }
+  }
+}

@@ -1,0 +1,86 @@
+import type { Client } from '../client/client.js';
+import { parseInteger, requireNumber, requireValue } from './arguments.js';
+import { ActionError, Result } from './results.js';
+
+/** What actions work with. Read afresh for each action, so that a reload can swap the parts. */
+export interface Services {
+  readonly client: Client;
+}
+
+export interface ActionInput {
+  key: Buffer;
+  /** The argument after the key. */
+  argument: Buffer | undefined;
+  /** MCDTTL, if the action uses it and the call has set it. */
+  ttl: number | undefined;
+}
+
+export interface ActionOutput {
+  result: number;
+  /** For the action's `var`. */
+  value?: Buffer;
+}
+
+export interface Action {
+  run(services: Services, input: ActionInput): Promise<ActionOutput>;
+  /** Its first argument names a variable to set. */
+  setsVariable?: true;
+  /** An argument follows the key. */
+  takesArgument?: true;
+  usesTtl?: true;
+}
+
+export const actions = new Map<string, Action>([
+  ['mcdget', { run: get, setsVariable: true }],
+  ['mcdset', { run: store('set'), takesArgument: true, usesTtl: true }],
+  ['mcdadd', { run: store('add'), takesArgument: true, usesTtl: true }],
+  ['mcdreplace', { run: store('replace'), takesArgument: true, usesTtl: true }],
+  ['mcdappend', { run: store('append'), takesArgument: true, usesTtl: true }],
+  ['mcddelete', { run: remove }],
+  ['mcdcounterset', { run: setCounter, takesArgument: true, usesTtl: true }],
+  ['mcdcounter', { run: counter, setsVariable: true, takesArgument: true }],
+  ['mcdtouch', { run: touch, takesArgument: true }],
+]);
+
+const found = (hit: boolean): ActionOutput => ({ result: hit ? Result.SUCCESS : Result.NOT_FOUND });
+const digits = (number: number | bigint) => Buffer.from(String(number));
+
+async function get({ client }: Services, { key }: ActionInput): Promise<ActionOutput> {
+  const value = await client.getBuffer(key);
+  return { ...found(value !== undefined), value };
+}
+
+function store(verb: 'set' | 'add' | 'replace' | 'append'): Action['run'] {
+  return async ({ client }, { key, argument, ttl }) => {
+    const stored = await client[verb](key, requireValue(argument), { ttl });
+    return { result: stored ? Result.SUCCESS : Result.NOT_STORED };
+  };
+}
+
+async function remove({ client }: Services, { key }: ActionInput): Promise<ActionOutput> {
+  return found(await client.delete(key));
+}
+
+async function setCounter(
+  { client }: Services,
+  { key, argument, ttl = 0 }: ActionInput,
+): Promise<ActionOutput> {
+  const value = parseInteger(argument);
+  if (value === undefined || value < 0) {
+    throw new ActionError(Result.BAD_ARGUMENT, 'a counter is a whole number from 0 to 2^64-1');
+  }
+  // Flags 0 is what Kamailio reads as an integer.
+  await client.set(key, digits(value), { ttl, flags: 0, mode: 'overwrite' });
+  return { result: Result.SUCCESS };
+}
+
+async function counter({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+  const increment = argument?.length ? parseInteger(argument) : 0n;
+  if (increment === undefined) throw new ActionError(Result.BAD_INCREMENT, 'the increment is not an integer');
+  const count = await (increment < 0 ? client.decr(key, -increment) : client.incr(key, increment));
+  return count === undefined ? found(false) : { result: Result.SUCCESS, value: digits(count) };
+}
+
+async function touch({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+  return found(await client.touch(key, requireNumber('seconds', argument)));
+}

@@ -1,0 +1,41 @@
+import { MAX_UINT64 } from '../protocol/protocol.js';
+import { ActionError, Result } from './results.js';
+
+/** res_memcached's limit, and about what a switch can expand. */
+export const MAX_DIALPLAN_VALUE_BYTES = 4096;
+
+/** A switch reads `SHELL(x)` as a function and `a=b` as an assignment, so a name is letters, digits and _ . - only. */
+export function isVariableName(name: string): boolean {
+  return /^[A-Za-z_][\w.-]{0,79}$/.test(name) && !/^_*$/.test(name);
+}
+
+export function checkLength(value: Buffer): Buffer {
+  if (value.length <= MAX_DIALPLAN_VALUE_BYTES) return value;
+  throw new ActionError(Result.VALUE_TOO_LONG, `the value has ${value.length} bytes`);
+}
+
+export function requireValue(value: Buffer | undefined): Buffer {
+  if (value === undefined) throw new ActionError(Result.BAD_ARGUMENT, 'the value is missing');
+  return checkLength(value);
+}
+
+/** Undefined unless the argument is an integer whose size fits 64 bits. */
+export function parseInteger(argument: Buffer | undefined): bigint | undefined {
+  const text = argument?.toString('latin1').trim() ?? '';
+  if (!/^[-+]?\d{1,20}$/.test(text)) return undefined;
+  const number = BigInt(text);
+  return number > MAX_UINT64 || -number > MAX_UINT64 ? undefined : number;
+}
+
+export function requireNumber(
+  name: string,
+  argument: Buffer | undefined,
+  min = 0,
+  max = 2 ** 31 - 1,
+): number {
+  const number = parseInteger(argument);
+  if (number === undefined || number < min || number > max) {
+    throw new ActionError(Result.BAD_ARGUMENT, `${name} must be a whole number from ${min} to ${max}`);
+  }
+  return Number(number);
+}

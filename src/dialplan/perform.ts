@@ -1,0 +1,103 @@
+import { within } from '../common/deadline.js';
+import { MemcachedError, messageOf } from '../common/errors.js';
+import type { ListenOptions } from '../common/listener.js';
+import { type ActionOutput, actions, type Services } from './actions.js';
+import { checkLength, isVariableName, requireNumber } from './arguments.js';
+import { ActionError, Result } from './results.js';
+
+export interface AgentOptions extends ListenOptions {
+  services: Services;
+  /** The overall deadline of an action. Defaults to 3 s. */
+  timeoutMs?: number;
+  /** Told of every action, for metrics. */
+  onAction?(action: string, result: number, seconds: number): void;
+}
+
+/** What a switch asked for. Arguments are bytes, because switches do not promise UTF-8. */
+export interface ActionRequest {
+  name: string;
+  variable: string | undefined;
+  key: Buffer | undefined;
+  argument: Buffer | undefined;
+  ttl: Buffer | undefined;
+  /** Set when the adapter found that the arguments did not arrive whole. */
+  refusal?: ActionError;
+}
+
+/** The part of an action that depends on the switch. */
+export interface Call {
+  readRequest(): Promise<ActionRequest>;
+  /** Whether the switch would hold exactly these bytes, and never run them. */
+  canCarry(variable: string, value: Buffer): boolean;
+  /** Sets the variables in order, and returns the call to its dialplan. */
+  answer(variables: [name: string, value: Buffer][]): Promise<void>;
+  /** Closes the socket, and fails whatever waits on it. */
+  abort(): void;
+}
+
+const DEFAULT_TIMEOUT_MS = 3000;
+/** The share of the deadline for the work itself. The rest is kept for telling the switch how it went. */
+const WORK_SHARE = 0.9;
+const EMPTY = Buffer.alloc(0);
+
+/** Serves one action from request to MCDRESULT, within one deadline. Never rejects. */
+export async function perform(call: Call, options: AgentOptions): Promise<void> {
+  const { timeoutMs = DEFAULT_TIMEOUT_MS, log } = options;
+  const started = performance.now();
+  const deadline = setTimeout(() => call.abort(), timeoutMs);
+  try {
+    const request = await call.readRequest();
+    const action = actions.get(request.name);
+    const variable =
+      action?.setsVariable && isVariableName(request.variable ?? '') ? request.variable : undefined;
+    const workMs = started + timeoutMs * WORK_SHARE - performance.now();
+    const { result, value } = await within(workMs, run(request, variable, call, options.services), () => {
+      throw new ActionError(Result.TIMEOUT, `not done within ${timeoutMs} ms`);
+    }).catch((error): ActionOutput => {
+      const result = resultOf(error);
+      const key = request.key?.toString('utf8', 0, 250);
+      log?.warn(
+        { action: request.name.slice(0, 40), key, result, error: messageOf(error) },
+        'an action failed',
+      );
+      return { result };
+    });
+    options.onAction?.(action ? request.name : 'unknown', result, (performance.now() - started) / 1000);
+    // MCDRESULT comes last, so a dialplan that sees 0 has the value too.
+    const outcome: [string, Buffer] = ['MCDRESULT', Buffer.from(String(result))];
+    await call.answer(variable ? [[variable, value ?? EMPTY], outcome] : [outcome]);
+  } catch (error) {
+    log?.debug({ error: messageOf(error) }, 'a switch left before its action was done');
+  } finally {
+    clearTimeout(deadline);
+    call.abort();
+  }
+}
+
+async function run(
+  request: ActionRequest,
+  variable: string | undefined,
+  call: Call,
+  services: Services,
+): Promise<ActionOutput> {
+  const { key, argument, refusal } = request;
+  const action = actions.get(request.name);
+  if (refusal) throw refusal;
+  if (!action) throw new ActionError(Result.BAD_ARGUMENT, 'no such action');
+  if (action.setsVariable && !variable) throw new ActionError(Result.BAD_ARGUMENT, 'not a variable name');
+  if (!key?.length) throw new ActionError(Result.BAD_ARGUMENT, 'the key is missing');
+  const ttl = action.usesTtl && request.ttl?.length ? requireNumber('MCDTTL', request.ttl) : undefined;
+
+  const output = await action.run(services, { key, argument, ttl });
+  if (variable && output.value && !call.canCarry(variable, checkLength(output.value))) {
+    throw new ActionError(Result.NOT_PLAIN_TEXT, 'the switch cannot take this value as plain text');
+  }
+  return output;
+}
+
+function resultOf(error: unknown): number {
+  if (error instanceof ActionError) return error.result;
+  if (!(error instanceof MemcachedError)) return Result.FAILURE;
+  if (error.codeName === 'KEY_TOO_BIG') return Result.KEY_TOO_LONG;
+  return error.codeName === 'BAD_KEY_PROVIDED' ? Result.BAD_ARGUMENT : error.code;
+}
