@@ -1,0 +1,101 @@
+import { describe, expect, test } from 'vitest';
+import { ReadBuffer } from '../../src/common/read-buffer.js';
+import { MemcachedError } from '../../src/index.js';
+import { protocols } from '../../src/protocol/index.js';
+import { INCOMPLETE, Refusal } from '../../src/protocol/protocol.js';
+import { everySplit, seeded } from '../rig/random.js';
+
+const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
+const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
+const STATS = 'STAT pid 7\r\nSTAT libevent 2.1 stable\r\nEND\r\n';
+
+/** How each protocol's server spells each kind of reply. */
+const spellings = {
+  meta: {
+    hit: ({ value, flags, cas }) => join(`VA ${value.length} f${flags} c${cas}\r\n`, value, '\r\n'),
+    miss: () => 'EN\r\n',
+    stored: () => 'HD\r\n',
+    exists: () => 'EX\r\n',
+    number: (number) => `VA ${String(number).length}\r\n${number}\r\n`,
+    tooLarge: () => TOO_LARGE,
+    stats: () => STATS,
+  },
+};
+
+function randomExchange(random, spell) {
+  const key = 'k';
+  const text = random.text(['a', 'é', '📞', '\r\n', 'END\r\n', 'VA 1\r\n', ' '], 6);
+  const item = {
+    value: random.bytes(20),
+    flags: random.below(2 ** 30),
+    cas: BigInt(random.below(2 ** 30)) ** 2n,
+  };
+  const store = { verb: 'store', mode: 'set', key, cas: 1n };
+  const [command, bytes, reply] = random.pick([
+    [{ verb: 'get', key }, spell.hit({ ...item, value: Buffer.from(text) }), text],
+    [{ verb: 'read', key }, spell.hit(item), item],
+    [{ verb: 'get', key }, spell.miss(), undefined],
+    [store, spell.stored(), 'stored'],
+    [store, spell.exists(), 'exists'],
+    [store, spell.tooLarge(), new Refusal('E2BIG', 'object too large for cache')],
+    [{ verb: 'incr', key }, spell.number(item.cas), item.cas],
+    [{ verb: 'stats' }, spell.stats(), { pid: '7', libevent: '2.1 stable' }],
+  ]);
+  return { command, bytes, reply };
+}
+
+/** Feeds chunks as a socket does, through a buffer so small that it has to grow and move. */
+function decodeAll(protocol, commands, chunks) {
+  const input = new ReadBuffer();
+  const replies = [];
+  for (let chunk of chunks) {
+    while (chunk.length > 0) {
+      const size = chunk.copy(input.room(16));
+      input.end += size;
+      chunk = chunk.subarray(size);
+      while (input.length > 0 && replies.length < commands.length) {
+        const reply = protocol.decode(commands[replies.length], input);
+        if (reply === INCOMPLETE) break;
+        replies.push(reply);
+      }
+    }
+  }
+  return replies;
+}
+
+describe.each(Object.keys(protocols))('%s', (name) => {
+  const conversation = (seed) => {
+    const random = seeded(seed);
+    const exchanges = random.times(5, () => randomExchange(random, spellings[name]));
+    return {
+      random,
+      commands: exchanges.map(({ command }) => command),
+      stream: join(...exchanges.map(({ bytes }) => bytes)),
+      replies: exchanges.map(({ reply }) => reply),
+    };
+  };
+
+  test('replies decode alike wherever the stream is cut', () => {
+    for (let seed = 0; seed < 40; seed++) {
+      const { commands, stream, replies } = conversation(seed);
+      for (const chunks of everySplit(stream)) {
+        expect(decodeAll(protocols[name], commands, chunks), `seed ${seed}`).toEqual(replies);
+      }
+    }
+  });
+
+  test('a damaged stream throws nothing but a MemcachedError', () => {
+    let thrown = 0;
+    for (let seed = 0; seed < 2000; seed++) {
+      const { random, commands, stream } = conversation(seed);
+      for (let hits = 0; hits < 3; hits++) stream[random.below(stream.length)] = random.below(256);
+      try {
+        decodeAll(protocols[name], commands, [stream]);
+      } catch (error) {
+        expect(error, `seed ${seed}`).toBeInstanceOf(MemcachedError);
+        thrown++;
+      }
+    }
+    expect(thrown).toBeGreaterThan(100);
+  });
+});

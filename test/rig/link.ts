@@ -1,0 +1,68 @@
+import { once } from 'node:events';
+import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+
+/** A TCP server for faults that no real server can be made to show. */
+export async function fakeServer(serve: (socket: Socket) => void) {
+  const sockets = new Set<Socket>();
+  const server = createServer({ noDelay: true }, (socket) => {
+    sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket)));
+    serve(socket);
+  });
+  await once(server.listen(0, '127.0.0.1').unref(), 'listening');
+  const { port } = server.address() as AddressInfo;
+  const disconnect = () => {
+    for (const socket of sockets) socket.destroy();
+  };
+  return {
+    port,
+    address: `127.0.0.1:${port}`,
+    disconnect,
+    close() {
+      server.close();
+      disconnect();
+    },
+  };
+}
+
+/** The network between a client and a real server, with a hand on the cable. */
+export async function startLink(targetPort: number) {
+  const open = new Set<{ silent: boolean }>();
+  const upstreams = new Set<Socket>();
+  let held: (() => void)[] | undefined;
+  let holdFrom: RegExp | undefined;
+  const server = await fakeServer((client) => {
+    const state = { silent: false };
+    const upstream = connect({ port: targetPort, host: '127.0.0.1', noDelay: true }).on('error', () => {});
+    const pass = (action: () => void) => (state.silent ? undefined : held ? held.push(action) : action());
+    open.add(state);
+    upstreams.add(upstream);
+    client.on('data', (chunk) => {
+      if (holdFrom?.test(chunk.toString('latin1'))) held ??= [];
+      pass(() => upstream.write(chunk));
+    });
+    upstream.on('data', (chunk) => pass(() => client.write(chunk)));
+    client.on('close', () => pass(() => upstream.end()));
+    upstream.on('close', () => pass(() => client.end()));
+  });
+  return {
+    ...server,
+    /** The open connections lose everything from now on, their closing too. New ones work. */
+    silence() {
+      for (const state of open) state.silent = true;
+    },
+    /** Delays all traffic, from the first write that matches until `release`. */
+    holdFrom(pattern: RegExp) {
+      holdFrom = pattern;
+    },
+    holding: () => held !== undefined,
+    release() {
+      const actions = held ?? [];
+      held = holdFrom = undefined;
+      for (const action of actions) action();
+    },
+    close() {
+      server.close();
+      for (const upstream of upstreams) upstream.destroy();
+    },
+  };
+}

@@ -1,0 +1,92 @@
+import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { cpSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import pg from 'pg';
+import { postgresFolder, TOOLS } from './binaries.js';
+import { freePort, Process, tempFolder, unprivileged } from './process.js';
+
+/** A throwaway cluster with a superuser `postgres`. `fsync` is off unless the settings say otherwise. */
+export async function startPostgres(settings: Record<string, string | number> = {}) {
+  const home = tempFolder(unprivileged);
+  let bin = postgresFolder();
+  if (unprivileged && bin.startsWith(TOOLS)) {
+    // The checkout may lie where only root can read.
+    cpSync(dirname(bin), join(home, 'postgres'), { recursive: true, verbatimSymlinks: true });
+    bin = join(home, 'postgres/bin');
+  }
+  const data = join(home, 'data');
+  // A superuser can run programs, so other users of this machine must not get in.
+  const password = randomBytes(12).toString('hex');
+  writeFileSync(join(home, 'password'), password, { mode: 0o644 });
+  const options = { cwd: home, ...unprivileged };
+  const initdb = [
+    '-D',
+    data,
+    '-U',
+    'postgres',
+    '-A',
+    'md5',
+    '--pwfile=password',
+    '-E',
+    'UTF8',
+    '--locale=C',
+    '-N',
+  ];
+  execFileSync(join(bin, 'initdb'), initdb, { ...options, stdio: 'pipe' });
+
+  const port = await freePort();
+  const url = `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
+  const all = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync: 'off', ...settings };
+  const args = ['-D', data, ...Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
+  const launch = () =>
+    new Process(join(bin, 'postgres'), args, { ...options, stopSignal: 'SIGQUIT' }).ready(() =>
+      queryOnce(url, 'select'),
+    );
+
+  let child = await launch();
+  return {
+    url,
+    port,
+    /** Without a checkpoint, as in a crash. */
+    stop: () => child.stop(),
+    async start() {
+      child = await launch();
+    },
+  };
+}
+
+export async function connectTo(url: string) {
+  const client = new pg.Client(url);
+  client.on('error', () => {});
+  await client.connect();
+  return client;
+}
+
+export async function queryOnce(url: string, text: string, values?: unknown[]) {
+  const client = await connectTo(url);
+  return client
+    .query(text, values)
+    .then((result) => [result].flat().at(-1)?.rows ?? [])
+    .finally(() => client.end());
+}
+
+export function changeUrl(
+  url: string,
+  parts: Partial<Pick<URL, 'username' | 'password' | 'port' | 'pathname'>>,
+) {
+  return Object.assign(new URL(url), parts).href;
+}
+
+export const uniqueName = (prefix: string) => `${prefix}_${randomBytes(5).toString('hex')}`;
+
+/** A new database, and the URL of its owner, who is no superuser. */
+export async function createDatabase(adminUrl: string, options = '') {
+  const name = uniqueName('db');
+  await queryOnce(adminUrl, `create role ${name} login password 'secret-${name}'`);
+  await queryOnce(adminUrl, `create database ${name} owner ${name} template template0 ${options}`);
+  return {
+    url: changeUrl(adminUrl, { username: name, password: `secret-${name}`, pathname: name }),
+    adminUrl: changeUrl(adminUrl, { pathname: name }),
+  };
+}

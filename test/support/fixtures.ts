@@ -1,0 +1,92 @@
+// Things that last for one test.
+import { inject, onTestFinished } from 'vitest';
+import { Invalidator, install } from '../../adapters/postgres/index.js';
+import { validate } from '../../src/config/fields.js';
+import { configSchema } from '../../src/config/schema.js';
+import { createClient } from '../../src/index.js';
+import { startDaemon, writeConfig } from '../rig/daemon.js';
+import { startMemcached } from '../rig/memcached.js';
+import { connectTo, createDatabase } from '../rig/postgres.js';
+import { until } from '../rig/process.js';
+
+export function closing<T extends { close(): unknown }>(thing: T): T {
+  onTestFinished(async () => void (await thing.close()));
+  return thing;
+}
+
+export function stopping<T extends { stop(): unknown }>(thing: T): T {
+  onTestFinished(async () => void (await thing.stop()));
+  return thing;
+}
+
+export const clientOf = (options) => closing(createClient(options));
+export const ownMemcached = async (options?) => stopping(await startMemcached(options));
+
+export function recordingLog() {
+  const lines: Record<string, unknown>[] = [];
+  const record = (fields, message) => void lines.push({ ...fields, message });
+  return { lines, debug() {}, info: record, warn: record, error: record };
+}
+
+/** A connection, as a function from SQL to the rows of its last statement. */
+export async function sqlSession(url: string) {
+  const connection = await connectTo(url);
+  onTestFinished(() => connection.end());
+  const notices: string[] = [];
+  connection.on('notice', ({ message }) => notices.push(String(message)));
+  const sql = async (text: string, values?: unknown[]) =>
+    [await connection.query(text, values)].flat().at(-1)?.rows ?? [];
+  const value = async (text: string, values?: unknown[]) => Object.values((await sql(text, values))[0])[0];
+  return Object.assign(sql, { value, notices, connection });
+}
+
+export const ROUTES = `
+  create table routes (did text primary key, target text, note text);
+  insert into routes values ('100', 'alice'), ('200', 'bob')`;
+export const WATCH_ROUTES = [{ table: 'routes', keys: ['did:{did}'] }];
+
+/** A database with mcdbridge installed, memcached servers and a client. Nothing delivers until it is started. */
+export async function bridge({
+  schema = ROUTES,
+  servers = 1,
+  database = '',
+  postgresUrl = inject('postgresUrl'),
+  ...overrides
+} = {}) {
+  const memcacheds = await Promise.all(Array.from({ length: servers }, () => ownMemcached()));
+  const { url, adminUrl } = await createDatabase(postgresUrl, database);
+  const sql = await sqlSession(url);
+  await sql(schema);
+  const written = {
+    watch: WATCH_ROUTES,
+    ...overrides,
+    cache: { servers: memcacheds.map(({ address }) => address), ...overrides.cache },
+    postgres: { url, ...overrides.postgres },
+  };
+  const config = validate(configSchema, written);
+  await install(config);
+  const client = clientOf(config.cache);
+  const log = recordingLog();
+  const backlog = async () => Number(await sql.value('select count(*) from mcd.backlog'));
+  return {
+    memcacheds,
+    memcached: memcacheds[0],
+    url,
+    adminUrl,
+    sql,
+    written,
+    config,
+    client,
+    log,
+    backlog,
+    drained: (timeoutMs?: number) =>
+      until(async () => (await backlog()) === 0, 'the outbox to drain', timeoutMs),
+    /** The keys in the outbox, sorted. Empties it. */
+    async takeQueued() {
+      const rows = await sql('delete from mcd.outbox returning key');
+      return [...new Set(rows.map(({ key }) => key.toString()))].sort();
+    },
+    invalidator: async (changes = {}) => stopping(await Invalidator.start({ ...config, log, ...changes })),
+    daemon: async (changes = {}) => stopping(await startDaemon(writeConfig({ ...written, ...changes }))),
+  };
+}

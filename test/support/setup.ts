@@ -1,0 +1,4 @@
+import { afterAll } from 'vitest';
+import { cleanUp } from '../rig/process.js';
+
+afterAll(cleanUp);
