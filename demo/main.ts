@@ -5,7 +5,7 @@ import { agi } from '../test/rig/agi.js';
 import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
-import { cleanUp, until } from '../test/rig/process.js';
+import { runScript, until } from '../test/rig/process.js';
 
 const DID = '4930100';
 const KEY = `did:${DID}`;
@@ -22,6 +22,10 @@ postgres:
 watch:
   - table: public.routes
     keys: ["did:{did}"]
+lookups:
+  - key: "did:{did}"
+    query: select target from routes where did = $1
+    ttl: 300
 listen: { agi: 0, esl: 0, http: 0 }
 `;
 
@@ -56,24 +60,28 @@ async function demo(stay: boolean) {
     return db.query(text);
   }
 
-  step('A route is cached, and a call reads it');
-  await call(`mcdset,${KEY},PJSIP/alice`, { MCDRESULT: '0' });
-  await call(`mcdget,TARGET,${KEY}`, { TARGET: 'PJSIP/alice', MCDRESULT: '0' });
+  async function expectCached(value: string) {
+    deepStrictEqual(await client.get(KEY), value);
+    show(`memcached has ${KEY} = ${value}`);
+  }
 
-  step('The row changes, and its key is cleared');
+  step('A call looks a number up. The miss runs the query, and its answer is cached');
+  await call(`mcdget,TARGET,${KEY}`, { TARGET: 'PJSIP/alice', MCDRESULT: '0' });
+  await expectCached('PJSIP/alice');
+
+  step('The row changes, and the next call sees it');
   await sql(`update routes set target = 'PJSIP/carol' where did = '${DID}'`);
   const committed = performance.now();
   await until(async () => (await client.get(KEY)) === undefined, 'the key to go', 5000);
   show(`${KEY} was gone ${(performance.now() - committed).toFixed(1)} ms after the commit`);
-  await call(`mcdset,${KEY},PJSIP/carol`, { MCDRESULT: '0' });
+  await call(`mcdget,TARGET,${KEY}`, { TARGET: 'PJSIP/carol', MCDRESULT: '0' });
 
   step('A rollback changes nothing');
   await sql(`begin; update routes set target = 'PJSIP/nobody' where did = '${DID}'; rollback`);
   // The outbox keeps its order, so once this has arrived, anything from the rollback would have too.
   await db.query(`select mcd.memcache_set('marker', 'here')`);
   await until(() => client.get('marker'));
-  deepStrictEqual(await client.get(KEY), 'PJSIP/carol');
-  show(`memcached still has ${KEY} = PJSIP/carol`);
+  await expectCached('PJSIP/carol');
 
   step('Count calls');
   await call('mcdcounterset,calls,0', { MCDRESULT: '0' });
@@ -100,14 +108,4 @@ Still running; Ctrl-C stops and removes everything. The config is ${file}
   await daemon.exited;
 }
 
-const interrupted = new Promise((resolve) => {
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, resolve);
-});
-try {
-  await Promise.race([demo(process.argv.includes('--stay')), interrupted]);
-} catch (error) {
-  console.error(`\nThe demo failed: ${error instanceof Error ? error.message : error}`);
-  process.exitCode = 1;
-}
-await cleanUp();
-process.exit();
+await runScript(() => demo(process.argv.includes('--stay')));

@@ -1,15 +1,18 @@
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { startEslAgent } from '../../adapters/freeswitch/index.js';
-import { Invalidator } from '../../adapters/postgres/index.js';
+import { Invalidator, PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { Client } from '../../src/client/client.js';
 import type { Listener } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
+import { Lookups } from '../../src/lookups/lookups.js';
 import { startHttp } from './http.js';
 
 /** Wires the parts together. */
 export class Daemon {
   readonly client: Client;
+  readonly lookups: Lookups | undefined;
+  readonly #source: PostgresLookupSource | undefined;
   readonly #listeners = new Map<string, Listener>();
   #invalidator: Invalidator | undefined;
 
@@ -18,6 +21,8 @@ export class Daemon {
     readonly log: Logger,
   ) {
     this.client = new Client(config.cache);
+    this.#source = config.postgres && new PostgresLookupSource(config.postgres);
+    this.lookups = this.#source && new Lookups(this.client, this.#source, config.lookups);
     this.client.on('down', (server, error) =>
       log.error({ server, error: error.reason }, 'a memcached is down'),
     );
@@ -45,7 +50,7 @@ export class Daemon {
       [...this.#listeners.values()].map((listener) => listener.close(this.config.limits.actionTimeoutMs)),
     );
     await this.#invalidator?.stop();
-    await this.client.close();
+    await Promise.all([this.client.close(), this.#source?.close()]);
   }
 
   async #start(): Promise<void> {

@@ -6,6 +6,7 @@ import type { Command, Item, ReplyTo, StoreMode } from '../protocol/protocol.js'
 import { checkFlags, checkUint64, checkValue, invalid, type Value } from './arguments.js';
 import { Cluster } from './cluster.js';
 import { type Ttl, toExpiry } from './expiry.js';
+import { type FetchOptions, fetchText, type Loader } from './fetch.js';
 import { gather } from './many.js';
 import { add, count, type Payload, read, swap } from './operations.js';
 
@@ -70,6 +71,14 @@ export class Client extends EventEmitter<ClientEvents> {
       const route = this.cluster.route(key);
       route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
     });
+  }
+
+  /**
+   * The cached value, or else what `load` returns, which is cached unless the key was deleted or written meanwhile.
+   * Concurrent misses, in any number of processes, cause one load.
+   */
+  async fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
+    return fetchText(this.cluster, key, load, options);
   }
 
   /** Stores the value. False only in `write-once` mode, when the key has one already. */

@@ -1,11 +1,15 @@
 // A lease is a marker in the key's place. Its CAS token lets the holder store only if nobody has deleted or
 // written the key since, and it takes nothing but `add` and `cas`, so it works over every protocol.
+import { ignore } from '../common/deadline.js';
 import { LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
+import { EXPIRED } from './expiry.js';
+import { swap } from './operations.js';
 
 /** memcached counts whole seconds, so a lease that is not renewed ends after two to three. */
 export const LEASE_SECONDS = 3;
+const RENEW_MS = 1000;
 
 export interface Claim {
   /** Whether the marker in `item` is the caller's. */
@@ -28,4 +32,22 @@ export async function claim({ key, connection }: Route): Promise<Claim> {
     connection.send({ verb: 'read', key }),
   ]);
   return { won: added === 'stored' && item?.flags === LEASE_FLAGS, item };
+}
+
+/** Renews a lease until the result is called, so that only a holder who has died loses it. */
+export function keepAlive({ key, connection }: Route, cas: bigint): () => void {
+  const renew = async () => {
+    // A touch has no condition. Should a value slip in between the two, it merely expires early.
+    const item = await connection.send({ verb: 'read', key });
+    if (item?.cas === cas) await connection.send({ verb: 'touch', key, expiry: LEASE_SECONDS });
+  };
+  const timer = setInterval(() => renew().catch(ignore), RENEW_MS).unref();
+  return () => clearInterval(timer);
+}
+
+/** Removes the item that `cas` came from, and no other. If that fails, a lease runs out by itself. */
+export async function release(route: Route, cas: bigint): Promise<void> {
+  // Without CAS (memcached -C) nothing can be stored under a lease, so there is nothing else to hit.
+  if (cas === 0n) await route.connection.send({ verb: 'delete', key: route.key }).catch(ignore);
+  else await swap(route, cas, { value: '', flags: LEASE_FLAGS, expiry: EXPIRED }).catch(ignore);
 }

@@ -1,8 +1,8 @@
 import { z } from 'zod';
 import { isLoopback, parseAllowList, parseListenAddress } from '../common/peers.js';
-import { parseKeyTemplate } from '../lookups/key-template.js';
+import { parseKeyPattern, parseKeyTemplate } from '../lookups/key-template.js';
 import { cacheSchema } from './cache.js';
-import { integer, list, milliseconds, parsable, section } from './fields.js';
+import { integer, list, milliseconds, parsable, seconds, section } from './fields.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -11,6 +11,8 @@ const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
 const postgres = section({
   url: postgresUrl,
   directUrl: postgresUrl.optional().describe('For the invalidator, when url leads to a transaction pooler'),
+  lookupTimeoutMs: milliseconds().default(1000).describe("The deadline of a lookup's query"),
+  lookupConnections: integer(1, 1000).default(8).describe('How many lookup queries run at once'),
   lockTimeoutMs: milliseconds().default(3000).describe('How long install waits for a lock on a table'),
 });
 
@@ -22,6 +24,13 @@ const watch = section({
   columns: list(z.string())
     .optional()
     .describe('Only updates that change one of these, or a key, clear anything'),
+});
+
+const lookup = section({
+  key: parsable(parseKeyPattern).describe('Placeholders bind in order, as $1, $2 and so on'),
+  query: z.string().min(1).describe('One column gives its text, several give JSON'),
+  ttl: seconds().optional().describe('Defaults to cache.defaultTtl'),
+  absentTtl: seconds().optional().describe('How long "no row" is cached; defaults to ttl'),
 });
 
 const listenAddress = z
@@ -46,6 +55,7 @@ export const configSchema = section({
   cache: cacheSchema.prefault({}),
   postgres: postgres.optional(),
   watch: z.array(watch).default([]),
+  lookups: z.array(lookup).default([]),
   listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
@@ -55,7 +65,9 @@ export const configSchema = section({
   (config, context) => {
     const complain = (message: string, ...path: string[]) =>
       context.addIssue({ code: 'custom', message, path });
-    if (config.watch.length > 0 && !config.postgres) complain('needs postgres.url', 'watch');
+    for (const name of ['watch', 'lookups'] as const) {
+      if (config[name].length > 0 && !config.postgres) complain('needs postgres.url', name);
+    }
     for (const [name, address] of Object.entries(config.listen)) {
       if (address !== undefined && !config.allow && !isLoopback(parseListenAddress(address).host)) {
         complain('binds beyond loopback, so "allow" must list the peers to admit', 'listen', name);
@@ -68,3 +80,4 @@ export const configSchema = section({
 export type Config = z.output<typeof configSchema>;
 export type PostgresConfig = z.output<typeof postgres>;
 export type Watch = z.output<typeof watch>;
+export type Lookup = z.output<typeof lookup>;

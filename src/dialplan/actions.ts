@@ -1,11 +1,6 @@
-import type { Client } from '../client/client.js';
+import { readValue, type Services } from '../lookups/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
 import { ActionError, Result } from './results.js';
-
-/** What actions work with. Read afresh for each action, so that a reload can swap the parts. */
-export interface Services {
-  readonly client: Client;
-}
 
 export interface ActionInput {
   key: Buffer;
@@ -45,8 +40,8 @@ export const actions = new Map<string, Action>([
 const found = (hit: boolean): ActionOutput => ({ result: hit ? Result.SUCCESS : Result.NOT_FOUND });
 const digits = (number: number | bigint) => Buffer.from(String(number));
 
-async function get({ client }: Services, { key }: ActionInput): Promise<ActionOutput> {
-  const value = await client.getBuffer(key);
+async function get(services: Services, { key }: ActionInput): Promise<ActionOutput> {
+  const value = await readValue(services, key);
   return { ...found(value !== undefined), value };
 }
 

@@ -1,7 +1,9 @@
 import { within } from '../common/deadline.js';
 import { MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
-import { type ActionOutput, actions, type Services } from './actions.js';
+import { LookupError } from '../lookups/lookups.js';
+import type { Services } from '../lookups/services.js';
+import { type ActionOutput, actions } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';
 import { ActionError, Result } from './results.js';
 
@@ -97,6 +99,7 @@ async function run(
 
 function resultOf(error: unknown): number {
   if (error instanceof ActionError) return error.result;
+  if (error instanceof LookupError) return Result.LOOKUP_FAILED;
   if (!(error instanceof MemcachedError)) return Result.FAILURE;
   if (error.codeName === 'KEY_TOO_BIG') return Result.KEY_TOO_LONG;
   return error.codeName === 'BAD_KEY_PROVIDED' ? Result.BAD_ARGUMENT : error.code;

@@ -24,3 +24,34 @@ export function parseKeyTemplate(text: string): KeyTemplate {
   }
   return { literals: [...literals, literal], names };
 }
+
+/** Like parseKeyTemplate, for a template that keys are matched against. */
+export function parseKeyPattern(text: string): KeyTemplate {
+  const template = parseKeyTemplate(text);
+  if (template.literals.slice(1, -1).includes('')) {
+    throw new Error('two placeholders need some text between them, or a key could not be split');
+  }
+  return template;
+}
+
+/** The text of each placeholder, or undefined if the key does not fit. Each takes as little as it can. */
+export function matchKey({ literals }: KeyTemplate, key: string): string[] | undefined {
+  const [prefix = '', ...rest] = literals;
+  const suffix = rest.pop();
+  if (suffix === undefined) return key === prefix ? [] : undefined;
+  if (key.length < prefix.length + suffix.length || !key.startsWith(prefix) || !key.endsWith(suffix))
+    return undefined;
+  let left = key.slice(prefix.length, key.length - suffix.length);
+  const values: string[] = [];
+  for (const separator of rest) {
+    const at = left.indexOf(separator);
+    if (at < 0) return undefined;
+    values.push(left.slice(0, at));
+    left = left.slice(at + separator.length);
+  }
+  return [...values, left];
+}
+
+export function fillKey({ literals }: KeyTemplate, values: string[]): string {
+  return literals.map((literal, at) => literal + (values[at] ?? '')).join('');
+}

@@ -131,3 +131,18 @@ export class Process {
     return this.exited.finally(() => clearTimeout(lastResort));
   }
 }
+
+/** Runs a program's `main`, and cleans up whether it ends, fails or is interrupted. */
+export async function runScript(main: () => Promise<void>): Promise<never> {
+  const interrupted = new Promise((resolve) => {
+    for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, resolve);
+  });
+  try {
+    await Promise.race([main(), interrupted]);
+  } catch (error) {
+    console.error(`\nFailed: ${error instanceof Error ? error.message : error}`);
+    process.exitCode = 1;
+  }
+  await cleanUp();
+  process.exit();
+}

@@ -1,12 +1,12 @@
 // Things that last for one test.
 import { inject, onTestFinished } from 'vitest';
-import { Invalidator, install } from '../../adapters/postgres/index.js';
+import { Invalidator, install, PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { validate } from '../../src/config/fields.js';
 import { configSchema } from '../../src/config/schema.js';
-import { createClient } from '../../src/index.js';
+import { createClient, Lookups } from '../../src/index.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { startMemcached } from '../rig/memcached.js';
-import { connectTo, createDatabase } from '../rig/postgres.js';
+import { changeUrl, connectTo, createDatabase, queryOnce, uniqueName } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 
 export function closing<T extends { close(): unknown }>(thing: T): T {
@@ -44,6 +44,9 @@ export const ROUTES = `
   create table routes (did text primary key, target text, note text);
   insert into routes values ('100', 'alice'), ('200', 'bob')`;
 export const WATCH_ROUTES = [{ table: 'routes', keys: ['did:{did}'] }];
+export const LOOKUP_ROUTES = [
+  { key: 'did:{did}', query: 'select target from routes where did = $1', ttl: 300 },
+];
 
 /** A database with mcdbridge installed, memcached servers and a client. Nothing delivers until it is started. */
 export async function bridge({
@@ -77,6 +80,7 @@ export async function bridge({
     written,
     config,
     client,
+    lookups: new Lookups(client, closing(new PostgresLookupSource(config.postgres)), config.lookups),
     log,
     backlog,
     drained: (timeoutMs?: number) =>
@@ -89,4 +93,11 @@ export async function bridge({
     invalidator: async (changes = {}) => stopping(await Invalidator.start({ ...config, log, ...changes })),
     daemon: async (changes = {}) => stopping(await startDaemon(writeConfig({ ...written, ...changes }))),
   };
+}
+
+/** A session of a new role that has been granted nothing. */
+export async function roleIn(adminUrl: string) {
+  const role = uniqueName('role');
+  await queryOnce(adminUrl, `create role ${role} login password '${role}'`);
+  return Object.assign(await sqlSession(changeUrl(adminUrl, { username: role, password: role })), { role });
 }

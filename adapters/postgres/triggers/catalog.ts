@@ -1,6 +1,7 @@
 import { SetupError } from '../../../src/common/errors.js';
 import { suggestion } from '../../../src/config/fields.js';
 import { type Queryable, sqlState } from '../connect.js';
+import { PLAIN_TYPES } from '../key-style.js';
 
 export interface Column {
   name: string;
@@ -30,8 +31,8 @@ const DESCRIBE = `
          exists (select from pg_inherits where inhrelid = c.oid) as "hasParent",
          array(select format('%s.%I', relnamespace::regnamespace, relname)
                from pg_class join family using (oid) where relkind in ('r', 'p') order by 1) as descendants,
-         (select coalesce(json_agg(json_build_object('name', attname, 'styled', atttypid <> all (
-                   '{text,varchar,bpchar,name,int2,int4,int8,numeric,uuid,bool,inet,cidr}'::regtype[]))), '[]')
+         (select coalesce(json_agg(json_build_object('name', attname, 'styled',
+                                                     atttypid <> all (${PLAIN_TYPES}))), '[]')
           from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
   from pg_class c where oid = $1 and relkind in ('r', 'p')`;
 

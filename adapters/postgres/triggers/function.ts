@@ -1,19 +1,11 @@
 // Writes the trigger function of one watched table.
+
 import pg from 'pg';
 import type { Watch } from '../../../src/config/schema.js';
 import { parseKeyTemplate } from '../../../src/lookups/key-template.js';
 import { LOCKS, WAKE_CHANNEL } from '../connect.js';
+import { CANONICAL_STYLE } from '../key-style.js';
 import { type Column, findColumn, type Table } from './catalog.js';
-
-/** Under these settings a value has one text, whoever writes it. */
-export const CANONICAL_STYLE = {
-  TimeZone: 'UTC',
-  DateStyle: 'ISO, YMD',
-  IntervalStyle: 'postgres',
-  extra_float_digits: '1',
-  bytea_output: 'hex',
-  lc_monetary: 'C',
-};
 
 /** A watch as SQL expressions over a row named `r`. */
 interface Rule {
@@ -42,13 +34,10 @@ export function triggerFunction(table: Table, watches: Watch[], encoding: string
   }));
 
   // Each setting costs every writer a little, so tables keyed by plain types go without.
-  const style = used.some((column) => column.styled) ? Object.entries(CANONICAL_STYLE) : [];
+  const style = used.some((column) => column.styled) ? CANONICAL_STYLE : [];
   return {
     body: body(rules, encoding === 'UTF8' ? `convert_to(k, 'UTF8')` : 'mcd.utf8(k)'),
-    settings: [
-      'set search_path = pg_catalog, pg_temp',
-      ...style.map(([name, value]) => `set ${name} = '${value}'`),
-    ],
+    settings: ['search_path = pg_catalog, pg_temp', ...style].map((setting) => `set ${setting}`),
   };
 }
 

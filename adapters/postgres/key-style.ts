@@ -1,0 +1,14 @@
+// A trigger and a lookup must spell a key alike, whatever the settings of their sessions.
+
+/** Types whose text depends on no setting. */
+export const PLAIN_TYPES = `'{text,varchar,bpchar,name,int2,int4,int8,numeric,uuid,bool,inet,cidr}'::regtype[]`;
+
+/** Under these settings a value of any other type has one text too. */
+export const CANONICAL_STYLE = [
+  `TimeZone = 'UTC'`,
+  `DateStyle = 'ISO, YMD'`,
+  `IntervalStyle = 'postgres'`,
+  `extra_float_digits = 1`,
+  `bytea_output = 'hex'`,
+  `lc_monetary = 'C'`,
+];

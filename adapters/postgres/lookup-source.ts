@@ -1,0 +1,146 @@
+import { randomBytes } from 'node:crypto';
+import pg from 'pg';
+import { ignore, within } from '../../src/common/deadline.js';
+import type { PostgresConfig } from '../../src/config/schema.js';
+import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
+import { clientConfig, sqlState } from './connect.js';
+import { CANONICAL_STYLE, PLAIN_TYPES } from './key-style.js';
+
+const MAX_WAITING = 5000;
+/** memcached's default item size. */
+const MAX_VALUE_BYTES = 1024 * 1024;
+
+/** A lookup's query, made ready to run. */
+interface Plan {
+  select: string;
+  parameters: number;
+  /** Gives each parameter as a trigger would spell it. Undefined if they are all text. */
+  respell: string | undefined;
+  styled: boolean;
+}
+
+/** Runs lookups' queries: read-only, on a bounded pool, with no session state, so a transaction pooler is fine. */
+export class PostgresLookupSource implements LookupSource {
+  readonly timeoutMs: number;
+  readonly #pool: pg.Pool;
+  readonly #plans = new Map<string, Plan>();
+
+  constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
+    this.timeoutMs = lookupTimeoutMs;
+    this.#pool = new pg.Pool({
+      ...clientConfig(url, 'lookups', 2 * lookupTimeoutMs),
+      max: lookupConnections,
+      connectionTimeoutMillis: lookupTimeoutMs,
+      idleTimeoutMillis: 60_000,
+      allowExitOnIdle: true,
+    });
+    // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
+    this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
+  }
+
+  query(sql: string, parameters: string[]): Promise<QueryResult> {
+    return within(
+      this.timeoutMs,
+      this.#inTransaction((db) => this.#run(db, sql, parameters)),
+      () => {
+        throw new Error(`no answer within ${this.timeoutMs} ms (postgres.lookupTimeoutMs)`);
+      },
+    );
+  }
+
+  /** Has PostgreSQL check a query without running it, and returns how many parameters it takes. */
+  async check(sql: string): Promise<number> {
+    return (await this.#inTransaction((db) => prepare(db, sql))).parameters;
+  }
+
+  close(): Promise<void> {
+    return within(2 * this.timeoutMs, this.#pool.end(), ignore);
+  }
+
+  async #inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {
+    if (this.#pool.waitingCount >= MAX_WAITING) throw new Error(`${MAX_WAITING} lookups are waiting already`);
+    const deadline = performance.now() + this.timeoutMs;
+    const db = await this.#pool.connect();
+    const rollBack = () =>
+      void db.query('rollback').then(
+        () => db.release(),
+        (error) => db.release(error),
+      );
+    try {
+      const leftMs = Math.max(1, Math.ceil(deadline - performance.now()));
+      await db.query(`begin read only; set local statement_timeout = ${leftMs}`);
+      const result = await work(db);
+      rollBack();
+      return result;
+    } catch (error) {
+      if (error instanceof pg.DatabaseError) rollBack();
+      else db.release(true);
+      throw error;
+    }
+  }
+
+  async #run(db: pg.PoolClient, sql: string, given: string[]): Promise<QueryResult> {
+    const plan = this.#plans.get(sql) ?? (await prepare(db, sql));
+    // It is kept only while it works, since an error may mean that the table has changed.
+    const forget = (error: unknown) => {
+      this.#plans.delete(sql);
+      throw error;
+    };
+    this.#plans.set(sql, plan);
+    const parameters = given.slice(0, plan.parameters);
+    if (plan.styled) await db.query(CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; '));
+
+    const spelled = plan.respell ? await respell(db, plan.respell, parameters).catch(forget) : parameters;
+    if (!spelled) return { value: undefined, cacheable: false };
+    const { rows } = await db
+      .query<{ value: string | null; size: number | null }>(plan.select, parameters)
+      .catch(forget);
+    const { value, size } = rows[0] ?? {};
+    if (size && size > MAX_VALUE_BYTES)
+      throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
+    return { value: value ?? undefined, cacheable: spelled.every((text, at) => text === parameters[at]) };
+  }
+}
+
+/** Undefined if a parameter is no value of its type at all, like `abc` for an integer. */
+async function respell(
+  db: pg.PoolClient,
+  query: string,
+  parameters: string[],
+): Promise<string[] | undefined> {
+  try {
+    return (await db.query<{ texts: string[] }>(query, parameters)).rows[0]?.texts;
+  } catch (error) {
+    if (sqlState(error).startsWith('22')) return undefined;
+    throw error;
+  }
+}
+
+async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
+  // The line break ends a comment on the query's last line.
+  const rows = `(${sql.replace(/;\s*(--.*\s*)?$/, '')}\n) q`;
+  const name = `mcd_${randomBytes(8).toString('hex')}`;
+  await db.query(`prepare ${name} as select from ${rows}`);
+  const { rows: types } = await db.query<{ type: string; plain: boolean }>(
+    `select format_type(type, -1) as type, type = any (${PLAIN_TYPES}) as plain
+     from pg_prepared_statements, unnest(parameter_types) with ordinality p (type, n) where name = $1 order by n`,
+    [name],
+  );
+  await db.query(`deallocate ${name}`);
+  const { fields } = await db.query(
+    `select * from ${rows} limit 0`,
+    types.map(() => null),
+  );
+
+  const value = fields.length === 1 ? `v::text from ${rows} (v)` : `row_to_json(q.*)::text from ${rows}`;
+  const allText = types.every(({ type }) => type === 'text' || type === 'character varying');
+  return {
+    select: `select case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end as value, octet_length(v) as size
+             from (select ${value} limit 1) first (v)`,
+    parameters: types.length,
+    respell: allText
+      ? undefined
+      : `select array[${types.map(({ type }, at) => `$${at + 1}::${type}::text`)}] as texts`,
+    styled: types.some(({ plain }) => !plain),
+  };
+}

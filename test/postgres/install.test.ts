@@ -1,0 +1,111 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { expect, inject, test } from 'vitest';
+import { install, uninstall } from '../../adapters/postgres/index.js';
+import { mcdbridge, writeConfig } from '../rig/daemon.js';
+import { createDatabase } from '../rig/postgres.js';
+import { bridge, ROUTES, roleIn, sqlSession, WATCH_ROUTES } from '../support/fixtures.js';
+
+const OBJECTS = `select (select count(*) from pg_class) + (select count(*) from pg_proc) + (select count(*) from pg_type)
+  + (select count(*) from pg_trigger) + (select count(*) from pg_namespace)`;
+
+async function emptyDatabase() {
+  const { url } = await createDatabase(inject('postgresUrl'));
+  const sql = await sqlSession(url);
+  await sql(ROUTES);
+  const file = writeConfig({ postgres: { url }, watch: WATCH_ROUTES });
+  return { sql, run: (...args) => mcdbridge([...args, '-c', file]) };
+}
+
+test('two installs at once, a third that does nothing, and an uninstall that leaves nothing', async () => {
+  const { sql, run } = await emptyDatabase();
+  const before = await sql.value(OBJECTS);
+  expect(await Promise.all([run('install'), run('install')])).toMatchObject([{ code: 0 }, { code: 0 }]);
+  expect(await run('install')).toMatchObject({ code: 0, stdout: 'nothing to do\n' });
+  expect(await run('uninstall')).toMatchObject({ code: 0 });
+  expect(await sql.value(OBJECTS)).toBe(before);
+  expect(await run('uninstall')).toMatchObject({ code: 0, stdout: 'nothing to do\n' });
+});
+
+test('--dry-run changes nothing, and its SQL is the whole install', async () => {
+  const { sql, run } = await emptyDatabase();
+  const before = await sql.value(OBJECTS);
+  const { stdout } = await run('install', '--dry-run');
+  expect(await sql.value(OBJECTS)).toBe(before);
+  await sql(stdout);
+  expect((await run('install', '--dry-run')).stdout).toBe('-- Nothing to do.\n');
+});
+
+test('the migrations run by themselves, and a newer schema is refused', async () => {
+  const { sql, run } = await emptyDatabase();
+  for (const file of readdirSync('sql').sort()) await sql(readFileSync(`sql/${file}`, 'utf8'));
+  expect((await run('install')).stdout).not.toContain('migration');
+  await sql('insert into mcd.migrations values (99)');
+  for (const command of ['install', 'run']) {
+    expect(await run(command)).toMatchObject({
+      code: 1,
+      output: expect.stringContaining('upgrade mcdbridge'),
+    });
+  }
+});
+
+test('triggers follow the config, and a disabled one is enabled again', async () => {
+  const { sql, config, takeQueued } = await bridge();
+  await sql('alter table routes disable trigger user');
+  await install({ ...config, watch: [{ table: 'routes', keys: ['target:{target}'] }] });
+  await sql(`delete from routes where did = '100'`);
+  expect(await takeQueued()).toEqual(['target:alice']);
+  await install({ ...config, watch: [] });
+  expect(await sql(`select from pg_trigger where tgrelid = 'routes'::regclass`)).toEqual([]);
+});
+
+test('a busy table costs the lock timeout, and only if there is something to do', async () => {
+  const { url, config, sql, takeQueued } = await bridge({ postgres: { lockTimeoutMs: 100 } });
+  const writer = await sqlSession(url);
+  await writer(`begin; update routes set target = 'x'`);
+  expect(await install(config)).toEqual([]);
+  await expect(install({ ...config, watch: [] })).rejects.toThrow(
+    /not free within 100 ms.*Nothing was changed/,
+  );
+  await writer('rollback');
+  await sql('delete from routes');
+  expect(await takeQueued()).toHaveLength(2);
+});
+
+test.each([
+  [{ table: 'route', keys: ['k'] }, 'table route does not exist'],
+  [{ table: 'routes; drop table routes', keys: ['k'] }, 'does not exist'],
+  [{ table: 'routes', keys: ['{taget}'] }, 'has no column taget; did you mean "target"?'],
+  [{ table: 'mcd.backlog', keys: ['k'] }, 'is not a table'],
+])('%j is refused', async (watch, message) => {
+  await expect(install({ ...(await bridge()).config, watch: [watch] })).rejects.toThrow(message);
+});
+
+test("uninstall does not take the user's objects along", async () => {
+  const { sql, config } = await bridge();
+  await sql('create view mine as select * from mcd.backlog');
+  await expect(uninstall(config)).rejects.toThrow('view mine depends on');
+  expect(await install(config)).toEqual([]);
+});
+
+test('a writer needs no grant, and can queue nothing of its own', async () => {
+  const { sql, adminUrl, takeQueued } = await bridge();
+  const writer = await roleIn(adminUrl);
+  await sql(`grant insert on routes to ${writer.role}`);
+  await writer(`insert into routes values ('300')`);
+  expect(await takeQueued()).toEqual(['did:300']);
+
+  await sql(`grant usage on schema mcd to ${writer.role}`);
+  const trigger = await sql.value(`select oid::regproc from pg_proc where proname like 'watch\\_%'`);
+  for (const attempt of [
+    `select mcd.memcache_delete('k')`,
+    'select mcd.memcache_flush_all()',
+    `select mcd.enqueue('flush', null, null, null)`,
+    `insert into mcd.outbox (op) values ('flush')`,
+    `create temp table t (did text); create trigger t after insert on t for each row execute function ${trigger}()`,
+  ]) {
+    await expect(writer(attempt), attempt).rejects.toThrow('permission denied');
+  }
+  await sql(`grant execute on function mcd.memcache_delete(text) to ${writer.role}`);
+  await writer(`select mcd.memcache_delete('k')`);
+  expect(await takeQueued()).toEqual(['k']);
+});
