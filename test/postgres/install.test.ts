@@ -95,7 +95,7 @@ test('a writer needs no grant, and can queue nothing of its own', async () => {
   expect(await takeQueued()).toEqual(['did:300']);
 
   await sql(`grant usage on schema mcd to ${writer.role}`);
-  const trigger = await sql.value(`select oid::regproc from pg_proc where proname like 'watch\\_%'`);
+  const trigger = await sql.value(`select oid::regproc from pg_proc where proname like 'watch%row'`);
   for (const attempt of [
     `select mcd.memcache_delete('k')`,
     'select mcd.memcache_flush_all()',

@@ -198,3 +198,28 @@ test('a renamed column fails writes until install, and a renamed table goes on w
   await install({ ...rig.config, watch: [{ table: 'numbers', keys: ['did:{number}'] }] });
   await expectKeys(rig, [[`insert into numbers values ('1')`, ['did:1']]]);
 });
+
+test.each([
+  ['a plain', ROUTES],
+  ['a partitioned', PARTITIONED],
+])("a writer's search_path puts no code into the triggers of %s table", async (_, routes) => {
+  const trap = (name, types, returns) =>
+    `create function trap.${name} (${types}) returns ${returns} language plpgsql as $$ begin raise 'ran ${name}'; end $$;`;
+  const schema = `${routes}; create schema trap;
+    ${trap('convert_to', 'text, name', 'bytea')} ${trap('joined', 'text, text', 'text')} ${trap('same', 'text, text', 'bool')}
+    ${trap('pg_try_advisory_xact_lock_shared', 'int, int', 'bool')} ${trap('pg_identify_object', 'oid, oid, int', 'text')}
+    create operator trap.|| (function = trap.joined, leftarg = text, rightarg = text);
+    create operator trap.= (function = trap.same, leftarg = text, rightarg = text);
+    create operator trap.<> (function = trap.same, leftarg = text, rightarg = text);
+    create domain trap.text as int; create domain trap.regclass as int`;
+  await expectKeys(
+    await bridge({ schema, watch: [{ table: 'routes', keys: 'did:{did}', columns: 'target' }] }),
+    [
+      [`create temp table new_rows (did text); set search_path = trap, pg_catalog, public`, []],
+      [`insert into routes values ('300')`, ['did:300']],
+      [`update routes set target = 'bob'`, ['did:100', 'did:300']],
+      [`delete from routes where did like '1%'`, ['did:100']],
+      [`truncate routes`, ['did:200', 'did:300']],
+    ],
+  );
+});

@@ -6,6 +6,8 @@ import type { Wakeups } from './wakeups.js';
 /** Work this recent suggests that more is coming, and polling for it spares the writers their NOTIFY. */
 const BUSY_MS = 20;
 const BUSY_POLL_MS = 1;
+const HEAVY_LOAD_POLL_MS = 25;
+const RATE_WINDOW_MS = 250;
 /** When we cannot sleep: a writer's transaction is open, or transactions may be prepared. */
 const AWAKE_POLL_MS = 5;
 /** Backs up NOTIFY, and shows the standbys that we are alive. */
@@ -20,6 +22,7 @@ export class Pace {
   readonly #wakeups: Wakeups;
   #asleep = false;
   #lastWork = 0;
+  #rowsPerMs = 0;
 
   constructor(db: Queryable, wakeups: Wakeups) {
     this.#db = db;
@@ -28,11 +31,13 @@ export class Pace {
 
   async after({ entries, complete }: Batch): Promise<void> {
     if (entries.length > 0) {
-      this.#lastWork = performance.now();
+      const now = performance.now();
+      this.#rowsPerMs =
+        this.#rowsPerMs * Math.exp((this.#lastWork - now) / RATE_WINDOW_MS) + entries.length / RATE_WINDOW_MS;
+      this.#lastWork = now;
       if (this.#asleep) await this.#db.query(`select pg_advisory_unlock(${LOCKS.idle})`);
       this.#asleep = false;
-      // Under heavy load, fewer and larger batches leave more of the machine to the writers.
-      if (complete) await sleep(Math.min(BUSY_POLL_MS + entries.length / 2, 20));
+      if (complete) await sleep(this.#busyPauseMs());
     } else if (this.#asleep) {
       await this.#wakeups.wait(ASLEEP_POLL_MS);
     } else if (performance.now() - this.#lastWork < BUSY_MS) {
@@ -42,6 +47,11 @@ export class Pace {
       this.#asleep = await this.#tryIdleLock();
       if (!this.#asleep) await sleep(AWAKE_POLL_MS);
     }
+  }
+
+  /** Fewer and larger batches leave more of the machine to the writers: 1 ms at 1,000 rows a second, 9 ms at 3,000. */
+  #busyPauseMs(): number {
+    return Math.min(Math.max(Math.floor(this.#rowsPerMs ** 2), BUSY_POLL_MS), HEAVY_LOAD_POLL_MS);
   }
 
   /** A transaction that has notified cannot be prepared, so where two-phase commit is enabled we never sleep. */

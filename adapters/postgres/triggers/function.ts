@@ -1,11 +1,26 @@
-// Writes the trigger function of one watched table.
-
+// Writes the trigger functions of one watched table.
+//
+// They run as their owner, yet most have no `SET search_path`, which would cost a single-row write about a tenth
+// of its speed. Instead every function, operator, type and collation in them is qualified. Keep it that way.
 import pg from 'pg';
 import type { Watch } from '../../../src/config/schema.js';
 import { parseKeyTemplate } from '../../../src/lookups/key-template.js';
 import { LOCKS, WAKE_CHANNEL } from '../connect.js';
 import { CANONICAL_STYLE } from '../key-style.js';
 import { type Column, findColumn, type Table } from './catalog.js';
+
+const CONCAT = ' operator(pg_catalog.||) ';
+const EQUALS = 'operator(pg_catalog.=)';
+const PG_CLASS = `'pg_catalog.pg_class'::pg_catalog.regclass`;
+
+/** The first three are statement triggers. */
+export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
+
+export interface TriggerFunctions {
+  bodies: Record<TriggerKind, string>;
+  /** `name = value`, for `SET` clauses. */
+  settings: string[];
+}
 
 /** A watch as SQL expressions over a row named `r`. */
 interface Rule {
@@ -14,96 +29,86 @@ interface Rule {
   compared: string[] | undefined;
 }
 
-export interface TriggerFunction {
-  body: string;
-  /** `SET` clauses. */
-  settings: string[];
-}
-
-export function triggerFunction(table: Table, watches: Watch[], encoding: string): TriggerFunction {
+export function triggerFunctions(table: Table, watches: Watch[], encoding: string): TriggerFunctions {
   const used: Column[] = [];
   const textOf = (written: string) => {
     const column = findColumn(table, written);
     used.push(column);
     // Bytes decide what is equal, not a case-insensitive collation.
-    return `r.${pg.escapeIdentifier(column.name)}::text collate "C"`;
+    return `r.${pg.escapeIdentifier(column.name)}::pg_catalog.text collate pg_catalog."C"`;
   };
   const rules = watches.map(({ keys, columns }) => ({
     keys: keys.map((key) => keyExpression(key, textOf)),
     compared: columns?.map(textOf),
   }));
-
-  // Each setting costs every writer a little, so tables keyed by plain types go without.
-  const style = used.some((column) => column.styled) ? CANONICAL_STYLE : [];
   return {
-    body: body(rules, encoding === 'UTF8' ? `convert_to(k, 'UTF8')` : 'mcd.utf8(k)'),
-    settings: ['search_path = pg_catalog, pg_temp', ...style].map((setting) => `set ${setting}`),
+    bodies: bodies(rules, encoding === 'UTF8' ? `pg_catalog.convert_to(k, 'UTF8')` : 'mcd.utf8(k)'),
+    // The text of other types may depend on settings, and their casts may be anybody's code.
+    settings: used.some(({ styled }) => styled)
+      ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
+      : [],
   };
 }
+
+const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
 
 /** NULL if any of its columns is, and such a row has no key. */
 function keyExpression(template: string, textOf: (column: string) => string): string {
   const { literals, names } = parseKeyTemplate(template);
-  const parts = literals.flatMap((literal, at) => {
+  const parts = literals.flatMap((text, at) => {
     const name = names[at];
-    return [
-      ...(literal ? [`${pg.escapeLiteral(literal).trim()}::text`] : []),
-      ...(name ? [textOf(name)] : []),
-    ];
+    return [...(text ? [literal(text)] : []), ...(name ? [textOf(name)] : [])];
   });
-  return parts.join(' || ');
+  return parts.join(CONCAT);
 }
 
-function body(rules: Rule[], keyBytes: string): string {
-  const keysOf = (rows: string, keys = rules.flatMap((rule) => rule.keys)) =>
-    keys.map((key) => `select ${key} from ${rows} r`);
+function bodies(rules: Rule[], keyBytes: string): TriggerFunctions['bodies'] {
+  const keysOf = (rows: string) =>
+    rules.flatMap(({ keys }) => keys.map((key) => `select distinct ${key} from ${rows} r`));
 
   // Transition tables do not pair old rows with new, but what is in only one of them has changed.
   const changedKeys = (before: string, after: string) =>
-    rules.flatMap(({ keys, compared }) => {
-      if (!compared) return [...keysOf(before, keys), ...keysOf(after, keys)];
-      return keys.flatMap((key) => {
-        const [old, current] = [before, after].map(
-          (rows) => `select ${[key, ...compared].join(', ')} from ${rows} r`,
-        );
-        return [`${old} except all ${current}`, `${current} except all ${old}`].map(
-          (difference) => `select k from (${difference}) changed (k)`,
-        );
-      });
-    });
+    rules.flatMap(({ keys, compared }) =>
+      keys.flatMap((key) => {
+        const select = (rows: string) => `select ${[key, ...(compared ?? [])].join(', ')} from ${rows} r`;
+        const [old, current] = [select(before), select(after)];
+        if (!compared) return [old, current];
+        const differences = [`${old} except all ${current}`, `${current} except all ${old}`];
+        return differences.map((difference) => `select k from (${difference}) changed (k)`);
+      }),
+    );
 
-  const enqueue = (selects: string[]) =>
-    `insert into mcd.outbox (key) select ${keyBytes} from (
-        ${selects.join('\n        union ')}
-      ) keys (k) where k <> ''`;
-
-  const byOperation = (before: string, after: string) => `if tg_op = 'UPDATE' then
-      ${enqueue(changedKeys(before, after))};
-    elsif tg_op = 'INSERT' then
-      ${enqueue(keysOf(after))};
-    else
-      ${enqueue(keysOf(before))};
-    end if;`;
+  const enqueue = (selects: string[]) => `insert into mcd.outbox (key) select ${keyBytes} from (
+    ${selects.join('\n    union ')}
+  ) keys (k) where k operator(pg_catalog.<>) ''`;
 
   // The table is named only when the trigger runs, since it may be a partition, or have been renamed.
   const truncate = enqueue(keysOf('\0'))
     .split('\0')
-    .map((part) => pg.escapeLiteral(part).trim())
-    .join(' || tg_relid::regclass::text || ');
+    .map(literal)
+    .join(`${CONCAT}(pg_catalog.pg_identify_object(${PG_CLASS}, tg_relid, 0)).identity${CONCAT}`);
 
+  const [oldRow, newRow] = ['(select old.*)', '(select new.*)'];
+  return {
+    insert: body(enqueue(keysOf('new_rows'))),
+    update: body(enqueue(changedKeys('old_rows', 'new_rows'))),
+    delete: body(enqueue(keysOf('old_rows'))),
+    row: body(`if tg_op ${EQUALS} 'UPDATE' then ${enqueue(changedKeys(oldRow, newRow))};
+  elsif tg_op ${EQUALS} 'INSERT' then ${enqueue(keysOf(newRow))};
+  else ${enqueue(keysOf(oldRow))};
+  end if`),
+    truncate: body(`execute ${truncate}`, 'true'),
+  };
+}
+
+function body(statement: string, queuedAnything = 'found'): string {
   return `
 -- Generated by "mcdbridge install" from the watch section of its config.
 begin
-  if tg_op = 'TRUNCATE' then
-    execute ${truncate};
-  elsif tg_level = 'STATEMENT' then
-    ${byOperation('old_rows', 'new_rows')}
-  else
-    ${byOperation('(select old.*)', '(select new.*)')}
-  end if;
+  ${statement};
   -- Wakes the invalidator only if it sleeps; see mcd.enqueue.
-  if (found or tg_op = 'TRUNCATE') and not pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
-    perform pg_notify('${WAKE_CHANNEL}', '');
+  if ${queuedAnything} and not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
+    perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
   end if;
   return null;
 end

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import type { Watch } from '../../../src/config/schema.js';
 import { type Queryable, queryRow } from '../connect.js';
 import { describeTable, type Table } from './catalog.js';
-import { triggerFunction } from './function.js';
+import { type TriggerKind, triggerFunctions } from './function.js';
 
 /** A change to the database: what is wrong now, and the SQL that puts it right. */
 export interface Step {
@@ -15,6 +15,7 @@ export interface Step {
 const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };
 
 interface WantedTrigger {
+  kind: TriggerKind;
   table: string;
   name: string;
   event: string;
@@ -35,7 +36,7 @@ const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') a
 export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Step[]> {
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
   const functions = await db.query<{ name: string; body: string; settings: number }>(
-    `select proname as name, prosrc as body, cardinality(proconfig) as settings from ${OUR_FUNCTIONS}`,
+    `select proname as name, prosrc as body, coalesce(cardinality(proconfig), 0) as settings from ${OUR_FUNCTIONS}`,
   );
   const installed = await db.query<InstalledTrigger>(
     `select format('%s.%I', relnamespace::regnamespace, relname) as table, quote_ident(tgname) as name,
@@ -50,15 +51,17 @@ export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Ste
   for (const [table, tableWatches] of await groupByTable(db, watches)) {
     // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
     const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
-    const name = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 40)}_${tag}`;
-    const { body, settings } = triggerFunction(table, tableWatches, encoding);
-    const current = functions.find((candidate) => candidate.name === name);
-    wantedFunctions.add(name);
-    if (current?.body !== body || current.settings !== settings.length) {
-      const reason = `the trigger function of ${table.name} is ${current ? 'outdated' : 'missing'}`;
-      steps.push({ reason, sql: defineFunction(name, body, settings) });
-    }
+    const stem = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}`;
+    const { bodies, settings } = triggerFunctions(table, tableWatches, encoding);
     for (const trigger of triggersFor(table, tag)) {
+      const name = `${stem}_${trigger.kind}`;
+      const body = bodies[trigger.kind];
+      const current = functions.find((candidate) => candidate.name === name);
+      if (!wantedFunctions.has(name) && (current?.body !== body || current.settings !== settings.length)) {
+        const reason = `the ${trigger.kind} function of ${table.name} is ${current ? 'outdated' : 'missing'}`;
+        steps.push({ reason, sql: defineFunction(name, body, settings) });
+      }
+      wantedFunctions.add(name);
       wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
       steps.push(...ensureTrigger(trigger, name, installed));
     }
@@ -94,12 +97,13 @@ async function groupByTable(db: Queryable, watches: Watch[]): Promise<Iterable<[
  */
 function triggersFor(table: Table, tag: string): WantedTrigger[] {
   const trigger = (
-    kind: string,
+    kind: TriggerKind,
     event: string,
     scope: string,
     fires: WantedTrigger['fires'],
     on = table.name,
   ) => ({
+    kind,
     table: on,
     name: `mcd_${tag}_${kind}`,
     event,
@@ -108,7 +112,7 @@ function triggersFor(table: Table, tag: string): WantedTrigger[] {
   });
   const row = (fires: 'A' | 'R', on?: string) =>
     trigger('row', 'after insert or update or delete', 'for each row', fires, on);
-  const statement = (operation: string, rows: string) =>
+  const statement = (operation: TriggerKind, rows: string) =>
     trigger(operation, `after ${operation}`, `referencing ${rows} for each statement`, 'O');
 
   const family = [table.name, ...table.descendants];
@@ -143,6 +147,6 @@ function defineFunction(name: string, body: string, settings: string[]): string 
   let quote = '$mcd$';
   while (body.includes(quote)) quote = `$_${quote.slice(1)}`;
   return `create or replace function mcd.${name}() returns trigger
-language plpgsql security definer ${settings.join(' ')} as ${quote}${body}${quote};
+language plpgsql security definer${settings.map((setting) => ` set ${setting}`).join('')} as ${quote}${body}${quote};
 revoke all on function mcd.${name}() from public;`;
 }

@@ -1,0 +1,49 @@
+import { readFileSync } from 'node:fs';
+
+export function percentile(samples: number[], share: number) {
+  return samples.toSorted((a, b) => a - b)[Math.min(samples.length - 1, Math.floor(samples.length * share))];
+}
+
+export const median = (samples: number[]) => percentile(samples, 0.5);
+export const whole = (number: number) => Math.round(number).toLocaleString('en-US');
+export const ms = (number: number) => `${number.toFixed(number < 10 ? 2 : 0)} ms`;
+export const ratio = (number: number) => `${number.toFixed(2)}×`;
+
+export async function timed(work: () => Promise<unknown>) {
+  const started = performance.now();
+  await work();
+  return performance.now() - started;
+}
+
+/** Measures the contenders in turn, several times over, so that the machine's moods hit them alike. Gives medians. */
+export async function inTurns<Name extends string>(
+  rounds: number,
+  contenders: Record<Name, () => Promise<number>>,
+) {
+  const names = Object.keys(contenders) as Name[];
+  const samples = names.map(() => [] as number[]);
+  for (let round = 0; round < rounds; round++) {
+    for (const [at, name] of names.entries()) samples[at].push(await contenders[name]());
+  }
+  return Object.fromEntries(names.map((name, at) => [name, median(samples[at])])) as Record<Name, number>;
+}
+
+/** VmRSS is resident memory now, and VmHWM its peak. */
+export function megabytes(pid: number | undefined, field: 'VmRSS' | 'VmHWM') {
+  return (
+    Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024
+  );
+}
+
+/** Prints a Markdown table's head, and returns the function that prints a row. */
+export function table(title: string, ...columns: string[]) {
+  const row = (...cells: string[]) => console.log(`| ${cells.join(' | ')} |`);
+  console.log(`\n### ${title}\n`);
+  row(...columns);
+  row(...columns.map(() => '---'));
+  return row;
+}
+
+export function skipped(what: string, remedy: string) {
+  console.log(`\n!!! SKIPPED: ${what}. To run it: ${remedy}`);
+}
