@@ -1,6 +1,7 @@
 export {
   Client,
   type ClientEvents,
+  type CounterOptions,
   createClient,
   type SetOptions,
   type StoreOptions,

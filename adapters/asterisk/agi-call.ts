@@ -7,6 +7,7 @@ import { ActionError, Result } from '../../src/dialplan/results.js';
 import { LineSplitter, maxCommandBytes, parseEnvironment, setVariableCommand } from './agi-lines.js';
 
 const CLOSED = new Error('the AGI connection is closed');
+const ARGUMENTS_AT_ONCE = 4;
 const bytes = (text: ByteString | undefined) =>
   text === undefined ? undefined : Buffer.from(text, 'latin1');
 
@@ -35,20 +36,23 @@ export class AgiCall implements Call {
   async readRequest(): Promise<ActionRequest> {
     const lines: ByteString[] = [];
     for (let line = await this.#lines.take(); line !== ''; line = await this.#lines.take()) lines.push(line);
-    const { headers, args, intact } = parseEnvironment(lines);
+    const environment = parseEnvironment(lines);
+    const { headers, intact } = environment;
     this.#maxCommandBytes = maxCommandBytes(headers.get('version'));
 
-    const name = (headers.get('network_script') ?? '').toLowerCase();
+    const [name = '', option] = (headers.get('network_script') ?? '').toLowerCase().split('?');
     const action = actions.get(name);
+    const args = option === 'gosub' ? await this.#subroutineArguments() : environment.args;
     const variable = action?.setsVariable ? args.shift()?.trim() : undefined;
     const key = action?.takesArgument ? args.shift() : args.splice(0).join(',');
     const argument = args.length > 0 ? args.join(',') : undefined;
     const ttl = action?.usesTtl ? await this.#getVariable('MCDTTL') : undefined;
+    const caller = { id: action?.usesCallId ? await this.#callId(headers.get('uniqueid')) : '' };
     const refusal =
       intact && this.#strayLines === 0
         ? undefined
         : new ActionError(Result.NOT_PLAIN_TEXT, 'an argument holds a line break, which AGI cannot carry');
-    return { name, variable, key: bytes(key), argument: bytes(argument), ttl: bytes(ttl), refusal };
+    return { name, caller, variable, key: bytes(key), argument: bytes(argument), ttl: bytes(ttl), refusal };
   }
 
   canCarry(variable: string, value: Buffer): boolean {
@@ -65,8 +69,39 @@ export class AgiCall implements Call {
     this.#socket.destroy();
   }
 
-  async #getVariable(name: string): Promise<ByteString | undefined> {
-    return /^200 result=1 \((.*)\)$/s.exec(await this.#command(`GET VARIABLE ${name}\n`))?.[1];
+  /** A channel's id is a time and a count, which two servers can share; the entity id tells them apart. */
+  async #callId(uniqueId: ByteString | undefined): Promise<string> {
+    return uniqueId ? `${(await this.#getVariable('ENTITYID')) ?? ''}/${uniqueId}` : '';
+  }
+
+  /**
+   * AGI() strips quotes and backslashes from its arguments, and cannot pass a line break. Gosub() keeps them, so our
+   * subroutines pass nothing, and we fetch theirs, encoded.
+   */
+  async #subroutineArguments(): Promise<ByteString[]> {
+    const args: ByteString[] = [];
+    for (let count = 1; args.length < count; ) {
+      // The dot keeps BASE64_ENCODE from complaining of an empty argument.
+      const fields = Array.from(
+        { length: ARGUMENTS_AT_ONCE },
+        (_, at) => `\${BASE64_ENCODE(.\${ARG${args.length + at + 1}})}`,
+      );
+      const reply = await this.#ask(`GET FULL VARIABLE \${ARGC},${fields.join(',')}\n`);
+      const [total, ...encoded] = reply?.split(',') ?? [];
+      if (encoded.length !== fields.length || encoded.includes('')) return [];
+      count = Number(total) || 0;
+      args.push(...encoded.map((field) => Buffer.from(field, 'base64').toString('latin1', 1)));
+      args.length = Math.min(args.length, Math.max(0, Math.floor(count)));
+    }
+    return args;
+  }
+
+  #getVariable(name: string): Promise<ByteString | undefined> {
+    return this.#ask(`GET VARIABLE ${name}\n`);
+  }
+
+  async #ask(command: ByteString): Promise<ByteString | undefined> {
+    return /^200 result=1 \((.*)\)$/s.exec(await this.#command(command))?.[1];
   }
 
   async #command(command: ByteString): Promise<ByteString> {

@@ -1,7 +1,10 @@
 import type { Socket } from 'node:net';
-import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
+import { messageOf } from '../../src/common/errors.js';
+import type { Caller } from '../../src/dialplan/actions.js';
+import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
 import { type EslCommand, EventSocket } from './event-socket.js';
 import { type Headers, percentDecode, percentEncode } from './frames.js';
+import { SlotRegistry } from './slot-registry.js';
 
 const INPUTS = ['mcd_action', 'mcd_key', 'mcd_value', 'mcd_var'];
 const NO_EXPANSION = 'app_disable_expand_variables';
@@ -20,12 +23,19 @@ function execute(application: string, argument: string): EslCommand {
   ];
 }
 
+export interface EslAgentOptions extends AgentOptions {
+  /** Note which calls hold slots, for a HangupWatcher in this or another process. */
+  noteSlots?: boolean;
+}
+
 /** One outbound event socket, which carries one action. */
 export class EslCall implements Call {
   readonly #socket: EventSocket;
+  readonly #options: EslAgentOptions;
   #channel: Headers = {};
 
-  constructor(socket: Socket) {
+  constructor(socket: Socket, options: EslAgentOptions) {
+    this.#options = options;
     this.#socket = new EventSocket(socket);
   }
 
@@ -34,10 +44,11 @@ export class EslCall implements Call {
     this.#channel = reply?.headers ?? {};
     return {
       name: this.#variable('mcd_action')?.toString().trim().toLowerCase() ?? '',
+      caller: this.#caller(),
       variable: this.#variable('mcd_var')?.toString().trim() ?? 'MCDVALUE',
-      key: this.#variable('mcd_key'),
+      key: await this.#exactVariable('mcd_key'),
       // To FreeSWITCH an empty variable and an unset one are the same.
-      argument: this.#variable('mcd_value') ?? Buffer.alloc(0),
+      argument: (await this.#exactVariable('mcd_value')) ?? Buffer.alloc(0),
       ttl: this.#variable('mcdttl'),
     };
   }
@@ -56,9 +67,38 @@ export class EslCall implements Call {
     this.#socket.destroy();
   }
 
+  #caller(): Caller {
+    const { noteSlots, services, log } = this.#options;
+    const header = (name: string) => percentDecode(this.#channel[name] ?? '').toString();
+    const id = header('unique-id');
+    if (!noteSlots) return { id };
+    const tookSlot = (key: Buffer, seconds: number) =>
+      new SlotRegistry(services.client, header('freeswitch-switchname'))
+        .note(id, key, seconds)
+        .catch((error) => {
+          log?.warn(
+            { callId: id, error: messageOf(error) },
+            'a slot will not be released at hangup, only expire',
+          );
+        });
+    return { id, tookSlot };
+  }
+
   #variable(name: string): Buffer | undefined {
     const encoded = this.#channel[`variable_${name}`];
     return encoded === undefined || encoded === '_undef_' ? undefined : percentDecode(encoded);
+  }
+
+  /** FreeSWITCH does not encode what already looks like an escape, so a header's `%41` may mean `A` or `%41`. */
+  async #exactVariable(name: string): Promise<Buffer | undefined> {
+    const decoded = this.#variable(name);
+    const id = this.#channel['unique-id'] ?? '';
+    if (!this.#channel[`variable_${name}`]?.includes('%') || !/^[\w.-]+$/.test(id)) return decoded;
+    const [reply] = await this.#socket.send([`api uuid_getvar ${id} ${name}`]);
+    const exact = reply?.body ?? '';
+    // An error comes as a body too, but would not have made this header.
+    const asInHeader = exact.replace(/%[0-9A-F]{2}/g, (encoded) => percentDecode(encoded).toString('latin1'));
+    return asInHeader === decoded?.toString('latin1') ? Buffer.from(exact, 'latin1') : decoded;
   }
 
   #assign(name: string, value: Buffer): EslCommand[] {

@@ -43,7 +43,7 @@ export class EventSocket {
     return this.#replies.take();
   }
 
-  /** Sends the commands in one write, and rejects if any is refused. For one caller at a time. */
+  /** Sends the commands in one write, and rejects if any is refused. An `api` result is just its body. For one caller at a time. */
   async send(...commands: EslCommand[]): Promise<Frame[]> {
     if (commands.flat().some((line) => /[\r\n\0]/.test(line)))
       throw new Error('a command holds a line break');
@@ -51,7 +51,7 @@ export class EventSocket {
     const replies: Frame[] = [];
     while (replies.length < commands.length) {
       const reply = await this.receive();
-      const text = percentDecode(reply.headers['reply-text'] ?? reply.body.slice(0, 200)).toString();
+      const text = percentDecode(reply.headers['reply-text'] ?? '').toString();
       if (text.startsWith('-ERR'))
         throw new Error(`FreeSWITCH refused a command: ${text.slice(0, 80).trim()}`);
       replies.push(reply);

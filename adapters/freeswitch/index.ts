@@ -1,13 +1,14 @@
 import { type Listener, listen } from '../../src/common/listener.js';
-import { type AgentOptions, perform } from '../../src/dialplan/perform.js';
-import { EslCall } from './esl-call.js';
+import { perform } from '../../src/dialplan/perform.js';
+import { type EslAgentOptions, EslCall } from './esl-call.js';
 
-export type { AgentOptions, Listener };
+export { HangupWatcher, type HangupWatcherOptions } from './hangup-watcher.js';
+export type { EslAgentOptions, Listener };
 
 /** Serves the dialplan actions to FreeSWITCH's `socket` application. */
-export function startEslAgent(options: AgentOptions): Promise<Listener> {
+export function startEslAgent(options: EslAgentOptions): Promise<Listener> {
   return listen('esl', options, (socket) => {
-    void perform(new EslCall(socket), options);
+    void perform(new EslCall(socket, options), options);
     return {};
   });
 }

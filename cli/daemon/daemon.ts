@@ -1,5 +1,6 @@
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
-import { startEslAgent } from '../../adapters/freeswitch/index.js';
+import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
+import { startGateway } from '../../adapters/kamailio/index.js';
 import { Invalidator, PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { Client } from '../../src/client/client.js';
 import type { Listener } from '../../src/common/listener.js';
@@ -14,6 +15,7 @@ export class Daemon {
   readonly lookups: Lookups | undefined;
   readonly #source: PostgresLookupSource | undefined;
   readonly #listeners = new Map<string, Listener>();
+  #watchers: HangupWatcher[] = [];
   #invalidator: Invalidator | undefined;
 
   private constructor(
@@ -49,14 +51,17 @@ export class Daemon {
     await Promise.all(
       [...this.#listeners.values()].map((listener) => listener.close(this.config.limits.actionTimeoutMs)),
     );
-    await this.#invalidator?.stop();
+    await Promise.all([this.#invalidator?.stop(), ...this.#watchers.map((watcher) => watcher.stop())]);
     await Promise.all([this.client.close(), this.#source?.close()]);
   }
 
   async #start(): Promise<void> {
-    const { cache, postgres, listen, allow, limits } = this.config;
+    const { cache, postgres, listen, allow, limits, freeswitch, gateway } = this.config;
     const { log } = this;
     if (postgres) this.#invalidator = await Invalidator.start({ postgres, cache, log });
+    this.#watchers = freeswitch.eventSockets.map(
+      (socket) => new HangupWatcher({ ...socket, services: this, log }),
+    );
 
     const shared = {
       allow,
@@ -67,7 +72,8 @@ export class Daemon {
     };
     const starters = {
       agi: (address: string) => startAgiAgent({ ...shared, address }),
-      esl: (address: string) => startEslAgent({ ...shared, address }),
+      esl: (address: string) => startEslAgent({ ...shared, address, noteSlots: this.#watchers.length > 0 }),
+      gateway: (address: string) => startGateway({ ...shared, ...gateway, address }),
       http: (address: string) =>
         startHttp({ ...shared, address }, { '/healthz': () => ({ status: 200, body: 'ok\n' }) }),
     };

@@ -2,13 +2,13 @@ import { EventEmitter } from 'node:events';
 import type { MemcachedError } from '../common/errors.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from '../config/cache.js';
 import type { Key } from '../placement/keys.js';
-import type { Command, Item, ReplyTo, StoreMode } from '../protocol/protocol.js';
+import type { Item, StoreMode } from '../protocol/protocol.js';
 import { checkFlags, checkUint64, checkValue, invalid, type Value } from './arguments.js';
 import { Cluster } from './cluster.js';
 import { type Ttl, toExpiry } from './expiry.js';
 import { type FetchOptions, fetchText, type Loader } from './fetch.js';
 import { gather } from './many.js';
-import { add, count, type Payload, read, swap } from './operations.js';
+import { add, count, countOrCreate, type Payload, read, swap } from './operations.js';
 
 export interface StoreOptions {
   /** Defaults to `defaultTtl`. */
@@ -20,6 +20,13 @@ export interface StoreOptions {
 export interface SetOptions extends StoreOptions {
   /** Overrides the client's `mode` for this call. */
   mode?: CacheConfig['mode'];
+}
+
+export interface CounterOptions {
+  /** Creates a missing counter with this value, and returns it. */
+  initial?: number | bigint;
+  /** For a counter that this call creates. Without it, that never expires. */
+  ttl?: Ttl;
 }
 
 export interface ClientEvents {
@@ -121,13 +128,13 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** The counter's new value, or undefined if there is none. Wraps at 2^64. */
-  async incr(key: Key, delta: number | bigint = 1): Promise<bigint | undefined> {
-    return count(this.cluster.route(key), 'incr', checkUint64('a delta', delta));
+  incr(key: Key, delta: number | bigint = 1, options?: CounterOptions): Promise<bigint | undefined> {
+    return this.#count('incr', key, delta, options);
   }
 
   /** The counter's new value, or undefined if there is none. Stops at 0. */
-  async decr(key: Key, delta: number | bigint = 1): Promise<bigint | undefined> {
-    return count(this.cluster.route(key), 'decr', checkUint64('a delta', delta));
+  decr(key: Key, delta: number | bigint = 1, options?: CounterOptions): Promise<bigint | undefined> {
+    return this.#count('decr', key, delta, options);
   }
 
   /** Sets a new expiry. False for a miss. */
@@ -141,17 +148,17 @@ export class Client extends EventEmitter<ClientEvents> {
     if (group !== undefined && !/^(?!detail|cachedump)[a-z_]+$/.test(group)) {
       throw invalid('a stats group is one word, such as items, slabs or settings');
     }
-    return this.#askAll({ verb: 'stats', group });
+    return this.cluster.askAll({ verb: 'stats', group });
   }
 
   /** Each server's version. */
   version(): Promise<Record<string, string>> {
-    return this.#askAll({ verb: 'version' });
+    return this.cluster.askAll({ verb: 'version' });
   }
 
   /** Empties every server, other namespaces included. */
   async flushAll(): Promise<void> {
-    await this.#askAll({ verb: 'flush', expiry: 0 });
+    await this.cluster.askAll({ verb: 'flush', expiry: 0 });
   }
 
   /** The server that holds a key, as `host:port` or a socket's path. Does not connect. */
@@ -173,20 +180,19 @@ export class Client extends EventEmitter<ClientEvents> {
     });
   }
 
+  async #count(verb: 'incr' | 'decr', key: Key, delta: number | bigint, options: CounterOptions = {}) {
+    const { initial, ttl = 0 } = options;
+    const route = this.cluster.route(key);
+    const step = checkUint64('a delta', delta);
+    if (initial === undefined) return count(route, verb, step);
+    return countOrCreate(route, verb, step, checkUint64('an initial value', initial), toExpiry(ttl));
+  }
+
   #payload(value: Value, options?: StoreOptions): Payload {
     return {
       value: checkValue(value),
       flags: checkFlags(options?.flags ?? this.config.flags),
       expiry: toExpiry(options?.ttl ?? this.config.defaultTtl),
     };
-  }
-
-  async #askAll<C extends Command>(command: C): Promise<Record<string, ReplyTo<C>>> {
-    const { cluster } = this;
-    const replies = cluster.servers.map(async (server) => [
-      server.name,
-      await cluster.connectionTo(server).send(command),
-    ]);
-    return Object.fromEntries(await Promise.all(replies));
   }
 }

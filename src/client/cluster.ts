@@ -4,6 +4,7 @@ import type { CacheConfig } from '../config/cache.js';
 import { parseServer } from '../placement/address.js';
 import { hashes } from '../placement/hashes.js';
 import { type Key, keyBytes, sendableKey } from '../placement/keys.js';
+import type { Command, ReplyTo } from '../protocol/protocol.js';
 import type { Connection } from './connection.js';
 import { Server } from './server.js';
 
@@ -43,6 +44,15 @@ export class Cluster {
   connectionTo(server: Server, key?: ByteString): Connection {
     if (this.#closed) throw new MemcachedError('CONNECTION_FAILURE', 'the client is closed');
     return server.connection(key);
+  }
+
+  /** Each server's reply, by its name. */
+  async askAll<C extends Command>(command: C): Promise<Record<string, ReplyTo<C>>> {
+    const replies = this.servers.map(async (server) => [
+      server.name,
+      await this.connectionTo(server).send(command),
+    ]);
+    return Object.fromEntries(await Promise.all(replies));
   }
 
   async close(): Promise<void> {

@@ -52,3 +52,19 @@ export async function count(route: Route, verb: 'incr' | 'decr', delta: bigint):
     throw error;
   }
 }
+
+/** Goes round again only after a clear miss and a clear refusal, so it never counts twice. */
+export async function countOrCreate(
+  route: Route,
+  verb: 'incr' | 'decr',
+  delta: bigint,
+  initial: bigint,
+  expiry: number,
+): Promise<bigint> {
+  for (let attempt = 0; attempt < 10; attempt++) {
+    const counted = await count(route, verb, delta);
+    if (counted !== undefined) return counted;
+    if ((await add(route, { value: String(initial), flags: 0, expiry })) === 'stored') return initial;
+  }
+  throw new MemcachedError('NOTSTORED', 'the counter keeps being created and deleted by others');
+}

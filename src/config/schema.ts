@@ -1,8 +1,9 @@
 import { z } from 'zod';
+import { parseEndpoint } from '../common/endpoint.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../common/peers.js';
 import { parseKeyPattern, parseKeyTemplate } from '../lookups/key-template.js';
 import { cacheSchema } from './cache.js';
-import { integer, list, milliseconds, parsable, seconds, section } from './fields.js';
+import { flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -43,7 +44,25 @@ const listenAddress = z
 const listen = section({
   agi: listenAddress.describe('FastAGI, for Asterisk'),
   esl: listenAddress.describe('The outbound event socket, for FreeSWITCH'),
+  gateway: listenAddress.describe("memcached's text protocol, for Kamailio"),
   http: listenAddress.describe('/healthz'),
+});
+
+const eventSocket = section({
+  address: parsable((text) => parseEndpoint(text, 8021)).describe("mod_event_socket's host:port"),
+  password: z.string().regex(/^[^\r\n\0]+$/, { error: 'must be one line of text' }),
+});
+
+const freeswitch = section({
+  eventSockets: z
+    .array(eventSocket)
+    .default([])
+    .describe('Switches to watch, so that slots are released at hangup'),
+});
+
+const gateway = section({
+  flushAll: flag().default(false).describe('Whether flush_all is obeyed'),
+  maxValueBytes: integer(1, 128 * 1024 * 1024).default(8 * 1024 * 1024),
 });
 
 const limits = section({
@@ -60,6 +79,8 @@ export const configSchema = section({
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
     .describe('Peers admitted; required before a listener may bind beyond loopback'),
+  freeswitch: freeswitch.prefault({}),
+  gateway: gateway.prefault({}),
   limits: limits.prefault({}),
 }).superRefine(
   (config, context) => {

@@ -1,8 +1,18 @@
 import { readValue, type Services } from '../lookups/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
 import { ActionError, Result } from './results.js';
+import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS, releaseSlot } from './slots.js';
+
+/** The call that an action runs for. */
+export interface Caller {
+  /** Unique among all switches that share the cache. Empty if the switch gave none. */
+  id: string;
+  /** For a switch whose hangups we watch. Must not reject. */
+  tookSlot?(key: Buffer, seconds: number): Promise<void>;
+}
 
 export interface ActionInput {
+  caller: Caller;
   key: Buffer;
   /** The argument after the key. */
   argument: Buffer | undefined;
@@ -14,6 +24,8 @@ export interface ActionOutput {
   result: number;
   /** For the action's `var`. */
   value?: Buffer;
+  /** To be called if the switch left without hearing the result. */
+  undo?(): Promise<void>;
 }
 
 export interface Action {
@@ -23,6 +35,7 @@ export interface Action {
   /** An argument follows the key. */
   takesArgument?: true;
   usesTtl?: true;
+  usesCallId?: true;
 }
 
 export const actions = new Map<string, Action>([
@@ -35,6 +48,9 @@ export const actions = new Map<string, Action>([
   ['mcdcounterset', { run: setCounter, takesArgument: true, usesTtl: true }],
   ['mcdcounter', { run: counter, setsVariable: true, takesArgument: true }],
   ['mcdtouch', { run: touch, takesArgument: true }],
+  ['mcdrate', { run: rate, setsVariable: true, takesArgument: true }],
+  ['mcdacquire', { run: acquire, setsVariable: true, takesArgument: true, usesTtl: true, usesCallId: true }],
+  ['mcdrelease', { run: release, usesCallId: true }],
 ]);
 
 const found = (hit: boolean): ActionOutput => ({ result: hit ? Result.SUCCESS : Result.NOT_FOUND });
@@ -78,4 +94,28 @@ async function counter({ client }: Services, { key, argument }: ActionInput): Pr
 
 async function touch({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
   return found(await client.touch(key, requireNumber('seconds', argument)));
+}
+
+async function rate({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+  const count = await client.incr(key, 1, { initial: 1, ttl: requireNumber('seconds', argument, 1) });
+  return { result: Result.SUCCESS, value: digits(count ?? 1) };
+}
+
+async function acquire(
+  { client }: Services,
+  { caller, key, argument, ttl }: ActionInput,
+): Promise<ActionOutput> {
+  const limit = requireNumber('the limit', argument, 0, MAX_SLOTS);
+  // An MCDTTL of 0 means "never" elsewhere, but a slot that never expires is a leak waiting to happen.
+  const seconds = ttl || DEFAULT_SLOT_SECONDS;
+  const { outcome, inUse } = await acquireSlot(client, key, caller.id, limit, seconds);
+  if (outcome === 'full') return { result: Result.LIMIT_REACHED, value: digits(inUse) };
+  await caller.tookSlot?.(key, seconds);
+  const undo = outcome === 'taken' ? () => releaseSlot(client, key, caller.id) : undefined;
+  return { result: Result.SUCCESS, value: digits(inUse), undo };
+}
+
+async function release({ client }: Services, { caller, key }: ActionInput): Promise<ActionOutput> {
+  await releaseSlot(client, key, caller.id);
+  return { result: Result.SUCCESS };
 }

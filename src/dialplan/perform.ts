@@ -1,9 +1,9 @@
-import { within } from '../common/deadline.js';
+import { ignore, within } from '../common/deadline.js';
 import { MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
 import { LookupError } from '../lookups/lookups.js';
 import type { Services } from '../lookups/services.js';
-import { type ActionOutput, actions } from './actions.js';
+import { type ActionOutput, actions, type Caller } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';
 import { ActionError, Result } from './results.js';
 
@@ -18,6 +18,7 @@ export interface AgentOptions extends ListenOptions {
 /** What a switch asked for. Arguments are bytes, because switches do not promise UTF-8. */
 export interface ActionRequest {
   name: string;
+  caller: Caller;
   variable: string | undefined;
   key: Buffer | undefined;
   argument: Buffer | undefined;
@@ -47,13 +48,14 @@ export async function perform(call: Call, options: AgentOptions): Promise<void> 
   const { timeoutMs = DEFAULT_TIMEOUT_MS, log } = options;
   const started = performance.now();
   const deadline = setTimeout(() => call.abort(), timeoutMs);
+  let undo: ActionOutput['undo'];
   try {
     const request = await call.readRequest();
     const action = actions.get(request.name);
     const variable =
       action?.setsVariable && isVariableName(request.variable ?? '') ? request.variable : undefined;
     const workMs = started + timeoutMs * WORK_SHARE - performance.now();
-    const { result, value } = await within(workMs, run(request, variable, call, options.services), () => {
+    const output = await within(workMs, run(request, variable, call, options.services), () => {
       throw new ActionError(Result.TIMEOUT, `not done within ${timeoutMs} ms`);
     }).catch((error): ActionOutput => {
       const result = resultOf(error);
@@ -64,12 +66,15 @@ export async function perform(call: Call, options: AgentOptions): Promise<void> 
       );
       return { result };
     });
+    const { result, value } = output;
+    undo = output.undo;
     options.onAction?.(action ? request.name : 'unknown', result, (performance.now() - started) / 1000);
     // MCDRESULT comes last, so a dialplan that sees 0 has the value too.
     const outcome: [string, Buffer] = ['MCDRESULT', Buffer.from(String(result))];
     await call.answer(variable ? [[variable, value ?? EMPTY], outcome] : [outcome]);
   } catch (error) {
     log?.debug({ error: messageOf(error) }, 'a switch left before its action was done');
+    undo?.().catch(ignore);
   } finally {
     clearTimeout(deadline);
     call.abort();
@@ -82,15 +87,16 @@ async function run(
   call: Call,
   services: Services,
 ): Promise<ActionOutput> {
-  const { key, argument, refusal } = request;
+  const { caller, key, argument, refusal } = request;
   const action = actions.get(request.name);
   if (refusal) throw refusal;
   if (!action) throw new ActionError(Result.BAD_ARGUMENT, 'no such action');
   if (action.setsVariable && !variable) throw new ActionError(Result.BAD_ARGUMENT, 'not a variable name');
   if (!key?.length) throw new ActionError(Result.BAD_ARGUMENT, 'the key is missing');
+  if (action.usesCallId && !caller.id) throw new ActionError(Result.BAD_ARGUMENT, 'the call has no id');
   const ttl = action.usesTtl && request.ttl?.length ? requireNumber('MCDTTL', request.ttl) : undefined;
 
-  const output = await action.run(services, { key, argument, ttl });
+  const output = await action.run(services, { caller, key, argument, ttl });
   if (variable && output.value && !call.canCarry(variable, checkLength(output.value))) {
     throw new ActionError(Result.NOT_PLAIN_TEXT, 'the switch cannot take this value as plain text');
   }

@@ -1,0 +1,58 @@
+// Which slots the calls of a switch hold. It lives in memcached, so that any daemon can release them, also one
+// that was not running when the call began. A member is `<call id> <key>`, both percent-encoded.
+import { createHash } from 'node:crypto';
+import type { Client } from '../../src/client/client.js';
+import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
+import { releaseSlot } from '../../src/dialplan/slots.js';
+import { percentDecode, percentEncode } from './frames.js';
+
+/** Keeps each item small with tens of thousands of calls. Part of the stored format. */
+const SHARDS = 64;
+
+const encode = (text: string) => percentEncode(Buffer.from(text));
+
+export class SlotRegistry {
+  constructor(
+    readonly client: Client,
+    readonly switchName: string,
+  ) {}
+
+  async note(callId: string, key: Buffer, seconds: number): Promise<void> {
+    const member = `${encode(callId)} ${percentEncode(key)}`;
+    await changeSet(this.client, this.#shardOf(callId), (members) =>
+      members.set(member, expiryAfter(seconds)),
+    );
+  }
+
+  /** The slot goes first, so that a failure in between leaves the note for the next catch-up. */
+  async releaseAll(callId: string): Promise<void> {
+    const shard = this.#shardOf(callId);
+    const prefix = `${encode(callId)} `;
+    for (const member of await this.#members(shard)) {
+      if (!member.startsWith(prefix)) continue;
+      await releaseSlot(this.client, percentDecode(member.slice(prefix.length)), callId);
+      await changeSet(this.client, shard, (members) => members.delete(member));
+    }
+  }
+
+  /** The calls that hold slots, less those noted on a memcached that is down. */
+  async calls(): Promise<Set<string>> {
+    const shards = await Promise.allSettled(
+      Array.from({ length: SHARDS }, (_, at) => this.#members(this.#shard(at))),
+    );
+    const members = shards.flatMap((shard) => (shard.status === 'fulfilled' ? shard.value : []));
+    return new Set(members.map((member) => percentDecode(member.slice(0, member.indexOf(' '))).toString()));
+  }
+
+  #members(shard: string): Promise<string[]> {
+    return changeSet(this.client, shard, (members) => [...members.keys()]);
+  }
+
+  #shardOf(callId: string): string {
+    return this.#shard(createHash('sha256').update(callId).digest().readUInt8() % SHARDS);
+  }
+
+  #shard(number: number): string {
+    return `mcdbridge:calls:${this.switchName}:${number}`;
+  }
+}

@@ -1,0 +1,156 @@
+// What the gateway does with each request.
+import { add, count, read, swap } from '../../src/client/operations.js';
+import { MemcachedError, messageOf } from '../../src/common/errors.js';
+import type { ListenOptions } from '../../src/common/listener.js';
+import { VERSION } from '../../src/common/package.js';
+import type { ByteString, Bytes } from '../../src/common/write-buffer.js';
+import type { Services } from '../../src/lookups/services.js';
+import type { Key } from '../../src/placement/keys.js';
+import type { Item, StoreResult } from '../../src/protocol/protocol.js';
+import type { GetRequest, Request, StoreRequest } from './requests.js';
+
+export interface GatewayOptions extends ListenOptions {
+  services: Services;
+  /** Whether `flush_all` is obeyed. */
+  flushAll?: boolean;
+  /** Defaults to 8 MB. */
+  maxValueBytes?: number;
+  /** Told of every request, for metrics. */
+  onRequest?(type: Request['type'], failed: boolean): void;
+}
+
+/** With flags 0 Kamailio reads digits as an integer, which drops a phone number's leading zero. */
+const KAMAILIO_STRING = 1;
+/** The dialect that we speak. Clients parse this, so our own version follows it. */
+const PROTOCOL_VERSION = '1.4.0';
+const KEYS_AT_ONCE = 100;
+const MAX_REPLY_BYTES = 64 * 1024 * 1024;
+const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
+
+const STORE_REPLIES: Record<StoreResult, string> = {
+  stored: 'STORED\r\n',
+  'not-stored': 'NOT_STORED\r\n',
+  exists: 'EXISTS\r\n',
+  'not-found': 'NOT_FOUND\r\n',
+};
+
+/** ASCII is the same as bytes and as text, and takes the fast path through the client. */
+const toKey = (key: ByteString): Key => (/[\x80-\xff]/.test(key) ? Buffer.from(key, 'latin1') : key);
+
+/** The reply, in pieces. */
+export function answer(request: Request, options: GatewayOptions): Promise<Bytes[]> {
+  return request.type === 'get'
+    ? get(request, options.services)
+    : answerInOneLine(request, options).then((line) => [line]);
+}
+
+/** A failure is never a miss. */
+export function errorReply(error: unknown): Bytes {
+  const known = error instanceof MemcachedError ? error : undefined;
+  if (known?.codeName === 'E2BIG') return TOO_LARGE;
+  const blameless = known && ['CLIENT_ERROR', 'BAD_KEY_PROVIDED', 'KEY_TOO_BIG'].includes(known.codeName);
+  const line = blameless ? `CLIENT_ERROR ${known.reason}` : `SERVER_ERROR ${messageOf(error)}`;
+  return `${line.slice(0, 200).replace(/[^ -~]/g, '?')}\r\n`;
+}
+
+async function get({ keys, withCas, expiry }: GetRequest, services: Services): Promise<Bytes[]> {
+  const reply: Bytes[] = [];
+  let size = 0;
+  for (let from = 0; from < keys.length; from += KEYS_AT_ONCE) {
+    const some = keys.slice(from, from + KEYS_AT_ONCE);
+    const items = await Promise.all(some.map((key) => readItem(toKey(key), expiry, services)));
+    for (const [at, item] of items.entries()) {
+      if (!item) continue;
+      const { value, flags, cas } = item;
+      reply.push(`VALUE ${some[at]} ${flags} ${value.length}${withCas ? ` ${cas}` : ''}\r\n`, value, '\r\n');
+      size += value.length;
+    }
+    if (size > MAX_REPLY_BYTES) throw new Error(`the reply would be over ${MAX_REPLY_BYTES} bytes`);
+  }
+  reply.push('END\r\n');
+  return reply;
+}
+
+async function readItem(
+  key: Key,
+  expiry: number | undefined,
+  { client, lookups }: Services,
+): Promise<Item | undefined> {
+  const match = lookups?.match(key);
+  if (!lookups || !match) return read(client.cluster.route(key), expiry);
+  const value = await lookups.get(match);
+  return value && { value, flags: KAMAILIO_STRING, cas: 0n };
+}
+
+async function answerInOneLine(
+  request: Exclude<Request, GetRequest>,
+  options: GatewayOptions,
+): Promise<string> {
+  const { client, lookups } = options.services;
+  const { cluster } = client;
+  switch (request.type) {
+    case 'store':
+      // `$mctex` is a get and then a set, which could bring back a value that has just been invalidated.
+      if (lookups?.match(toKey(request.key))) return STORE_REPLIES['not-stored'];
+      return store(request, options.services);
+    case 'delete':
+      return (await client.delete(toKey(request.key))) ? 'DELETED\r\n' : 'NOT_FOUND\r\n';
+    case 'incr':
+    case 'decr':
+      if (lookups?.match(toKey(request.key))) return 'CLIENT_ERROR a lookup owns this key\r\n';
+      return `${(await count(cluster.route(toKey(request.key)), request.type, request.delta)) ?? 'NOT_FOUND'}\r\n`;
+    case 'touch': {
+      const { key, connection } = cluster.route(toKey(request.key));
+      return (await connection.send({ verb: 'touch', key, expiry: request.expiry }))
+        ? 'TOUCHED\r\n'
+        : 'NOT_FOUND\r\n';
+    }
+    case 'flush':
+      if (!options.flushAll) return 'CLIENT_ERROR flush_all not allowed\r\n';
+      await cluster.askAll({ verb: 'flush', expiry: request.expiry });
+      return 'OK\r\n';
+    case 'stats':
+      return stats(options.services);
+    case 'version':
+      return `VERSION ${PROTOCOL_VERSION} mcdbridge-${VERSION}\r\n`;
+    case 'verbosity':
+      return 'OK\r\n';
+    case 'malformed':
+      return `${request.reply}\r\n`;
+    case 'quit':
+      return '';
+  }
+}
+
+async function store(
+  { mode, key, value, flags, expiry, cas }: StoreRequest,
+  { client }: Services,
+): Promise<string> {
+  if (!value) {
+    // As memcached does, so that a failed update leaves no old value behind.
+    if (mode === 'set' && cas === undefined) await client.delete(toKey(key));
+    return TOO_LARGE;
+  }
+  const route = client.cluster.route(toKey(key));
+  const payload = { value, flags, expiry };
+  if (cas === 0n) return (await read(route)) ? STORE_REPLIES.exists : STORE_REPLIES['not-found'];
+  if (cas !== undefined) return STORE_REPLIES[await swap(route, cas, payload)];
+  if (mode === 'add') return STORE_REPLIES[await add(route, payload)];
+  return STORE_REPLIES[await route.connection.send({ verb: 'store', mode, key: route.key, ...payload })];
+}
+
+function stats({ client }: Services): string {
+  const servers = client.cluster.servers.map((server) => server.metrics());
+  const total = (name: 'hits' | 'misses') => servers.reduce((sum, server) => sum + server[name], 0);
+  const values = {
+    pid: process.pid,
+    uptime: Math.floor(process.uptime()),
+    time: Math.floor(Date.now() / 1000),
+    version: PROTOCOL_VERSION,
+    get_hits: total('hits'),
+    get_misses: total('misses'),
+    servers: servers.length,
+    servers_up: servers.filter(({ up }) => up).length,
+  };
+  return `${Object.entries(values).reduce((text, [name, value]) => `${text}STAT ${name} ${value}\r\n`, '')}END\r\n`;
+}

@@ -1,0 +1,92 @@
+import type { Socket } from 'node:net';
+import { messageOf } from '../../src/common/errors.js';
+import type { Session } from '../../src/common/listener.js';
+import { type Bytes, WriteBuffer } from '../../src/common/write-buffer.js';
+import { answer, errorReply, type GatewayOptions } from './replies.js';
+import { type Request, RequestParser } from './requests.js';
+
+const DEFAULT_MAX_VALUE_BYTES = 8 * 1024 * 1024;
+/** Beyond this we stop reading, and TCP holds the peer back. */
+const MAX_PIPELINE = 64;
+/** For a peer that stops in the middle of a request, or stops reading. An idle one may stay. */
+const STALL_MS = 10_000;
+
+/** One peer. Its requests run concurrently, and their replies leave in order. */
+export class GatewaySession implements Session {
+  readonly #socket: Socket;
+  readonly #options: GatewayOptions;
+  readonly #parser: RequestParser;
+  readonly #output = new WriteBuffer();
+  readonly #pipeline: { reply: Bytes[] | undefined }[] = [];
+  /** No more requests will be started. */
+  #closing = false;
+  #watchingForStall = false;
+
+  constructor(socket: Socket, options: GatewayOptions) {
+    this.#socket = socket;
+    this.#options = options;
+    this.#parser = new RequestParser(options.maxValueBytes ?? DEFAULT_MAX_VALUE_BYTES);
+    // A peer that has sent everything and shut its side is still owed its replies.
+    socket.allowHalfOpen = true;
+    socket.on('data', (chunk) => {
+      if (!this.#closing) this.#parser.push(chunk);
+      this.#advance();
+    });
+    socket.on('drain', () => this.#advance());
+    socket.on('end', () => this.#advance());
+    socket.on('timeout', () => socket.destroy());
+  }
+
+  finish(): void {
+    this.#closing = true;
+    this.#advance();
+  }
+
+  #advance(): void {
+    const socket = this.#socket;
+    const pipeline = this.#pipeline;
+    if (!socket.writable) return;
+    for (let reply = pipeline[0]?.reply; reply; reply = pipeline[0]?.reply) {
+      for (const piece of reply) this.#output.push(piece);
+      pipeline.shift();
+    }
+    this.#output.flushTo(socket);
+
+    const hasRoom = () => !this.#closing && pipeline.length < MAX_PIPELINE && !socket.writableNeedDrain;
+    while (hasRoom()) {
+      const request = this.#parser.next();
+      if (!request) break;
+      this.#start(request);
+    }
+    if (hasRoom()) socket.resume();
+    else socket.pause();
+
+    const idle = pipeline.length === 0;
+    const done = idle && (this.#closing || (socket.readableEnded && hasRoom()));
+    this.#watchForStall(done || socket.writableNeedDrain || (idle && this.#parser.hasInput));
+    if (done) socket.destroySoon();
+  }
+
+  #start(request: Request): void {
+    const { log, onRequest } = this.#options;
+    if (request.type === 'quit' || (request.type === 'malformed' && request.fatal)) this.#closing = true;
+    const slot: { reply: Bytes[] | undefined } = { reply: undefined };
+    this.#pipeline.push(slot);
+    const settle = (reply: Bytes[], failed = false) => {
+      slot.reply = request.noreply ? [] : reply;
+      onRequest?.(request.type, failed);
+      // The replies of a pipeline arrive together, and can leave together.
+      if (this.#pipeline.length === 1) this.#advance();
+      else if (slot === this.#pipeline[0]) process.nextTick(() => this.#advance());
+    };
+    answer(request, this.#options).then(settle, (error) => {
+      log?.warn({ request: request.type, error: messageOf(error) }, 'a gateway request failed');
+      settle([errorReply(error)], true);
+    });
+  }
+
+  #watchForStall(watching: boolean): void {
+    if (watching !== this.#watchingForStall) this.#socket.setTimeout(watching ? STALL_MS : 0);
+    this.#watchingForStall = watching;
+  }
+}
