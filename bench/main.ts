@@ -1,9 +1,11 @@
 // npm run bench [-- invalidator ...]
+
 import { cpus } from 'node:os';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchInvalidator } from './invalidator.js';
+import { benchTelephony } from './telephony.js';
 
-const suites = { invalidator: benchInvalidator };
+const suites = { invalidator: benchInvalidator, telephony: benchTelephony };
 
 await runScript(async () => {
   const asked = process.argv.slice(2);

@@ -75,15 +75,22 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
     expect((await act('mcdget', { variable: name, key }))[0]).toBe(127);
   });
 
-  test.each(['50% off', `O'Hara "Bob"`, 'a,b', 'C:\\new\\', ' padded ', 'José 📞', '$5 {x}'])(
-    '%j arrives whole',
-    async (value) => {
-      const { act, client } = await agentOn(kind);
-      expect(await act('mcdset', { key, argument: value })).toEqual([0]);
-      expect(await client.get(key)).toBe(value);
-      expect(await act('mcdget', { variable, key })).toEqual([0, value]);
-    },
-  );
+  test.each([
+    '50% off',
+    '%41 %e9',
+    '-ERR no',
+    `O'Hara "Bob"`,
+    'a,b',
+    'C:\\new\\',
+    ' padded ',
+    'José 📞',
+    '$5 {x}',
+  ])('%j arrives whole', async (value) => {
+    const { act, client } = await agentOn(kind);
+    expect(await act('mcdset', { key, argument: value })).toEqual([0]);
+    expect(await client.get(key)).toBe(value);
+    expect(await act('mcdget', { variable, key })).toEqual([0, value]);
+  });
 
   test('memcached down or frozen is a result', async () => {
     const { act, memcached } = await agentOn(kind, { cache: { timeoutMs: 20_000 }, timeoutMs: 2000 });

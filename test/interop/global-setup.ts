@@ -1,6 +1,23 @@
-import { debianBinary } from '../rig/binaries.js';
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import { asteriskRoot } from '../rig/asterisk.js';
+import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
+import { FREESWITCH_BIN } from '../rig/freeswitch.js';
+import { kamailioBinary } from '../rig/kamailio.js';
 
-/** Fetches everything before the workers start, so that no two of them fetch at once. */
+/**
+ * Fetches everything before the workers start, so that no two of them fetch at once. Servers are only unpacked,
+ * since installing them would start them.
+ */
 export default function setup() {
-  debianBinary('pgbouncer');
+  installPackages(['postgresql', 'libmemcached-tools']);
+  const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
+  installPackages([`postgresql-${major}-pgmemcache`]);
+  for (const server of ['pgbouncer', 'nutcracker']) debianBinary(server);
+  kamailioBinary();
+  asteriskRoot();
+  return () => {
+    if (!FREESWITCH_BIN)
+      console.error('\n!!! SKIPPED: the suite on a real FreeSWITCH. Set FREESWITCH_BIN to run it.\n');
+  };
 }

@@ -1,5 +1,5 @@
 // Finds the servers that tests, benchmarks and the demo start: on PATH, or else as a private copy in .tools/.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, realpathSync, rmSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
 import { PACKAGE_ROOT } from '../../src/common/package.js';
@@ -33,9 +33,7 @@ function cannotGet(name: string, packages: string[], error): Error {
     .trim()
     .split('\n')
     .at(-1);
-  return new Error(
-    `${name} is not on PATH, and no private copy could be had (${cause}). Install it with:\n  ${line}`,
-  );
+  return new Error(`${name} is missing, and could not be fetched (${cause}). Install it with:\n  ${line}`);
 }
 
 /** Downloads packages and what this machine lacks for them, and unpacks them. Needs no root, starts nothing. */
@@ -57,6 +55,25 @@ function unpackDebian(packages: string[]) {
     run('dpkg-deb', ['-x', join(archives, file), UNPACKED]);
   }
   rmSync(state, { recursive: true });
+}
+
+/** For the interop suite's libraries and tools, which have to be installed to work. That takes root. */
+export function installPackages(packages: string[]) {
+  const status = (name: string) =>
+    spawnSync('dpkg-query', ['-Wf', '${db:Status-Status}', name], { encoding: 'utf8' }).stdout;
+  const missing = packages.filter((name) => status(name) !== 'installed');
+  if (missing.length === 0) return;
+  console.error(`Installing ${missing.join(' ')}`);
+  try {
+    spawnSync('apt-get', ['update']);
+    run(
+      'env',
+      ['DEBIAN_FRONTEND=noninteractive', 'apt-get', 'install', '-y', '--no-install-recommends', ...missing],
+      '/',
+    );
+  } catch (error) {
+    throw cannotGet(missing.join(', '), missing, error);
+  }
 }
 
 export interface Binary {

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { percentEncode } from '../../adapters/freeswitch/frames.js';
 
 /** Both sides of a conversation with a real FreeSWITCH 1.11. */
 export function recording(direction: 'inbound' | 'outbound'): { from: string; text: string }[] {
@@ -9,7 +10,11 @@ export function recording(direction: 'inbound' | 'outbound'): { from: string; te
 }
 
 const [, channelData, , , , , , ok] = recording('outbound').map(({ text }) => text);
-const encode = (value) => Buffer.from(value).toString('hex').replace(/../g, '%$&');
+// Like FreeSWITCH, it leaves alone what already looks encoded.
+const encode = (value) =>
+  Buffer.from(value)
+    .toString('latin1')
+    .replace(/%(?![0-9A-F]{2})|[^\w%]/g, (byte) => percentEncode(Buffer.from(byte, 'latin1')));
 const decode = (text: string) =>
   Buffer.from(
     text.replace(/%(..)|./g, (all, hex) => hex ?? Buffer.from(all).toString('hex')),
@@ -36,8 +41,12 @@ export function esl(port: number, given?: Record<string, string | Buffer>, uuid?
       const commands = (input + text).split('\n\n');
       input = commands.pop() ?? '';
       for (const command of commands) {
-        socket.write(command === 'connect' ? greeting : ok);
-        if (command === 'connect') continue;
+        const asked = /^api uuid_getvar \S+ (\w+)$/.exec(command)?.[1];
+        const body = variables[asked] ?? '-ERR No such channel!\n';
+        if (asked)
+          socket.write(`Content-Type: api/response\nContent-Length: ${Buffer.byteLength(body)}\n\n${body}`);
+        else socket.write(command === 'connect' ? greeting : ok);
+        if (asked || command === 'connect') continue;
         const [, application, name, value] =
           /^sendmsg\ncall-command: execute\nexecute-app-name: (set|unset)\nexecute-app-arg: ([\w.-]+)=?(.*)$/.exec(
             command,

@@ -34,6 +34,10 @@ process.on('exit', () => {
 export function tempFolder(owner?: { uid: number; gid: number }): string {
   const folder = mkdtempSync(join(tmpdir(), 'mcdbridge-'));
   if (owner) chownSync(folder, owner.uid, owner.gid);
+  return removeAtExit(folder);
+}
+
+export function removeAtExit(folder: string): string {
   folders.add(folder);
   return folder;
 }
