@@ -1,14 +1,12 @@
-export {
-  Client,
-  type ClientEvents,
-  type CounterOptions,
-  createClient,
-  type SetOptions,
-  type StoreOptions,
-} from './client/client.js';
+export { Client, createClient } from './client/client.js';
 export type { Ttl } from './client/expiry.js';
-export type { FetchOptions, Loader } from './client/fetch.js';
+export type { Loader } from './client/fetch.js';
 export { PartialFailure } from './client/many.js';
+export type * from './client/options.js';
+export type { ServerMetrics } from './client/tally.js';
+export type { CommandContext } from './client/tracing.js';
+export type { Codec, Encoded } from './codecs/codec.js';
+export { codecs } from './codecs/index.js';
 export { MemcachedError, ReturnCode, SetupError } from './common/errors.js';
 export type { Logger } from './common/log.js';
 export type { CacheConfig, CacheOptions } from './config/cache.js';

@@ -1,39 +1,29 @@
 import { EventEmitter } from 'node:events';
-import type { MemcachedError } from '../common/errors.js';
+import { decodeValue, encodeValue } from '../codecs/index.js';
+import { isServerFault } from '../common/errors.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from '../config/cache.js';
+import { parseServer } from '../placement/address.js';
 import type { Key } from '../placement/keys.js';
 import type { Item, StoreMode } from '../protocol/protocol.js';
 import { checkFlags, checkUint64, checkValue, invalid, type Value } from './arguments.js';
-import { Cluster } from './cluster.js';
+import { Cluster, type Route } from './cluster.js';
+import { Discovery } from './discovery.js';
 import { type Ttl, toExpiry } from './expiry.js';
-import { type FetchOptions, fetchText, type Loader } from './fetch.js';
-import { gather } from './many.js';
+import { fetchText, type Loader } from './fetch.js';
+import { gather, inWindows, PartialFailure } from './many.js';
 import { add, count, countOrCreate, type Payload, read, swap } from './operations.js';
-
-export interface StoreOptions {
-  /** Defaults to `defaultTtl`. */
-  ttl?: Ttl;
-  /** 32 bits that memcached keeps with the value. */
-  flags?: number;
-}
-
-export interface SetOptions extends StoreOptions {
-  /** Overrides the client's `mode` for this call. */
-  mode?: CacheConfig['mode'];
-}
-
-export interface CounterOptions {
-  /** Creates a missing counter with this value, and returns it. */
-  initial?: number | bigint;
-  /** For a counter that this call creates. Without it, that never expires. */
-  ttl?: Ttl;
-}
-
-export interface ClientEvents {
-  /** The server now fails fast, and is probed until it answers. */
-  down: [server: string, error: MemcachedError];
-  up: [server: string];
-}
+import type {
+  ClientEvents,
+  CodecOptions,
+  CounterOptions,
+  FetchOptions,
+  KeyOptions,
+  ReadOptions,
+  SetOptions,
+  StoreOptions,
+  WriteOptions,
+} from './options.js';
+import type { ServerMetrics } from './tally.js';
 
 /** Checks the options and returns at once. Each server is connected on first use. */
 export function createClient(options: CacheOptions = {}): Client {
@@ -44,48 +34,75 @@ export function createClient(options: CacheOptions = {}): Client {
 export class Client extends EventEmitter<ClientEvents> {
   /** The layer below, on which the adapters build. Not part of the stable interface. */
   readonly cluster: Cluster;
+  readonly #discovery: Discovery | undefined;
 
   constructor(readonly config: CacheConfig) {
     super();
+    // Events come a tick later, so that a listener which throws cannot leave a connection half torn down.
     this.cluster = new Cluster(config, ({ name }, error) => {
-      // Later, so that a listener which throws cannot leave a connection half torn down.
       process.nextTick(() => (error ? this.emit('down', name, error) : this.emit('up', name)));
     });
+    if (config.discovery !== undefined) {
+      this.#discovery = new Discovery(config.discovery, config, (list) => this.setServers(list), this.#lose);
+    }
   }
 
   /** The value as UTF-8 text, or undefined for a miss. */
-  get(key: Key): Promise<string | undefined> {
-    // Not `async`, here and in #store: a second promise for each command costs a good part of the speed.
-    return new Promise((resolve, reject) => {
-      const route = this.cluster.route(key);
-      route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
-    });
+  get(key: Key, options?: ReadOptions): Promise<string | undefined> {
+    if (options?.touch !== undefined)
+      return this.getItem(key, options).then((item) => item?.value.toString());
+    return this.#read(key, options, sendGet);
   }
 
   /** The value's bytes, or undefined for a miss. */
-  async getBuffer(key: Key): Promise<Buffer | undefined> {
-    return (await this.getItem(key))?.value;
+  async getBuffer(key: Key, options?: ReadOptions): Promise<Buffer | undefined> {
+    return (await this.getItem(key, options))?.value;
   }
 
   /** The value's bytes with its flags and CAS token, or undefined for a miss. */
-  async getItem(key: Key): Promise<Item | undefined> {
-    return read(this.cluster.route(key));
+  getItem(key: Key, options?: ReadOptions): Promise<Item | undefined> {
+    return this.#read(key, options, (route) =>
+      read(route, options?.touch === undefined ? undefined : toExpiry(options.touch)),
+    );
+  }
+
+  /** The value as the codec reads it, or undefined for a miss. */
+  async getValue(key: Key, options?: ReadOptions & CodecOptions): Promise<unknown> {
+    const item = await this.getItem(key, options);
+    return item && decodeValue(options?.codec ?? this.config.codec, item);
   }
 
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
-  getMany<K extends Key>(keys: Iterable<K>): Promise<Map<K, string>> {
-    return gather(keys, (key, resolve, reject) => {
-      const route = this.cluster.route(key);
-      route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
+  getMany<K extends Key>(keys: Iterable<K>, options?: KeyOptions): Promise<Map<K, string>> {
+    const hits = this.#whenReady(() =>
+      gather<K, string>(keys, (key, resolve, reject) => {
+        const route = this.cluster.route(key, options?.group);
+        route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
+      }),
+    );
+    if (!this.config.errorsAsMisses) return hits;
+    return hits.catch((error) => {
+      if (!(error instanceof PartialFailure)) return this.#asMiss(error) ?? new Map();
+      if (![...error.failures.values()].every(isServerFault)) throw error;
+      this.#lose(error);
+      return error.results;
     });
+  }
+
+  /** Yields the hits a few hundred keys at a time. If any key has failed, it ends by throwing a PartialFailure. */
+  stream<K extends Key>(
+    keys: Iterable<K> | AsyncIterable<K>,
+    options?: KeyOptions,
+  ): AsyncGenerator<[K, string]> {
+    return inWindows(keys, (window) => this.getMany(window, options));
   }
 
   /**
    * The cached value, or else what `load` returns, which is cached unless the key was deleted or written meanwhile.
    * Concurrent misses, in any number of processes, cause one load.
    */
-  async fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
-    return fetchText(this.cluster, key, load, options);
+  fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
+    return this.#whenReady(() => fetchText(this.cluster, key, load, options, this.#lose));
   }
 
   /** Stores the value. False only in `write-once` mode, when the key has one already. */
@@ -94,10 +111,30 @@ export class Client extends EventEmitter<ClientEvents> {
     return this.#store('set', key, value, options);
   }
 
+  /** Stores the value as the codec writes it. */
+  async setValue(
+    key: Key,
+    value: unknown,
+    options?: Omit<SetOptions, 'flags'> & CodecOptions,
+  ): Promise<boolean> {
+    const item = encodeValue(options?.codec ?? this.config.codec, value, this.config.compressAbove);
+    return this.set(key, item.value, { ...options, flags: item.flags });
+  }
+
+  /** What `set` gave for each key. If any key fails, rejects with a PartialFailure. */
+  setMany<K extends Key>(
+    entries: Iterable<readonly [K, Value]>,
+    options?: SetOptions,
+  ): Promise<Map<K, boolean>> {
+    const values = new Map(entries);
+    return gather(values.keys(), (key, resolve, reject) =>
+      this.set(key, values.get(key) as Value, options).then(resolve, reject),
+    );
+  }
+
   /** Stores the value unless the key has one. */
-  async add(key: Key, value: Value, options?: StoreOptions): Promise<boolean> {
-    const payload = this.#payload(value, options);
-    return (await add(this.cluster.route(key), payload)) === 'stored';
+  add(key: Key, value: Value, options?: StoreOptions): Promise<boolean> {
+    return this.#write(key, options, (route) => add(route, this.#payload(value, options)).then(isStored));
   }
 
   /** Stores the value if the key has one. */
@@ -106,25 +143,30 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** Adds to the end of an existing value, which keeps its flags and expiry. */
-  append(key: Key, value: Value): Promise<boolean> {
-    return this.#store('append', key, value);
+  append(key: Key, value: Value, options?: WriteOptions): Promise<boolean> {
+    return this.#store('append', key, value, options);
   }
 
   /** Adds to the start of an existing value, which keeps its flags and expiry. */
-  prepend(key: Key, value: Value): Promise<boolean> {
-    return this.#store('prepend', key, value);
+  prepend(key: Key, value: Value, options?: WriteOptions): Promise<boolean> {
+    return this.#store('prepend', key, value, options);
   }
 
-  /** Stores the value if the key has not been written or deleted since `token` was read. */
-  async cas(key: Key, value: Value, token: bigint, options?: StoreOptions): Promise<boolean> {
-    const payload = this.#payload(value, options);
-    return (await swap(this.cluster.route(key), checkUint64('a CAS token', token), payload)) === 'stored';
+  /** Stores the value if the key has not been written or deleted since `getItem` gave `token`. */
+  cas(key: Key, value: Value, token: bigint, options?: StoreOptions): Promise<boolean> {
+    return this.#write(key, options, (route) =>
+      swap(route, checkUint64('a CAS token', token), this.#payload(value, options)).then(isStored),
+    );
   }
 
   /** False if there was nothing to delete. */
-  async delete(key: Key): Promise<boolean> {
-    const route = this.cluster.route(key);
-    return route.connection.send({ verb: 'delete', key: route.key });
+  delete(key: Key, options?: WriteOptions): Promise<boolean> {
+    return this.#write(key, options, (route) => route.connection.send({ verb: 'delete', key: route.key }));
+  }
+
+  /** What `delete` gave for each key. If any key fails, rejects with a PartialFailure. */
+  deleteMany<K extends Key>(keys: Iterable<K>, options?: WriteOptions): Promise<Map<K, boolean>> {
+    return gather(keys, (key, resolve, reject) => this.delete(key, options).then(resolve, reject));
   }
 
   /** The counter's new value, or undefined if there is none. Wraps at 2^64. */
@@ -138,9 +180,10 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** Sets a new expiry. False for a miss. */
-  async touch(key: Key, ttl: Ttl): Promise<boolean> {
-    const route = this.cluster.route(key);
-    return route.connection.send({ verb: 'touch', key: route.key, expiry: toExpiry(ttl) });
+  touch(key: Key, ttl: Ttl, options?: WriteOptions): Promise<boolean> {
+    return this.#write(key, options, (route) =>
+      route.connection.send({ verb: 'touch', key: route.key, expiry: toExpiry(ttl) }),
+    );
   }
 
   /** Each server's statistics, or a named group of them such as `items`. */
@@ -148,44 +191,118 @@ export class Client extends EventEmitter<ClientEvents> {
     if (group !== undefined && !/^(?!detail|cachedump)[a-z_]+$/.test(group)) {
       throw invalid('a stats group is one word, such as items, slabs or settings');
     }
-    return this.cluster.askAll({ verb: 'stats', group });
+    return this.#whenReady(() => this.cluster.askAll({ verb: 'stats', group }));
   }
 
   /** Each server's version. */
   version(): Promise<Record<string, string>> {
-    return this.cluster.askAll({ verb: 'version' });
+    return this.#whenReady(() => this.cluster.askAll({ verb: 'version' }));
   }
 
   /** Empties every server, other namespaces included. */
   async flushAll(): Promise<void> {
-    await this.cluster.askAll({ verb: 'flush', expiry: 0 });
+    await this.#whenReady(() => this.cluster.askAll({ verb: 'flush', expiry: 0 }));
   }
 
   /** The server that holds a key, as `host:port` or a socket's path. Does not connect. */
-  serverFor(key: Key): string {
-    return this.cluster.locate(key).server.name;
+  serverFor(key: Key, options?: KeyOptions): string {
+    return this.cluster.locate(key, options?.group).server.name;
+  }
+
+  /** The servers, as the config would list them. */
+  servers(): string[] {
+    return this.cluster.list;
+  }
+
+  /** Replaces the list. Keys move, and old copies stay where they were; see docs/placement.md. */
+  setServers(servers: string | readonly string[]): void {
+    this.cluster.setServers(parseCacheOptions({ servers }).servers);
+    process.nextTick(() => this.emit('servers', this.servers()));
+  }
+
+  /** Adds a server at the end of the list, unless it is there already. */
+  addServer(server: string): void {
+    if (this.#without(server).length === this.servers().length) this.setServers([...this.servers(), server]);
+  }
+
+  removeServer(server: string): void {
+    this.setServers(this.#without(server));
+  }
+
+  /** Each server's health, counters and latencies, since the client was created. */
+  metrics(): ServerMetrics[] {
+    return this.cluster.servers.map((server) => server.metrics());
+  }
+
+  /** With `discovery`, resolves once the servers are known. Commands wait for that by themselves; `serverFor` cannot. */
+  ready(): Promise<void> {
+    return this.#whenReady(async () => {});
   }
 
   /** Lets the commands in flight finish, then closes every socket, so that the process can exit. */
-  close(): Promise<void> {
-    return this.cluster.close();
+  async close(): Promise<void> {
+    if (this.#discovery) await this.#discovery.stop();
+    await this.cluster.close();
+  }
+
+  // None of these is `async`: a second promise for each command costs a good part of the speed, and an `await`
+  // before the send would let commands overtake each other.
+
+  #whenReady<T>(work: () => Promise<T>): Promise<T> {
+    if (this.#discovery?.done === false) return this.#discovery.refresh().then(work);
+    try {
+      return work();
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  #read<T>(
+    key: Key,
+    options: KeyOptions | undefined,
+    send: (route: Route) => Promise<T>,
+  ): Promise<T | undefined> {
+    const reply = this.#whenReady(() => send(this.cluster.route(key, options?.group)));
+    return this.config.errorsAsMisses ? reply.catch((error) => this.#asMiss(error)) : reply;
+  }
+
+  /** Under `noreply` the reply is still read and dropped: memcached sends errors even then, which would shift replies. */
+  #write(
+    key: Key,
+    options: WriteOptions | undefined,
+    send: (route: Route) => Promise<boolean>,
+  ): Promise<boolean> {
+    const reply = this.#whenReady(() => send(this.cluster.route(key, options?.group)));
+    if (!options?.noreply) return reply;
+    reply.catch(this.#lose);
+    return Promise.resolve(true);
   }
 
   #store(mode: StoreMode, key: Key, given: Value, options?: StoreOptions): Promise<boolean> {
-    return new Promise((resolve, reject) => {
+    return this.#write(key, options, (route) => {
       const { value, flags, expiry } = this.#payload(given, options);
-      const route = this.cluster.route(key);
-      const command = { verb: 'store', mode, key: route.key, value, flags, expiry } as const;
-      route.connection.submit(command, (result) => resolve(result === 'stored'), reject);
+      return new Promise((resolve, reject) => {
+        route.connection.submit(
+          { verb: 'store', mode, key: route.key, value, flags, expiry },
+          (result) => resolve(isStored(result)),
+          reject,
+        );
+      });
     });
   }
 
-  async #count(verb: 'incr' | 'decr', key: Key, delta: number | bigint, options: CounterOptions = {}) {
-    const { initial, ttl = 0 } = options;
-    const route = this.cluster.route(key);
-    const step = checkUint64('a delta', delta);
-    if (initial === undefined) return count(route, verb, step);
-    return countOrCreate(route, verb, step, checkUint64('an initial value', initial), toExpiry(ttl));
+  #count(
+    verb: 'incr' | 'decr',
+    key: Key,
+    delta: number | bigint,
+    { group, initial, ttl = 0 }: CounterOptions = {},
+  ) {
+    return this.#whenReady(() => {
+      const route = this.cluster.route(key, group);
+      const step = checkUint64('a delta', delta);
+      if (initial === undefined) return count(route, verb, step);
+      return countOrCreate(route, verb, step, checkUint64('an initial value', initial), toExpiry(ttl));
+    });
   }
 
   #payload(value: Value, options?: StoreOptions): Payload {
@@ -195,4 +312,19 @@ export class Client extends EventEmitter<ClientEvents> {
       expiry: toExpiry(options?.ttl ?? this.config.defaultTtl),
     };
   }
+
+  #without(server: string): string[] {
+    const { name } = parseServer(server);
+    return this.servers().filter((listed) => parseServer(listed).name !== name);
+  }
+
+  #asMiss(error: unknown): undefined {
+    if (!isServerFault(error)) throw error;
+    this.#lose(error);
+  }
+
+  readonly #lose = (error: Error): void => process.nextTick(() => this.emit('lost', error));
 }
+
+const sendGet = ({ key, connection }: Route) => connection.send({ verb: 'get', key });
+const isStored = (result: string) => result === 'stored';

@@ -1,9 +1,9 @@
+import { ignore } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
 import type { ByteString } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
-import { parseServer } from '../placement/address.js';
-import { hashes } from '../placement/hashes.js';
 import { type Key, keyBytes, sendableKey } from '../placement/keys.js';
+import { Placement } from '../placement/placement.js';
 import type { Command, ReplyTo } from '../protocol/protocol.js';
 import type { Connection } from './connection.js';
 import { Server } from './server.js';
@@ -14,31 +14,67 @@ export interface Route {
   connection: Connection;
 }
 
+/** Servers, with one entry for each that the placement counts, even if one is listed twice. */
+interface Layout {
+  placement: Placement;
+  slots: Server[];
+}
+
 /** The servers, and which of them holds a key. */
 export class Cluster {
-  readonly servers: Server[];
-  readonly #namespace: ByteString;
+  servers: Server[] = [];
+  readonly namespace: ByteString;
+  readonly #onHealthChange: (server: Server, error?: MemcachedError) => void;
+  #layout: Layout;
+  /** For `failover`: the layout of the servers that are up. */
+  #survivors: Layout | undefined;
   #closed = false;
 
   constructor(
     readonly config: CacheConfig,
-    onHealthChange: (server: Server, error?: MemcachedError) => void,
+    onHealthChange: (server: Server, error?: MemcachedError) => void = ignore,
   ) {
-    this.#namespace = keyBytes(config.namespace);
-    this.servers = config.servers.map((text) => new Server(parseServer(text), config, onHealthChange));
+    this.namespace = keyBytes(config.namespace);
+    this.#onHealthChange = (server, error) => {
+      this.#survivors = undefined;
+      onHealthChange(server, error);
+    };
+    this.#layout = this.#layOut(config.discovery === undefined ? config.servers : []);
   }
 
-  locate(key: Key): { key: ByteString; server: Server } {
-    const sendable = sendableKey(key, this.#namespace.length, this.config.longKeys);
-    const { servers } = this;
-    const server = servers[servers.length === 1 ? 0 : hashes.default(sendable) % servers.length] as Server;
-    return { key: this.#namespace + sendable, server };
+  /** The list, as it would be written in the config. */
+  get list(): string[] {
+    return this.#layout.placement.servers.map(({ name, weight }) =>
+      weight > 1 ? `${name}/?${weight}` : name,
+    );
+  }
+
+  /** Servers that stay keep their connections. The others finish what they have, and close. */
+  setServers(list: readonly string[]): void {
+    const before = this.servers;
+    this.#layout = this.#layOut(list);
+    this.#survivors = undefined;
+    for (const server of before) if (!this.#layout.slots.includes(server)) void server.close();
+  }
+
+  /** Where the key belongs, whether or not that server is up. A `group` is hashed in the key's place. */
+  locate(key: Key, group?: Key): { key: ByteString; server: Server } {
+    const sendable = this.#sendable(key);
+    return {
+      key: this.namespace + sendable,
+      server: pick(this.#layout, group === undefined ? sendable : keyBytes(group)),
+    };
   }
 
   /** Throws a MemcachedError for a bad key, and for a server that is marked down. */
-  route(key: Key): Route {
-    const located = this.locate(key);
-    return { key: located.key, connection: this.connectionTo(located.server, located.key) };
+  route(key: Key, group?: Key): Route {
+    const sendable = this.#sendable(key);
+    const hashed = group === undefined ? sendable : keyBytes(group);
+    let server = pick(this.#layout, hashed);
+    if (this.config.failover && !server.up && this.servers.some(({ up }) => up))
+      server = pick(this.#surviving(), hashed);
+    const sent = this.namespace + sendable;
+    return { key: sent, connection: this.connectionTo(server, sent) };
   }
 
   connectionTo(server: Server, key?: ByteString): Connection {
@@ -59,4 +95,35 @@ export class Cluster {
     this.#closed = true;
     await Promise.all(this.servers.map((server) => server.close()));
   }
+
+  #sendable(key: Key): ByteString {
+    return sendableKey(key, this.namespace.length, this.config.longKeys);
+  }
+
+  #layOut(servers: readonly string[]): Layout {
+    const placement = new Placement({ ...this.config, servers });
+    const known = new Map(this.servers.map((server) => [server.name, server]));
+    const slots = placement.servers.map((address) => {
+      const server = known.get(address.name) ?? new Server(address, this.config, this.#onHealthChange);
+      known.set(address.name, server);
+      return server;
+    });
+    this.servers = [...new Set(slots)];
+    return { placement, slots };
+  }
+
+  #surviving(): Layout {
+    const { slots } = this.#layout;
+    this.#survivors ??= {
+      placement: new Placement({ ...this.config, servers: this.list.filter((_, at) => slots[at]?.up) }),
+      slots: slots.filter(({ up }) => up),
+    };
+    return this.#survivors;
+  }
+}
+
+function pick({ placement, slots }: Layout, hashed: ByteString): Server {
+  const server = slots[placement.indexOf(hashed)];
+  if (!server) throw new MemcachedError('NO_SERVERS', 'there are no servers');
+  return server;
 }

@@ -1,7 +1,6 @@
 import type { Socket } from 'node:net';
 import { type CodeName, MemcachedError, messageOf } from '../common/errors.js';
 import { ReadBuffer } from '../common/read-buffer.js';
-import { WriteBuffer } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { protocols } from '../protocol/index.js';
@@ -16,7 +15,9 @@ import {
   type ReplyTo,
 } from '../protocol/protocol.js';
 import { dial } from './dial.js';
+import { Sender } from './sender.js';
 import type { Tally } from './tally.js';
+import { isTraced, trace } from './tracing.js';
 
 const READ_BYTES = 64 * 1024;
 const MAX_UNSENT_BYTES = 256 * 1024 * 1024;
@@ -51,7 +52,7 @@ export class Connection {
   readonly #protocol: Protocol;
   readonly #socket: Socket;
   readonly #input = new ReadBuffer();
-  readonly #output = new WriteBuffer();
+  readonly #sender: Sender;
   #first: Pending | undefined;
   #last: Pending | undefined;
   #pending = 0;
@@ -60,6 +61,7 @@ export class Connection {
   #everAnswered = false;
   #authenticating = false;
   #ended: MemcachedError | undefined;
+  #drained: Promise<void> | undefined;
   #onDrained: (() => void) | undefined;
 
   constructor(owner: ConnectionOwner) {
@@ -70,6 +72,7 @@ export class Connection {
       buffer: () => this.#input.room(READ_BYTES),
       callback: (size) => this.#receive(size),
     });
+    this.#sender = new Sender(this.#socket, owner.config.tls !== undefined);
     this.#socket.on('error', (error: NodeJS.ErrnoException) => {
       const codeName = error.syscall === 'getaddrinfo' ? 'HOST_LOOKUP_FAILURE' : 'CONNECTION_FAILURE';
       this.#fail(this.#error(codeName, messageOf(error), error));
@@ -101,13 +104,30 @@ export class Connection {
     resolve: (reply: ReplyTo<C>) => void,
     reject: (error: MemcachedError) => void,
   ): void {
+    if (!isTraced()) this.#enqueue(command, resolve, reject);
+    else {
+      const send = () =>
+        new Promise<ReplyTo<C>>((replied, failed) => this.#enqueue(command, replied, failed));
+      trace(this.#owner.address.name, command, send).then(resolve, reject);
+    }
+  }
+
+  /** Ends the connection once the commands on it are answered or have timed out. */
+  async close(): Promise<void> {
+    this.#drained ??= new Promise<void>((resolve) => (this.#onDrained = resolve));
+    if (this.#first) await this.#drained;
+    this.#end(this.#error('CONNECTION_FAILURE', 'the client is closed'));
+  }
+
+  #enqueue(command: Command, resolve: Pending['resolve'], reject: Pending['reject']): void {
     const refusal = this.#ended ?? this.#overload();
     if (refusal) {
       this.#owner.tally.errors++;
       reject(refusal);
       return;
     }
-    this.#protocol.encode(command, this.#output);
+    this.#protocol.encode(command, this.#sender.output);
+    this.#sender.endCommand();
     const pending: Pending = {
       command,
       resolve,
@@ -121,12 +141,6 @@ export class Connection {
     this.#pending++;
   }
 
-  /** Ends the connection once the commands on it are answered or have timed out. */
-  async close(): Promise<void> {
-    if (this.#first) await new Promise<void>((resolve) => (this.#onDrained = resolve));
-    this.#end(this.#error('CONNECTION_FAILURE', 'the client is closed'));
-  }
-
   #overload(): MemcachedError | undefined {
     const { maxPending } = this.#owner.config;
     if (this.#pending >= maxPending) {
@@ -135,7 +149,7 @@ export class Connection {
         `${maxPending} commands are waiting already (maxPending)`,
       );
     }
-    if (this.#output.length > MAX_UNSENT_BYTES) {
+    if (this.#sender.unsentBytes > MAX_UNSENT_BYTES) {
       return this.#error(
         'MEMORY_ALLOCATION_FAILURE',
         `${MAX_UNSENT_BYTES} bytes are waiting to be sent already`,
@@ -147,10 +161,10 @@ export class Connection {
   #authenticate(username: string, password: string): void {
     const proceed = () => {
       this.#authenticating = false;
-      this.#write();
+      this.#sender.flush();
     };
-    this.submit({ verb: 'auth', username, password }, proceed, (error) => this.#fail(error));
-    this.#write();
+    this.#enqueue({ verb: 'auth', username, password }, proceed, (error) => this.#fail(error));
+    this.#sender.flush();
     this.#authenticating = true;
   }
 
@@ -166,15 +180,9 @@ export class Connection {
   readonly #flush = (): void => {
     if (this.#batch) this.#batch.sentAt = performance.now();
     this.#batch = undefined;
-    this.#write();
+    if (!this.#authenticating) this.#sender.flush();
     if (this.#first) this.#timer ??= setTimeout(this.#onTimer, this.#owner.config.timeoutMs);
   };
-
-  #write(): void {
-    if (this.#ended || this.#authenticating) return;
-    if (!this.#socket.writableNeedDrain) this.#output.flushTo(this.#socket);
-    else if (this.#socket.listenerCount('drain') === 0) this.#socket.once('drain', () => this.#write());
-  }
 
   // Timers run before sockets are polled. If this process was busy, the replies may be waiting unread.
   readonly #onTimer = (): void => void setImmediate(this.#checkDeadline);

@@ -1,51 +1,85 @@
 import { within } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
+import { md5 } from '../placement/hashes.js';
 import type { Key } from '../placement/keys.js';
-import { checkFlags, checkValue } from './arguments.js';
-import type { Cluster } from './cluster.js';
+import type { Item } from '../protocol/protocol.js';
+import { checkFlags, checkValue, invalid } from './arguments.js';
+import type { Cluster, Route } from './cluster.js';
 import { type Ttl, toExpiry } from './expiry.js';
-import { absence, type Loaded, readThrough } from './read-through.js';
+import type { FetchOptions } from './options.js';
+import { absence, type Loaded, readThrough, replace } from './read-through.js';
 
 export type Loader = () => string | undefined | Promise<string | undefined>;
 
-export interface FetchOptions {
-  /** Defaults to `defaultTtl`. */
-  ttl?: Ttl;
-  flags?: number;
-  /** Caches "the loader found nothing" for this long. Without it, that is not cached. */
-  absentTtl?: Ttl;
-  /** How long to wait for another caller's load before starting one too. Defaults to 10 s. */
-  waitMs?: number;
-  /** Rejects if the loader takes longer. Defaults to 30 s. */
-  loadTimeoutMs?: number;
-}
-
-/** Client.fetch: options and text on top of readThrough. */
+/** Client.fetch: its options, and reloading in the background, on top of readThrough. */
 export function fetchText(
   cluster: Cluster,
   key: Key,
   loader: Loader,
   options: FetchOptions,
+  onLost: (error: Error) => void,
 ): Promise<string | undefined> {
   const { config } = cluster;
-  const { ttl = config.defaultTtl, absentTtl, waitMs = 10_000, loadTimeoutMs = 30_000 } = options;
+  const { ttl = config.defaultTtl, staleTtl, absentTtl, waitMs = 10_000, loadTimeoutMs = 30_000 } = options;
   const flags = checkFlags(options.flags ?? config.flags);
+  if (staleTtl !== undefined && !(typeof ttl === 'number' && ttl > 0 && staleTtl >= 0)) {
+    throw invalid('staleTtl is a number of seconds, and needs a ttl in seconds above 0');
+  }
+  const lifetime = staleTtl ? Number(ttl) + staleTtl : ttl;
+  const route = () => cluster.route(key, options.group);
 
   async function load(): Promise<Loaded<string | undefined>> {
     const loaded = await within(loadTimeoutMs, Promise.resolve(loader()), () => {
       throw new MemcachedError('TIMEOUT', `the loader took more than ${loadTimeoutMs} ms`);
     });
-    if (loaded !== undefined && loaded !== null) {
-      return { result: loaded, payload: { value: checkValue(loaded), flags, expiry: toExpiry(ttl) } };
+    if (loaded === undefined || loaded === null) {
+      return {
+        result: undefined,
+        payload: absentTtl === undefined ? undefined : absence(toExpiry(absentTtl)),
+      };
     }
-    return { result: undefined, payload: absentTtl === undefined ? undefined : absence(toExpiry(absentTtl)) };
+    if (staleTtl) await markFresh(route, 'set', ttl).catch(onLost);
+    return { result: loaded, payload: { value: checkValue(loaded), flags, expiry: toExpiry(lifetime) } };
+  }
+
+  /** The stale item's own token is the lease, so a delete voids this store like any other. */
+  async function reloadIfStale(item: Item, from: Route): Promise<void> {
+    if (!(await markFresh(() => from, 'add', loadTimeoutMs / 1000))) return;
+    try {
+      await replace(from, item.cas, (await load()).payload);
+    } catch (error) {
+      await markFresh(() => from, 'set', 1);
+      throw error;
+    }
   }
 
   return readThrough({
-    route: () => cluster.route(key),
-    cached: (item) => item?.value.toString(),
+    route,
+    cached(item, from) {
+      if (item && staleTtl) reloadIfStale(item, from).catch(onLost);
+      return item?.value.toString();
+    },
     load,
     waitMs,
-    survivesOutage: false,
+    onOutage: config.errorsAsMisses ? onLost : undefined,
   });
+}
+
+/**
+ * A value is fresh while a companion key beside it exists. That leaves the value as other clients know it, works
+ * over every protocol, and lets an `add` pick the one caller who reloads.
+ */
+async function markFresh(route: () => Route, mode: 'set' | 'add', ttl: Ttl): Promise<boolean> {
+  const { key, connection } = route();
+  const companion = `mcdbridge:fresh:${md5(key).toString('hex')}`;
+  return (
+    (await connection.send({
+      verb: 'store',
+      mode,
+      key: companion,
+      value: '',
+      flags: 0,
+      expiry: toExpiry(ttl),
+    })) === 'stored'
+  );
 }

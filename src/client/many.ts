@@ -2,6 +2,7 @@ import { MemcachedError } from '../common/errors.js';
 
 /** How many keys are in flight at once. It bounds memory, and keeps each key's deadline within reach. */
 const WINDOW = 500;
+const MAX_STREAM_FAILURES = 1_000_000;
 
 /** Some keys of a many-key call failed. What the other servers answered is not lost. */
 export class PartialFailure<K = string, V = unknown> extends MemcachedError {
@@ -41,6 +42,28 @@ export async function gather<K, V>(keys: Iterable<K>, start: Start<K, V>): Promi
   }
   if (failures.size > 0) throw new PartialFailure(failures, results);
   return results;
+}
+
+/** Streams the results of `run`, which is given a window of keys at a time. Failures are thrown at the end. */
+export async function* inWindows<K, V>(
+  keys: Iterable<K> | AsyncIterable<K>,
+  run: (window: K[]) => Promise<Map<K, V>>,
+): AsyncGenerator<[K, V]> {
+  const failures = new Map<K, MemcachedError>();
+  const window: K[] = [];
+  const flush = () =>
+    run(window.splice(0)).catch((error): Map<K, V> => {
+      if (!(error instanceof PartialFailure)) throw error;
+      for (const [key, failure] of error.failures) failures.set(key, failure);
+      return error.results;
+    });
+  for await (const key of keys) {
+    if (window.push(key) === WINDOW) yield* await flush();
+    // Remembering the failures of an endless stream would take endless memory.
+    if (failures.size > MAX_STREAM_FAILURES) break;
+  }
+  yield* await flush();
+  if (failures.size > 0) throw new PartialFailure(failures, new Map());
 }
 
 function runWindow<K, V>(

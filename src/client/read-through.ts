@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { MemcachedError } from '../common/errors.js';
+import { isServerFault } from '../common/errors.js';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
@@ -22,8 +22,8 @@ export interface ReadThrough<T> {
   load(): Promise<Loaded<T>>;
   /** How long to wait for another's load before starting one too. */
   waitMs: number;
-  /** Whether to load, instead of failing, when memcached does. */
-  survivesOutage: boolean;
+  /** If given, a failure of memcached goes here, and the value is loaded instead. */
+  onOutage?(error: Error): void;
 }
 
 interface Found {
@@ -43,7 +43,8 @@ export function absence(expiry: number): Payload {
  */
 export async function readThrough<T>(read: ReadThrough<T>): Promise<T> {
   const found = await findOrLease(read).catch((error) => {
-    if (!(read.survivesOutage && error instanceof MemcachedError && error.server)) throw error;
+    if (!read.onOutage || !isServerFault(error)) throw error;
+    read.onOutage(error);
     return undefined;
   });
   if (!found?.item) return (await read.load()).result;

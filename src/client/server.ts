@@ -23,7 +23,7 @@ export class Server implements ConnectionOwner {
   #closed = false;
 
   constructor(
-    public address: ServerAddress,
+    readonly address: ServerAddress,
     readonly config: CacheConfig,
     onHealthChange: (server: Server, error?: MemcachedError) => void,
   ) {
@@ -40,6 +40,8 @@ export class Server implements ConnectionOwner {
 
   /** A key always takes the same connection, so that commands on it keep their order. Throws while down. */
   connection(key: ByteString = ''): Connection {
+    if (this.#closed)
+      throw new MemcachedError('CONNECTION_FAILURE', 'the server has been removed', { server: this.name });
     if (this.#down) {
       this.tally.errors++;
       throw this.#down;

@@ -1,3 +1,5 @@
+import { isAscii } from 'node:buffer';
+
 const EMPTY = Buffer.alloc(0);
 const LINE_FEED = 0x0a;
 
@@ -29,6 +31,13 @@ export class ReadBuffer {
     if (near === end) return -1;
     const found = bytes.indexOf(LINE_FEED, near);
     return found < end ? found : -1;
+  }
+
+  /** As UTF-8. */
+  text(from: number, to: number): string {
+    // Long text is much quicker to check and copy than to decode.
+    const ascii = to - from > 1024 && isAscii(this.bytes.subarray(from, to));
+    return this.bytes.toString(ascii ? 'latin1' : undefined, from, to);
   }
 
   /** A copy that stays valid after the buffer has moved on. */

@@ -60,6 +60,17 @@ export function choice<const Names extends readonly string[]>(names: Names) {
   );
 }
 
+/** The name of a built-in one or, from a program, one of its own. */
+export function namedOrOwn<Name extends string, Own>(
+  builtIn: Record<Name, unknown>,
+  isOwn: (value: unknown) => value is Own,
+) {
+  const names = Object.keys(builtIn) as Name[];
+  return z.union([choice(names), z.custom<Own>(isOwn)], {
+    error: ({ input }) => `unknown value; ${suggestion(String(input), names)}`,
+  });
+}
+
 /** A string that `parse` accepts. It stays a string, so that a loaded config is valid input again. */
 export function parsable(parse: (text: string) => unknown) {
   return z.string().superRefine((text, context) => {

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
 import { toExpiry } from '../client/expiry.js';
 import { absence, type Loaded, readThrough } from '../client/read-through.js';
+import { ignore } from '../common/deadline.js';
 import { messageOf } from '../common/errors.js';
 import type { Lookup } from '../config/schema.js';
 import { type KeyTemplate, matchKey, parseKeyPattern } from './key-template.js';
@@ -62,7 +63,7 @@ export class Lookups {
       cached: (item) => item?.value,
       load: () => this.#load(match),
       waitMs: this.source.timeoutMs,
-      survivesOutage: true,
+      onOutage: ignore,
     });
   }
 

@@ -1,6 +1,6 @@
-import { createHash } from 'node:crypto';
 import { MemcachedError } from '../common/errors.js';
 import type { ByteString } from '../common/write-buffer.js';
+import { md5 } from './hashes.js';
 
 /** Text is sent as UTF-8; a Buffer is sent as it is. */
 export type Key = string | Buffer;
@@ -15,10 +15,6 @@ export function keyBytes(key: Key): ByteString {
   return (typeof key === 'string' ? Buffer.from(key) : key).toString('latin1');
 }
 
-export function md5Hex(bytes: ByteString): string {
-  return createHash('md5').update(bytes, 'latin1').digest('hex');
-}
-
 /** The one rule for keys: what follows a namespace of `namespaceBytes` on the wire. */
 export function sendableKey(key: Key, namespaceBytes: number, longKeys: 'md5' | 'reject'): ByteString {
   const room = MAX_KEY_BYTES - namespaceBytes;
@@ -28,7 +24,7 @@ export function sendableKey(key: Key, namespaceBytes: number, longKeys: 'md5' | 
   }
   const bytes = keyBytes(key);
   if (bytes.length <= room && SENDABLE_BYTES.test(bytes)) return bytes;
-  if (longKeys === 'md5') return md5Hex(bytes);
+  if (longKeys === 'md5') return md5(bytes).toString('hex');
   if (bytes.length > room) {
     const size = bytes.length + namespaceBytes;
     throw new MemcachedError('KEY_TOO_BIG', `the key has ${size} bytes with its namespace; the limit is 249`);

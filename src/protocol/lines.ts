@@ -6,13 +6,13 @@ import {
   type Command,
   type Decoded,
   INCOMPLETE,
+  MAX_STATS_BYTES,
   MAX_VALUE_BYTES,
   protocolError,
   Refusal,
 } from './protocol.js';
 
 const MAX_LINE_BYTES = 8192;
-const MAX_STATS_BYTES = 4 * 1024 * 1024;
 
 /** The offset of the line feed that ends the line at `from`, or -1 while it is incomplete. */
 export function findLine(input: ReadBuffer, from = input.start): number {

@@ -122,7 +122,7 @@ function decodeValue(verb: 'get' | 'read' | 'incr' | 'decr', input: ReadBuffer, 
 
   const to = from + size;
   input.start = to + 2;
-  if (verb === 'get') return isMarker(flags) ? undefined : bytes.toString(undefined, from, to);
+  if (verb === 'get') return isMarker(flags) ? undefined : input.text(from, to);
   if (verb === 'read') return { value: input.copy(from, to), flags, cas };
   return parseUint64(bytes.toString('latin1', from, to));
 }

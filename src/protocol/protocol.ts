@@ -79,6 +79,7 @@ export interface Protocol {
 
 /** memcached's default item limit is 1 MB; this leaves room for any `-I` in practical use. */
 export const MAX_VALUE_BYTES = 128 * 1024 * 1024;
+export const MAX_STATS_BYTES = 4 * 1024 * 1024;
 export const MAX_UINT64 = 2n ** 64n - 1n;
 
 export function protocolError(reason: string): MemcachedError {

@@ -54,7 +54,7 @@ export class Invalidator {
     this.#options = options;
     this.#url = sessionUrl(options.postgres);
     this.#log = options.log ?? silentLogger;
-    this.#cluster = new Cluster(options.cache, ignore);
+    this.#cluster = new Cluster(options.cache);
   }
 
   /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */

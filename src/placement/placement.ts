@@ -1,0 +1,58 @@
+import type { ByteString } from '../common/write-buffer.js';
+import { parseServer, type ServerAddress } from './address.js';
+import { type Distribution, modula, rendezvous, ring } from './distributions.js';
+import { type Hash, type HashName, hashes, murmur3 } from './hashes.js';
+import { keyBytes } from './keys.js';
+
+export const DISTRIBUTIONS = ['modula', 'consistent', 'ketama-weighted', 'ketama-spy', 'rendezvous'] as const;
+
+/** Everything that decides which server holds a key. */
+export interface PlacementRules {
+  servers: readonly string[];
+  namespace: string;
+  hash: HashName | ((key: Buffer) => number);
+  distribution: (typeof DISTRIBUTIONS)[number];
+  weightedRing?: boolean;
+  sortHosts: boolean;
+  hashNamespace: boolean;
+}
+
+export class Placement {
+  /** In the order that `indexOf` counts. */
+  readonly servers: ServerAddress[];
+  readonly #prefix: ByteString;
+  readonly #distribution: Distribution;
+
+  constructor(rules: PlacementRules) {
+    this.servers = rules.servers.map(parseServer);
+    if (rules.sortHosts)
+      this.servers.sort((a, b) => Buffer.from(a.host).compare(Buffer.from(b.host)) || a.port - b.port);
+    this.#prefix = rules.hashNamespace ? keyBytes(rules.namespace) : '';
+    this.#distribution = this.servers.length > 1 ? distribute(this.servers, rules) : () => 0;
+  }
+
+  /** Takes the key as it is sent, less the namespace. */
+  indexOf(key: ByteString): number {
+    return this.#distribution(this.#prefix + key);
+  }
+
+  serverOf(key: ByteString): string | undefined {
+    return this.servers[this.indexOf(key)]?.name;
+  }
+}
+
+function distribute(
+  servers: ServerAddress[],
+  { hash: chosen, distribution, weightedRing }: PlacementRules,
+): Distribution {
+  const hash: Hash =
+    typeof chosen === 'string' ? hashes[chosen] : (key) => chosen(Buffer.from(key, 'latin1')) >>> 0;
+  if (distribution === 'modula') return modula(servers, hash);
+  // Its default is pymemcache's, the one widespread client that places keys this way.
+  if (distribution === 'rendezvous')
+    return rendezvous(servers, chosen === 'default' ? (key) => murmur3(key, 0) : hash);
+  // libmemcached turns to the weighted ring as soon as it is given a weight.
+  const weighted =
+    weightedRing ?? (distribution !== 'consistent' || servers.some(({ weight }) => weight > 1));
+  return ring(servers, hash, { weighted, spy: distribution === 'ketama-spy' });
+}
