@@ -1,18 +1,23 @@
-// npm run bench [-- invalidator ...]
+// npm run bench -- [suite ...] [--chart docs/client-speed.svg]
 
 import { cpus } from 'node:os';
+import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
+import { benchClient } from './client.js';
 import { benchInvalidator } from './invalidator.js';
 import { benchTelephony } from './telephony.js';
 
-const suites = { invalidator: benchInvalidator, telephony: benchTelephony };
+const suites = { client: benchClient, invalidator: benchInvalidator, telephony: benchTelephony };
 
 await runScript(async () => {
-  const asked = process.argv.slice(2);
+  const { positionals: asked, values } = parseArgs({
+    allowPositionals: true,
+    options: { chart: { type: 'string' } },
+  });
   console.log(`${cpus().length} × ${cpus()[0]?.model}, Node ${process.version}`);
   for (const name of asked.length > 0 ? asked : Object.keys(suites)) {
     if (!(name in suites)) throw new Error(`no suite "${name}"; there are ${Object.keys(suites).join(', ')}`);
-    await suites[name]();
+    await suites[name](values);
     await cleanUp();
   }
 });

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { once } from 'node:events';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { startMemcached } from '../rig/memcached.js';
 import { clientOf } from '../support/fixtures.js';
@@ -8,6 +9,8 @@ const md5 = (text) => createHash('md5').update(text).digest('hex');
 describe.each([
   { protocol: 'meta', unix: false },
   { protocol: 'meta', unix: true },
+  { protocol: 'text', unix: false },
+  { protocol: 'binary', unix: false },
 ])('$protocol (Unix socket: $unix)', ({ protocol, unix }) => {
   let memcached;
   let client;
@@ -150,6 +153,36 @@ describe.each([
       keys.map((key) => Promise.all([client.set(key, key.repeat(20)), client.get(key)])),
     );
     expect(replies).toEqual(keys.map((key) => [true, key.repeat(20)]));
+  });
+
+  test('get-and-touch, and counters with an initial value', async () => {
+    await client.set('k', 'v');
+    expect([await client.get('k', { touch: 80 }), await client.get('none', { touch: 80 })]).toEqual([
+      'v',
+      undefined,
+    ]);
+    expect(await memcached.ttl('k')).toBeCloseTo(80, -1);
+    const counts = await Promise.all([1, 2, 3].map(() => client.incr('n', 2, { initial: 10, ttl: 40 })));
+    expect(counts).toEqual([10n, 12n, 14n]);
+    expect(await memcached.ttl('n')).toBeCloseTo(40, -1);
+  });
+
+  test('setMany, stream and deleteMany', async () => {
+    const entries = Array.from({ length: 1200 }, (_, at) => [`k${at}`, `v${at}`]);
+    const keys = ['none', ...entries.map(([key]) => key)];
+    expect([...(await client.setMany(entries)).values()]).toEqual(entries.map(() => true));
+    const streamed = [];
+    for await (const entry of client.stream(keys)) streamed.push(entry);
+    expect(streamed).toEqual(entries);
+    expect([...(await client.deleteMany(keys)).values()]).toEqual(keys.map((key) => key !== 'none'));
+  });
+
+  test('an error under noreply is an event, and shifts no reply', async () => {
+    const lost = once(client, 'lost');
+    expect(await client.set('big', Buffer.alloc(2_000_000), { noreply: true })).toBe(true);
+    expect(await client.set('k', 'v', { noreply: true })).toBe(true);
+    expect(await client.get('k')).toBe('v');
+    expect(await lost).toMatchObject([{ code: 37 }]);
   });
 
   test('stats, version and flushAll', async () => {

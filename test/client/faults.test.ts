@@ -6,7 +6,7 @@ import { fakeServer, startLink } from '../rig/link.js';
 import { freePort, Process, until } from '../rig/process.js';
 import { clientOf, closing, ownMemcached } from '../support/fixtures.js';
 
-describe.each(['meta'])('%s', (protocol) => {
+describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
   test('a reply that comes after its timeout reaches nobody', async () => {
     const memcached = await ownMemcached();
     const client = clientOf({ servers: memcached.address, protocol, timeoutMs: 300 });

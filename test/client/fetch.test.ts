@@ -8,7 +8,7 @@ function manualLoader() {
   return Object.assign(load, { started: () => until(() => load.mock.calls.length) });
 }
 
-describe.each(['meta'])('%s', (protocol) => {
+describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
   async function setUp(options?) {
     const memcached = await ownMemcached(options);
     const [client, other] = [1, 2].map(() => clientOf({ servers: memcached.address, protocol }));
@@ -85,6 +85,31 @@ describe.each(['meta'])('%s', (protocol) => {
     });
     await expect(client.fetch('k', () => 5)).rejects.toMatchObject({ code: 38 });
     expect(await other.cluster.route('k').connection.send({ verb: 'read', key: 'k' })).toBeUndefined();
+  });
+
+  test('past its ttl a value is served while one caller reloads it, but never once it is deleted', async () => {
+    const { client, other } = await setUp();
+    const options = { ttl: 2, staleTtl: 600 };
+    await client.fetch('k', () => 'first', options);
+    const reload = manualLoader();
+    await until(
+      async () => (await client.fetch('k', reload, options)) === 'first' && reload.mock.calls.length,
+    );
+    expect(await other.fetch('k', reload, options)).toBe('first');
+    reload.finish('second');
+    await until(async () => (await other.get('k')) === 'second');
+    expect(reload).toHaveBeenCalledOnce();
+
+    const overtaken = manualLoader();
+    await until(
+      async () => (await client.fetch('k', overtaken, options)) === 'second' && overtaken.mock.calls.length,
+    );
+    await other.delete('k');
+    expect(await other.fetch('k', () => 'third', options)).toBe('third');
+    const replies = client.metrics()[0].commands;
+    overtaken.finish('old');
+    await until(() => client.metrics()[0].commands >= replies + 2);
+    expect(await other.get('k')).toBe('third');
   });
 
   test('"nothing" is cached only on request, and is no value', async () => {

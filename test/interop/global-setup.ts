@@ -10,7 +10,19 @@ import { kamailioBinary } from '../rig/kamailio.js';
  * since installing them would start them.
  */
 export default function setup() {
-  installPackages(['postgresql', 'libmemcached-tools']);
+  installPackages([
+    'postgresql',
+    'gcc',
+    'libc6-dev',
+    'libmemcached-dev',
+    'libmemcached-tools',
+    'php-cli',
+    'php-memcached',
+    'python3-pylibmc',
+    'python3-pymemcache',
+    'sasl2-bin',
+    'libsasl2-modules',
+  ]);
   const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
   installPackages([`postgresql-${major}-pgmemcache`]);
   for (const server of ['pgbouncer', 'nutcracker']) debianBinary(server);

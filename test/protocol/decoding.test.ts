@@ -9,6 +9,19 @@ const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)))
 const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
 const STATS = 'STAT pid 7\r\nSTAT libevent 2.1 stable\r\nEND\r\n';
 
+const bigEndian = (number, size) => Buffer.from(number.toString(16).padStart(2 * size, '0'), 'hex');
+
+function packet(opcode, status, { extras = '', key = '', value = '', cas = 0n } = {}) {
+  const body = join(extras, key, value);
+  return join(
+    [0x81, opcode, 0, key.length, extras.length, 0, 0, status],
+    bigEndian(body.length, 4),
+    [0, 0, 0, 0],
+    bigEndian(cas, 8),
+    body,
+  );
+}
+
 /** How each protocol's server spells each kind of reply. */
 const spellings = {
   meta: {
@@ -19,6 +32,29 @@ const spellings = {
     number: (number) => `VA ${String(number).length}\r\n${number}\r\n`,
     tooLarge: () => TOO_LARGE,
     stats: () => STATS,
+  },
+  text: {
+    hit: ({ value, flags, cas }) => join(`VALUE k ${flags} ${value.length} ${cas}\r\n`, value, '\r\nEND\r\n'),
+    miss: () => 'END\r\n',
+    stored: () => 'STORED\r\n',
+    exists: () => 'EXISTS\r\n',
+    number: (number) => `${number}\r\n`,
+    tooLarge: () => TOO_LARGE,
+    stats: () => STATS,
+  },
+  binary: {
+    hit: ({ value, flags, cas }) => packet(0, 0, { extras: bigEndian(flags, 4), value, cas }),
+    miss: () => packet(0, 1, { value: 'Not found' }),
+    stored: () => packet(1, 0),
+    exists: () => packet(1, 2),
+    number: (number) => packet(5, 0, { value: bigEndian(number, 8) }),
+    tooLarge: () => packet(1, 3, { value: 'object too large for cache' }),
+    stats: () =>
+      join(
+        packet(16, 0, { key: 'pid', value: '7' }),
+        packet(16, 0, { key: 'libevent', value: '2.1 stable' }),
+        packet(16, 0),
+      ),
   },
 };
 
