@@ -1,5 +1,6 @@
 // npm run bench -- [suite ...] [--chart docs/client-speed.svg]
 
+import { benchSql } from './sql.js';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
@@ -7,7 +8,7 @@ import { benchClient } from './client.js';
 import { benchInvalidator } from './invalidator.js';
 import { benchTelephony } from './telephony.js';
 
-const suites = { client: benchClient, invalidator: benchInvalidator, telephony: benchTelephony };
+const suites = { client: benchClient, invalidator: benchInvalidator, telephony: benchTelephony, sql: benchSql };
 
 await runScript(async () => {
   const { positionals: asked, values } = parseArgs({

@@ -1,5 +1,5 @@
 // What the gateway does with each request.
-import { add, count, read, swap } from '../../src/client/operations.js';
+import { count, read, store, swap } from '../../src/client/operations.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/package.js';
@@ -92,7 +92,7 @@ async function answerInOneLine(
     case 'store':
       // `$mctex` is a get and then a set, which could bring back a value that has just been invalidated.
       if (lookups?.match(toKey(request.key))) return STORE_REPLIES['not-stored'];
-      return store(request, options.services);
+      return write(request, options.services);
     case 'delete':
       return (await client.delete(toKey(request.key))) ? 'DELETED\r\n' : 'NOT_FOUND\r\n';
     case 'incr':
@@ -122,7 +122,7 @@ async function answerInOneLine(
   }
 }
 
-async function store(
+async function write(
   { mode, key, value, flags, expiry, cas }: StoreRequest,
   { client }: Services,
 ): Promise<string> {
@@ -135,8 +135,7 @@ async function store(
   const payload = { value, flags, expiry };
   if (cas === 0n) return (await read(route)) ? STORE_REPLIES.exists : STORE_REPLIES['not-found'];
   if (cas !== undefined) return STORE_REPLIES[await swap(route, cas, payload)];
-  if (mode === 'add') return STORE_REPLIES[await add(route, payload)];
-  return STORE_REPLIES[await route.connection.send({ verb: 'store', mode, key: route.key, ...payload })];
+  return STORE_REPLIES[await store(route, mode, payload)];
 }
 
 function stats({ client }: Services): string {

@@ -2,7 +2,9 @@ import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
 import { pendingMigrations } from './migrations.js';
-import { planTriggers, type Step } from './triggers/plan.js';
+import { planLink, planLinkRemoval } from './link/plan.js';
+import type { Step } from './step.js';
+import { planTriggers } from './triggers/plan.js';
 
 const STATEMENT_TIMEOUT_MS = 60_000;
 
@@ -16,7 +18,7 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
   return postgres;
 }
 
-/** Creates or upgrades schema `mcd` and makes the triggers match `watch`, all or nothing. Returns the steps. */
+/** Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the steps. */
 export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   return change(requirePostgres(config), options, async (db) => [
     ...(await pendingMigrations(db)).map(({ file, sql }) => ({
@@ -24,6 +26,7 @@ export function install(config: Config, options: InstallOptions = {}): Promise<S
       sql,
     })),
     ...(await planTriggers(db, config.watch)),
+    ...(await planLink(db, config)),
   ]);
 }
 
@@ -34,7 +37,7 @@ export function uninstall(config: Config, options: InstallOptions = {}): Promise
       db,
       `select to_regclass('mcd.migrations') is not null as present`,
     );
-    return present ? [...(await planTriggers(db, [])), await dropSchema(db)] : [];
+    return present ? [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))] : [];
   });
 }
 
@@ -42,8 +45,12 @@ export function uninstall(config: Config, options: InstallOptions = {}): Promise
 export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): string {
   if (steps.length === 0) return '-- Nothing to do.\n';
   const header = `-- Run this in one transaction.\nset local lock_timeout = ${lockTimeoutMs};`;
-  const comment = (reason: string) => `-- ${reason.replace(/[\r\n]/g, ' ')}`;
-  return `${[header, ...steps.map(({ reason, sql }) => `${comment(reason)}\n${sql.trim()}`)].join('\n\n')}\n`;
+  const blocks = steps.map(({ reason, sql, secret }) => {
+    const comment = `-- ${reason.replace(/[\r\n]/g, ' ')}`;
+    if (!secret) return `${comment}\n${sql.trim()}`;
+    return `${comment}\n-- The secret is left out. Pass it as psql -v ${secret.name}=..., or put it in its place.\n${sql.replace(', $1,', `, :'${secret.name}',`)}`;
+  });
+  return `${[header, ...blocks].join('\n\n')}\n`;
 }
 
 /** Names each object, because CASCADE would take the user's views and defaults along. */
@@ -52,9 +59,8 @@ async function dropSchema(db: Queryable): Promise<Step> {
     `select format('drop %s %s;', o.type, o.identity) as sql
      from pg_depend d, pg_identify_object(classid, objid, objsubid) o
      where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
-       and o.type in ('function', 'view', 'table', 'type', 'extension') and not starts_with(o.identity, 'mcd.watch_')
-       and not exists (select from pg_depend e where (e.classid, e.objid, e.deptype) = (d.classid, d.objid, 'e'))
-     order by array_position(array['function', 'view', 'table', 'type', 'extension'], o.type), o.identity`,
+       and o.type in ('function', 'view', 'table', 'type') and not starts_with(o.identity, 'mcd.watch_')
+     order by array_position(array['function', 'view', 'table', 'type'], o.type), o.identity`,
   );
   const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
   return {
@@ -77,8 +83,8 @@ function change(
     await db.query(`set local lock_timeout = ${postgres.lockTimeoutMs}`);
     const steps = await plan(db);
     for (const step of dryRun ? [] : steps) {
-      await db.query(step.sql).catch((error) => {
-        throw new SetupError(`${step.reason}, but ${explain(error, postgres)}. Nothing was changed.`);
+      await db.query(step.sql, step.secret && [step.secret.value]).catch((error) => {
+        throw new SetupError(`${step.reason}, but ${explain(error, step, postgres)}. Nothing was changed.`);
       });
     }
     await db.query('commit');
@@ -86,12 +92,12 @@ function change(
   });
 }
 
-function explain(error: unknown, { lockTimeoutMs }: PostgresConfig): string {
+function explain(error: unknown, step: Step, { lockTimeoutMs }: PostgresConfig): string {
   switch (sqlState(error)) {
     case '55P03':
       return `a lock was not free within ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;
     case '42501':
-      return `${messageOf(error)}; the role must own the watched tables, and own schema mcd or be able to create it`;
+      return `${messageOf(error)}; ${step.ifDenied ?? 'the role must own the watched tables, and own schema mcd or be able to create it'}`;
     case '2BP01':
       return `${(error as { detail?: string }).detail ?? messageOf(error)}; drop that first`;
     default:

@@ -1,7 +1,7 @@
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
 import { startGateway } from '../../adapters/kamailio/index.js';
-import { Invalidator, PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { Invalidator, PostgresLookupSource, startSqlLink } from '../../adapters/postgres/index.js';
 import { Client } from '../../src/client/client.js';
 import type { Listener } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';
@@ -74,6 +74,7 @@ export class Daemon {
       agi: (address: string) => startAgiAgent({ ...shared, address }),
       esl: (address: string) => startEslAgent({ ...shared, address, noteSlots: this.#watchers.length > 0 }),
       gateway: (address: string) => startGateway({ ...shared, ...gateway, address }),
+      sql: (address: string) => startSqlLink({ ...shared, address, password: postgres?.linkPassword ?? '', tls: postgres?.linkTls }),
       http: (address: string) =>
         startHttp({ ...shared, address }, { '/healthz': () => ({ status: 200, body: 'ok\n' }) }),
     };

@@ -23,3 +23,8 @@ export function toExpiry(ttl: Ttl): number {
   const moment = Math.ceil(Date.now() / 1000 + seconds);
   return moment > LAST_UNIX_TIME ? 0 : moment;
 }
+
+/** For an expiry that PostgreSQL has worked out: seconds left, which may be none, or Infinity. */
+export function expiryIn(seconds: number): number {
+  return seconds > 0 ? toExpiry(seconds) : EXPIRED;
+}

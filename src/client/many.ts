@@ -15,7 +15,7 @@ export class PartialFailure<K = string, V = unknown> extends MemcachedError {
     readonly results: Map<K, V>,
   ) {
     const [first] = failures.values();
-    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason}`;
+    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason ?? first?.message}`;
     super('SOME_ERRORS', reason, { server: first?.server, cause: first });
   }
 }
@@ -29,18 +29,26 @@ export type Start<K, V> = (
 
 /** Runs a command for each key and keeps the results that are not undefined, in the order of the keys. */
 export async function gather<K, V>(keys: Iterable<K>, start: Start<K, V>): Promise<Map<K, V>> {
-  const results = new Map<K, V>();
-  const failures = new Map<K, MemcachedError>();
   const all = Array.isArray(keys) ? (keys as K[]) : [...keys];
-  for (let from = 0; from < all.length; from += WINDOW) {
-    const window = all.slice(from, from + WINDOW);
-    const replies = await runWindow(window, start, failures);
-    for (let at = 0; at < window.length; at++) {
-      const reply = replies[at];
-      if (reply !== undefined) results.set(window[at] as K, reply);
-    }
+  return byKey(all, await gatherInOrder(all, start));
+}
+
+/** Like `gather`, with a result at each key's index. */
+export async function gatherInOrder<K, V>(keys: K[], start: Start<K, V>): Promise<(V | undefined)[]> {
+  const replies: (V | undefined)[] = [];
+  const failures = new Map<K, MemcachedError>();
+  for (let from = 0; from < keys.length; from += WINDOW) {
+    replies.push(...(await runWindow(keys.slice(from, from + WINDOW), start, failures)));
   }
-  if (failures.size > 0) throw new PartialFailure(failures, results);
+  if (failures.size > 0) throw new PartialFailure(failures, byKey(keys, replies));
+  return replies;
+}
+
+function byKey<K, V>(keys: K[], replies: (V | undefined)[]): Map<K, V> {
+  const results = new Map<K, V>();
+  replies.forEach((reply, at) => {
+    if (reply !== undefined) results.set(keys[at] as K, reply);
+  });
   return results;
 }
 

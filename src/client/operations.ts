@@ -2,7 +2,7 @@
 import { MemcachedError } from '../common/errors.js';
 import type { Bytes } from '../common/write-buffer.js';
 import { isMarker } from '../protocol/markers.js';
-import type { Item, StoreResult } from '../protocol/protocol.js';
+import type { Item, StoreMode, StoreResult } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
 
 export interface Payload {
@@ -67,4 +67,8 @@ export async function countOrCreate(
     if ((await add(route, { value: String(initial), flags: 0, expiry })) === 'stored') return initial;
   }
   throw new MemcachedError('NOTSTORED', 'the counter keeps being created and deleted by others');
+}
+
+export function store(route: Route, mode: StoreMode, payload: Payload): Promise<StoreResult> {
+  return mode === 'add' ? add(route, payload) : route.connection.send({ verb: 'store', mode, key: route.key, ...payload });
 }

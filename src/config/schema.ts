@@ -1,3 +1,4 @@
+import { checkCertificates } from './tls.js';
 import { z } from 'zod';
 import { parseEndpoint } from '../common/endpoint.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../common/peers.js';
@@ -9,11 +10,21 @@ const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
 });
 
+const linkTls = section({
+  cert: z.string().min(1).describe('PEM text or a file'),
+  key: z.string().min(1),
+  rootCert: z.string().min(1).optional().describe("A file on the database's host; with it, the database verifies cert"),
+}).superRefine(checkCertificates);
+
 const postgres = section({
   url: postgresUrl,
   directUrl: postgresUrl.optional().describe('For the invalidator, when url leads to a transaction pooler'),
   lookupTimeoutMs: milliseconds().default(1000).describe("The deadline of a lookup's query"),
   lookupConnections: integer(1, 1000).default(8).describe('How many lookup queries run at once'),
+  linkPassword: z.string().regex(/^[^\0]+$/, { error: 'cannot be empty' }).optional().describe('Needed with listen.sql'),
+  linkAddress: list(parsable(parseEndpoint)).optional().describe('listen.sql as the database sees it; several are tried in order'),
+  linkTls: linkTls.optional().describe('Makes the link require TLS'),
+  linkTimeoutMs: milliseconds().default(3000).describe('How long a function waits for the daemon'),
   lockTimeoutMs: milliseconds().default(3000).describe('How long install waits for a lock on a table'),
 });
 
@@ -45,6 +56,7 @@ const listen = section({
   agi: listenAddress.describe('FastAGI, for Asterisk'),
   esl: listenAddress.describe('The outbound event socket, for FreeSWITCH'),
   gateway: listenAddress.describe("memcached's text protocol, for Kamailio"),
+  sql: listenAddress.describe("The SQL link, for pgmemcache's functions"),
   http: listenAddress.describe('/healthz'),
 });
 
@@ -89,6 +101,7 @@ export const configSchema = section({
     for (const name of ['watch', 'lookups'] as const) {
       if (config[name].length > 0 && !config.postgres) complain('needs postgres.url', name);
     }
+    if (config.listen.sql !== undefined && !config.postgres?.linkPassword) complain('needs postgres.linkPassword', 'listen', 'sql');
     for (const [name, address] of Object.entries(config.listen)) {
       if (address !== undefined && !config.allow && !isLoopback(parseListenAddress(address).host)) {
         complain('binds beyond loopback, so "allow" must list the peers to admit', 'listen', name);

@@ -160,7 +160,7 @@ function decodeSuccess(command: Command, input: ReadBuffer, { start, key, value,
     case 'read': {
       if (key !== start + HEADER_BYTES + 4) throw protocolError('a value comes without flags');
       const flags = bytes.readUInt32BE(start + HEADER_BYTES);
-      if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(value, end);
+      if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(value, end, command.raw);
       return { value: input.copy(value, end), flags, cas: bytes.readBigUInt64BE(start + 16) };
     }
     case 'incr':

@@ -9,7 +9,7 @@ import {
   takeLine,
 } from './lines.js';
 import { isMarker, LEASE_FLAGS } from './markers.js';
-import { type Decoded, INCOMPLETE, type Protocol, protocolError } from './protocol.js';
+import { type Command, type Decoded, INCOMPLETE, type Protocol, protocolError } from './protocol.js';
 
 const MODES = { set: '', add: ' ME', replace: ' MR', append: ' MA', prepend: ' MP' };
 
@@ -73,7 +73,7 @@ export const meta: Protocol = {
       case 'read':
       case 'incr':
       case 'decr':
-        if (reply === VALUE) return decodeValue(command.verb, input, lineEnd);
+        if (reply === VALUE) return decodeValue(command, input, lineEnd);
         if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, undefined);
         break;
       case 'store':
@@ -100,7 +100,7 @@ function consume(input: ReadBuffer, lineEnd: number, reply: Decoded): Decoded {
 }
 
 /** Reads `VA <size> <token>*` and its block. This runs for every hit, so it makes no string but the value. */
-function decodeValue(verb: 'get' | 'read' | 'incr' | 'decr', input: ReadBuffer, lineEnd: number): Decoded {
+function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Decoded {
   const { bytes } = input;
   let at = tokenEnd(bytes, input.start + 3);
   const size = decimal(bytes, input.start + 3, at);
@@ -122,8 +122,8 @@ function decodeValue(verb: 'get' | 'read' | 'incr' | 'decr', input: ReadBuffer, 
 
   const to = from + size;
   input.start = to + 2;
-  if (verb === 'get') return isMarker(flags) ? undefined : input.text(from, to);
-  if (verb === 'read') return { value: input.copy(from, to), flags, cas };
+  if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(from, to, command.raw);
+  if (command.verb === 'read') return { value: input.copy(from, to), flags, cas };
   return parseUint64(bytes.toString('latin1', from, to));
 }
 

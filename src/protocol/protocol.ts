@@ -26,8 +26,8 @@ export interface StoreCommand {
 
 /** What can be asked of a server. Keys are final, and an `expiry` is in memcached's own terms. */
 export type Command =
-  /** The value as text; a marker reads as a miss. */
-  | { verb: 'get'; key: ByteString }
+  /** The value as text or, with `raw`, as a ByteString. A marker reads as a miss. */
+  | { verb: 'get'; key: ByteString; raw?: boolean }
   /** The whole item, markers included. With `expiry`, also touches it. */
   | { verb: 'read'; key: ByteString; expiry?: number }
   | StoreCommand

@@ -65,7 +65,7 @@ export const text: Protocol = {
     if (lineEnd < 0) return INCOMPLETE;
     if (!('key' in command)) return decodeServerReply(command, input, lineEnd);
     if (command.verb === 'get' || command.verb === 'read')
-      return decodeValue(command.verb, command.key, input, lineEnd);
+      return decodeValue(command, input, lineEnd);
     const line = takeLine(input, lineEnd);
     const results = RESULTS[command.verb];
     if (results) return results.get(line) ?? refusalOrThrow(line);
@@ -74,14 +74,14 @@ export const text: Protocol = {
   },
 };
 
-function decodeValue(verb: 'get' | 'read', key: string, input: ReadBuffer, lineEnd: number): Decoded {
+function decodeValue(command: Extract<Command, { verb: 'get' | 'read' }>, input: ReadBuffer, lineEnd: number): Decoded {
   const [, sentKey, flags, size, cas = '0'] =
     /^VALUE ([^ ]+) (\d+) (\d+)(?: (\d+))?$/.exec(lineText(input, input.start, lineEnd)) ?? [];
   if (sentKey === undefined) {
     const line = takeLine(input, lineEnd);
     return line === 'END' ? undefined : refusalOrThrow(line);
   }
-  if (sentKey !== key) throw protocolError("the reply is another key's");
+  if (sentKey !== command.key) throw protocolError("the reply is another key's");
   const from = lineEnd + 1;
   const to = from + Number(size);
   const end = to + 2 + END.length;
@@ -89,6 +89,6 @@ function decodeValue(verb: 'get' | 'read', key: string, input: ReadBuffer, lineE
   if (input.bytes.toString('latin1', to + 2, end) !== END)
     throw protocolError('a value is not followed by END');
   input.start = end;
-  if (verb === 'get') return isMarker(Number(flags)) ? undefined : input.text(from, to);
+  if (command.verb === 'get') return isMarker(Number(flags)) ? undefined : input.text(from, to, command.raw);
   return { value: input.copy(from, to), flags: Number(flags), cas: parseUint64(cas) };
 }

@@ -1,8 +1,8 @@
 // Carries one server's share of a batch to memcached.
 import type { Cluster, Route } from '../../../src/client/cluster.js';
-import { EXPIRED, toExpiry } from '../../../src/client/expiry.js';
+import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
 import { claim } from '../../../src/client/lease.js';
-import { gather } from '../../../src/client/many.js';
+import { gatherInOrder } from '../../../src/client/many.js';
 import { hideMarker, swap } from '../../../src/client/operations.js';
 import { PROBE, type Server } from '../../../src/client/server.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
@@ -58,8 +58,8 @@ export async function deliver(server: Server, jobs: Job[], courier: Courier): Pr
 async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {
   // A server that is down would otherwise fail each key by itself.
   cluster.connectionTo(server);
-  await gather<ByteString, boolean>(keys, (key, resolve, reject) =>
-    cluster.connectionTo(server, key).submit({ verb: 'delete', key }, () => resolve(undefined), reject),
+  await gatherInOrder<ByteString, boolean>(keys, (key, resolve, reject) =>
+    cluster.connectionTo(server, key).submit({ verb: 'delete', key }, resolve, reject),
   );
 }
 
@@ -118,7 +118,7 @@ async function store(
   if (entry === 'unchanged') return true;
   if (entry !== 'nothing') {
     const { flags, defaultTtl } = cluster.config;
-    const expiry = entry.ttl !== null && entry.ttl <= 0 ? EXPIRED : toExpiry(entry.ttl ?? defaultTtl);
+    const expiry = entry.ttl === null ? toExpiry(defaultTtl) : expiryIn(entry.ttl);
     try {
       return (await swap(route, item.cas, { value: entry.value ?? '', flags, expiry })) === 'stored';
     } catch (error) {

@@ -1,15 +1,10 @@
 // Compares the triggers that `watch` calls for with those that the database has.
+import type { Step } from '../step.js';
 import { createHash } from 'node:crypto';
 import type { Watch } from '../../../src/config/schema.js';
 import { type Queryable, queryRow } from '../connect.js';
 import { describeTable, type Table } from './catalog.js';
 import { type TriggerKind, triggerFunctions } from './function.js';
-
-/** A change to the database: what is wrong now, and the SQL that puts it right. */
-export interface Step {
-  reason: string;
-  sql: string;
-}
 
 /** As in pg_trigger.tgenabled: in ordinary sessions, under logical replication, or always. */
 const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };

@@ -1,0 +1,97 @@
+// What mcd.call() in sql/002_link.sql sends as its "query": `<signature> <verb> <argument>...`, with keys and values in
+// hex. The exception is `texts`, whose one argument is a JSON array of keys.
+import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
+import { type Answer, printable } from './messages.js';
+import { readBytes, readTexts } from './multi-get.js';
+import { store } from '../../../src/client/operations.js';
+import { MemcachedError, messageOf } from '../../../src/common/errors.js';
+import { isLoopback } from '../../../src/common/peers.js';
+import { readValue, type Services } from '../../../src/lookups/services.js';
+import { parseServer, type ServerAddress } from '../../../src/placement/address.js';
+import { MAX_UINT64, type StoreMode } from '../../../src/protocol/protocol.js';
+import { sameSecret, sha256 } from './scram.js';
+
+const SIGNATURE_LENGTH = 64;
+
+const fromHex = (hex = '') => Buffer.from(hex, 'hex');
+const bool = (value: boolean): Answer => ({ result: value ? 't' : 'f' });
+const warning = (text: string, result?: string): Answer => ({ result, warning: text });
+
+/** Rejects if memcached or a lookup fails. */
+export async function answer(query: Buffer, password: Buffer, services: Services): Promise<Answer> {
+  const request = query.subarray(SIGNATURE_LENGTH + 1);
+  const signature = fromHex(query.toString('latin1', 0, SIGNATURE_LENGTH));
+  if (!sameSecret(signature, sha256(Buffer.concat([password, sha256(request)])))) {
+    return warning('this link runs no SQL, only the signed requests of the functions in schema mcd');
+  }
+  const [verb = '', ...args] = request.toString('latin1').split(' ');
+  const key = fromHex(args[0]);
+  const { client } = services;
+  switch (verb) {
+    case 'get':
+      return { result: (await readValue(services, key))?.toString('hex') };
+    case 'texts':
+      return readTexts(JSON.parse(request.toString('utf8', verb.length)).flat(Number.POSITIVE_INFINITY), services);
+    case 'bytes':
+      return readBytes(args.map(fromHex), services);
+    case 'set':
+    case 'add':
+    case 'replace':
+    case 'append':
+    case 'prepend':
+      return write(verb, key, fromHex(args[1]), args[2], services).catch((error) => refused(error, 'f'));
+    case 'delete':
+      return bool(await client.delete(key));
+    case 'incr':
+    case 'decr':
+      return count(key, BigInt(args[1] ?? 1) * (verb === 'incr' ? 1n : -1n), services).catch((error) => refused(error, '-1'));
+    case 'flush':
+      await client.flushAll();
+      return bool(true);
+    case 'stats':
+      return stats(services);
+    case 'server':
+      return checkServers(key.toString(), services);
+    default:
+      return warning('the daemon does not know this request; upgrade it');
+  }
+}
+
+/** memcached's own "no" gets pgmemcache's result for it. NULL is kept for no answer at all. */
+function refused(error: unknown, result: string): Answer {
+  if (error instanceof MemcachedError && ['E2BIG', 'CLIENT_ERROR'].includes(error.codeName)) return warning(error.message, result);
+  throw error;
+}
+
+async function write(mode: StoreMode, key: Buffer, value: Buffer, seconds: string | undefined, { client }: Services) {
+  const { flags, defaultTtl } = client.config;
+  const expiry = seconds ? expiryIn(Number(seconds)) : toExpiry(defaultTtl);
+  return bool((await store(client.cluster.route(key), mode, { value, flags, expiry })) === 'stored');
+}
+
+async function count(key: Buffer, delta: bigint, { client }: Services): Promise<Answer> {
+  const counted = await (delta < 0 ? client.decr(key, -delta) : client.incr(key, delta));
+  if (counted === undefined) return warning('the counter does not exist', '-1');
+  return { result: String(counted === MAX_UINT64 ? -1 : counted) };
+}
+
+async function stats({ client }: Services): Promise<Answer> {
+  const blocks = Object.entries(await client.stats()).map(([server, values]) => {
+    const { host, port } = parseServer(server);
+    return `Server: ${host} (${port})\n${Object.entries(values).map(([name, value]) => `${name}: ${value}\n`).join('')}\n`;
+  });
+  return { result: printable(blocks.join('')) };
+}
+
+function checkServers(list: string, { client }: Services): Answer {
+  const same = (a: ServerAddress, b: ServerAddress) =>
+    a.port === b.port && (a.host === b.host || (isLoopback(a.host) && isLoopback(b.host)));
+  try {
+    // A third field is a weight.
+    const asked = list.split(',').map((text) => parseServer(text.replace(/^([^:]+:\d+)[: ]\d+$/, '$1')));
+    const stranger = asked.find((server) => !client.cluster.servers.some(({ address }) => same(address, server)));
+    return stranger ? warning(`${stranger.name} is not in cache.servers; servers are added in the daemon's config`, 'f') : bool(true);
+  } catch (error) {
+    return warning(messageOf(error), 'f');
+  }
+}

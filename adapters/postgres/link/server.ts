@@ -1,0 +1,36 @@
+import { messageOf } from '../../../src/common/errors.js';
+import { type Listener, type ListenOptions, listen } from '../../../src/common/listener.js';
+import { secureContextOf } from '../../../src/config/tls.js';
+import type { Services } from '../../../src/lookups/services.js';
+import { answer } from './requests.js';
+import { ScramVerifier } from './scram.js';
+import { type LinkContext, LinkSession } from './session.js';
+
+export interface SqlLinkOptions extends ListenOptions {
+  services: Services;
+  password: string;
+  /** PEM text or files. If given, TLS is required. */
+  tls?: { cert: string; key: string };
+}
+
+/** Answers the functions in schema `mcd`, which reach it through dblink as if it were a PostgreSQL server. */
+export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
+  // Made again when a reload has changed what they are made from.
+  let credentials = { password: '', verifier: undefined as ScramVerifier | undefined };
+  return listen('sql', options, (socket) => {
+    const { password, tls, log } = options;
+    const verifier = (credentials.password === password && credentials.verifier) || new ScramVerifier(password);
+    credentials = { password, verifier };
+    const context: LinkContext = {
+      verifier,
+      tls: tls && secureContextOf(tls),
+      log,
+      answer: (query) =>
+        answer(query, Buffer.from(options.password), options.services).catch((error) => {
+          log?.warn({ error: messageOf(error) }, 'a request on the SQL link failed');
+          return { warning: messageOf(error) };
+        }),
+    };
+    return new LinkSession(socket, context);
+  });
+}
