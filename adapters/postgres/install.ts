@@ -1,8 +1,8 @@
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
-import { pendingMigrations } from './migrations.js';
 import { planLink, planLinkRemoval } from './link/plan.js';
+import { pendingMigrations } from './migrations.js';
 import type { Step } from './step.js';
 import { planTriggers } from './triggers/plan.js';
 
@@ -37,7 +37,9 @@ export function uninstall(config: Config, options: InstallOptions = {}): Promise
       db,
       `select to_regclass('mcd.migrations') is not null as present`,
     );
-    return present ? [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))] : [];
+    return present
+      ? [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))]
+      : [];
   });
 }
 

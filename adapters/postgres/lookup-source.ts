@@ -48,9 +48,17 @@ export class PostgresLookupSource implements LookupSource {
     );
   }
 
-  /** Has PostgreSQL check a query without running it, and returns how many parameters it takes. */
-  async check(sql: string): Promise<number> {
-    return (await this.#inTransaction((db) => prepare(db, sql))).parameters;
+  /** Has PostgreSQL check a query without running it. The locks that this takes show which tables it reads. */
+  check(sql: string): Promise<{ parameters: number; tables: string[] }> {
+    return this.#inTransaction(async (db) => {
+      const { parameters } = await prepare(db, sql);
+      const { rows } = await db.query<{ name: string }>(
+        `select distinct format('%s.%I', relnamespace::regnamespace, relname) as name
+         from pg_locks join pg_class c on c.oid = relation
+         where pid = pg_backend_pid() and relkind in ('r', 'p') and relnamespace <> 'pg_catalog'::regnamespace`,
+      );
+      return { parameters, tables: rows.map(({ name }) => name) };
+    });
   }
 
   close(): Promise<void> {

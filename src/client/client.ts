@@ -26,7 +26,7 @@ import type {
 import type { ServerMetrics } from './tally.js';
 
 /** Checks the options and returns at once. Each server is connected on first use. */
-export function createClient(options: CacheOptions = {}): Client {
+export function createClient(options: CacheOptions | string = {}): Client {
   return new Client(parseCacheOptions(options));
 }
 

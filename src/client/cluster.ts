@@ -66,6 +66,13 @@ export class Cluster {
     };
   }
 
+  /** The server for a key as memcached stores it. Undefined if it is not in our namespace. */
+  ownerOf(stored: ByteString): string | undefined {
+    return stored.startsWith(this.namespace)
+      ? pick(this.#layout, stored.slice(this.namespace.length)).name
+      : undefined;
+  }
+
   /** Throws a MemcachedError for a bad key, and for a server that is marked down. */
   route(key: Key, group?: Key): Route {
     const sendable = this.#sendable(key);

@@ -70,5 +70,7 @@ export async function countOrCreate(
 }
 
 export function store(route: Route, mode: StoreMode, payload: Payload): Promise<StoreResult> {
-  return mode === 'add' ? add(route, payload) : route.connection.send({ verb: 'store', mode, key: route.key, ...payload });
+  return mode === 'add'
+    ? add(route, payload)
+    : route.connection.send({ verb: 'store', mode, key: route.key, ...payload });
 }

@@ -8,8 +8,8 @@ import { Connection, type ConnectionOwner } from './connection.js';
 import { type ServerMetrics, Tally } from './tally.js';
 
 const FIRST_PROBE_MS = 25;
-/** A `get` is the one command that every server and proxy answers. */
-export const PROBE = { verb: 'get', key: 'mcdbridge:probe' } as const;
+/** Proxies answer this too, unlike `version`, and it does not count as a miss. */
+export const PROBE = { verb: 'touch', key: 'mcdbridge:probe', expiry: 1 } as const;
 
 /** One memcached: its connections, and whether it is worth trying. */
 export class Server implements ConnectionOwner {

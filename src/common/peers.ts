@@ -26,3 +26,12 @@ export function isLoopback(host: string): boolean {
 export function parseListenAddress(text: string): Endpoint {
   return parseEndpoint(/^\d+$/.test(text) ? `127.0.0.1:${text}` : text);
 }
+
+/** Whether a connection to `target` would end at `bound`, as far as the two spellings show. */
+export function reaches(target: Endpoint, bound: Endpoint): boolean {
+  const local = ['localhost', '127.0.0.1'];
+  const anywhere = bound.host === '0.0.0.0' || bound.host === '::';
+  const sameHost =
+    target.host === bound.host || (local.includes(target.host) && (anywhere || local.includes(bound.host)));
+  return sameHost && target.port === bound.port;
+}

@@ -2,8 +2,9 @@ import { z } from 'zod';
 import type { Codec } from '../codecs/codec.js';
 import { codecs } from '../codecs/index.js';
 import { parseServer } from '../placement/address.js';
-import { hashes } from '../placement/hashes.js';
+import { type HashName, hashes } from '../placement/hashes.js';
 import { DISTRIBUTIONS } from '../placement/placement.js';
+import { describeProblem } from './config-error.js';
 import {
   choice,
   flag,
@@ -15,16 +16,19 @@ import {
   section,
   validate,
 } from './fields.js';
+import { withImport } from './import/index.js';
 import { checkCertificates, pem } from './tls.js';
 
 /** A namespace must leave room for the 32 digits of a hashed key. */
 const MAX_NAMESPACE_BYTES = 249 - 32;
 
-const servers = z.preprocess(
-  (value: string | readonly string[]) =>
-    typeof value === 'string' ? value.split(/[\s,]+/).filter(Boolean) : value,
-  z.array(parsable(parseServer)).min(1, { error: 'name at least one server' }),
-);
+const servers = z
+  .preprocess(
+    (value: string | readonly string[]) =>
+      typeof value === 'string' ? value.split(/[\s,]+/).filter(Boolean) : value,
+    z.array(parsable(parseServer)).min(1, { error: 'name at least one server' }),
+  )
+  .meta({ shorthand: 'string' });
 
 const namespace = z
   .string()
@@ -44,11 +48,13 @@ const tlsSettings = section({
   verify: flag().default(true),
 }).superRefine(checkCertificates);
 
-const tls = z.preprocess(
-  (value: boolean | z.input<typeof tlsSettings>) =>
-    value === true ? {} : value === false ? undefined : value,
-  tlsSettings.optional(),
-);
+const tls = z
+  .preprocess(
+    (value: boolean | z.input<typeof tlsSettings>) =>
+      value === true ? {} : value === false ? undefined : value,
+    tlsSettings.optional(),
+  )
+  .meta({ shorthand: 'boolean' });
 
 function isCodec(codec: unknown): codec is Codec {
   return (
@@ -57,6 +63,10 @@ function isCodec(codec: unknown): codec is Codec {
 }
 
 export const cacheSchema = section({
+  import: z
+    .string()
+    .optional()
+    .describe("Another tool's file, or a libmemcached option string; the keys here override it"),
   servers: servers
     .default(['127.0.0.1:11211'])
     .describe('host, host:port, [::1]:port or /unix/path, each with an optional /?weight'),
@@ -80,6 +90,9 @@ export const cacheSchema = section({
     .describe('Left out, it is md5 for the two ketamas, and default for the rest'),
   distribution: choice(DISTRIBUTIONS).default('modula'),
   weightedRing: flag().optional().describe('Overrides whether consistent hashing uses the weighted MD5 ring'),
+  ringHash: choice(Object.keys(hashes) as HashName[])
+    .optional()
+    .describe('The hash that an unweighted ring is built with, if not hash'),
   sortHosts: flag().default(false).describe('Sort the servers by host and port first'),
   hashNamespace: flag().default(false).describe('Hash the namespace along with the key'),
   discovery: parsable(parseServer)
@@ -115,6 +128,9 @@ export type CacheOptions = z.input<typeof cacheSchema>;
 /** The `cache` section with its defaults filled in. */
 export type CacheConfig = z.output<typeof cacheSchema>;
 
-export function parseCacheOptions(options: CacheOptions): CacheConfig {
+/** Takes a libmemcached option string too. What has no effect here is reported as a process warning. */
+export function parseCacheOptions(given: CacheOptions | string): CacheConfig {
+  const { options, notes } = withImport(given, process.env);
+  for (const note of notes) process.emitWarning(describeProblem(note), 'McdbridgeWarning');
   return validate(cacheSchema, options);
 }

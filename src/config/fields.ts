@@ -84,10 +84,12 @@ export function parsable(parse: (text: string) => unknown) {
 
 /** A list, or its only element by itself. */
 export function list<Element extends z.ZodType>(element: Element) {
-  return z.preprocess(
-    (value: z.input<Element> | z.input<Element>[]) => (typeof value === 'string' ? [value] : value),
-    z.array(element).min(1, { error: 'the list is empty' }),
-  );
+  return z
+    .preprocess(
+      (value: z.input<Element> | z.input<Element>[]) => (typeof value === 'string' ? [value] : value),
+      z.array(element).min(1, { error: 'the list is empty' }),
+    )
+    .meta({ shorthand: 'string' });
 }
 
 export function keyOf(path: Path): string {

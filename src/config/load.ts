@@ -1,15 +1,64 @@
+import { dirname, resolve } from 'node:path';
+import type { Problem } from './config-error.js';
 import { validate } from './fields.js';
+import { isOptionString, recognise, withImport } from './import/index.js';
 import { type Config, configSchema } from './schema.js';
 import { readTextFile } from './text-file.js';
-import { type Environment, parseYaml } from './yaml.js';
+import { isPem } from './tls.js';
+import { type Environment, parseYaml, type YamlFile } from './yaml.js';
 
 export interface LoadOptions {
-  /** Where `${NAME}` is looked up. Defaults to the process's environment. */
+  /** Where `${NAME}` and LIBMEMCACHED are looked up. Defaults to the process's environment. */
   env?: Environment;
 }
 
-/** Reads and validates a config file. Rejects with a ConfigError that names the file, line and key. */
-export async function loadConfig(file: string, { env = process.env }: LoadOptions = {}): Promise<Config> {
-  const { data, placeOf } = parseYaml(readTextFile(file), file, env);
-  return validate(configSchema, data, placeOf);
+export type LoadedConfig = Config & {
+  /** Settings in another tool's file that have no effect here. */
+  notes: Problem[];
+};
+
+const FILE_KEYS = [
+  'cache.import',
+  'cache.tls.ca',
+  'cache.tls.cert',
+  'cache.tls.key',
+  'postgres.linkTls.cert',
+  'postgres.linkTls.key',
+];
+
+const isMapping = (value: unknown): value is Record<string, unknown> =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+/**
+ * Reads our own file, another tool's, or a libmemcached option string. Rejects with a ConfigError that names the
+ * file, the line and the key.
+ */
+export async function loadConfig(
+  source: string,
+  { env = process.env }: LoadOptions = {},
+): Promise<LoadedConfig> {
+  const { data, placeOf } = read(source, env);
+  if (!isMapping(data) || !isMapping(data.cache ?? {}))
+    return { ...validate(configSchema, data, placeOf), notes: [] };
+  const { options, notes } = withImport(data.cache, env);
+  return { ...validate(configSchema, { ...data, cache: options }, placeOf), notes };
+}
+
+function read(source: string, env: Environment): YamlFile {
+  const text = isOptionString(source) ? undefined : readTextFile(source);
+  if (text === undefined || recognise(source, text)) {
+    return { data: { cache: { import: source } }, placeOf: () => ({ file: text && source }) };
+  }
+  const yaml = parseYaml(text, source, env);
+  for (const key of FILE_KEYS) resolvePath(yaml.data, key.split('.'), dirname(source));
+  return yaml;
+}
+
+/** Paths in the file are relative to the file. */
+function resolvePath(data: unknown, [name = '', ...rest]: string[], folder: string): void {
+  if (!isMapping(data)) return;
+  const value = data[name];
+  if (rest.length > 0) resolvePath(value, rest, folder);
+  else if (typeof value === 'string' && value && !isPem(value) && !isOptionString(value))
+    data[name] = resolve(folder, value);
 }

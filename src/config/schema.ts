@@ -1,10 +1,11 @@
-import { checkCertificates } from './tls.js';
 import { z } from 'zod';
 import { parseEndpoint } from '../common/endpoint.js';
-import { isLoopback, parseAllowList, parseListenAddress } from '../common/peers.js';
+import { isLoopback, parseAllowList, parseListenAddress, reaches } from '../common/peers.js';
 import { parseKeyPattern, parseKeyTemplate } from '../lookups/key-template.js';
+import { parseServer } from '../placement/address.js';
 import { cacheSchema } from './cache.js';
-import { flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';
+import { choice, flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';
+import { checkCertificates } from './tls.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -13,7 +14,11 @@ const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
 const linkTls = section({
   cert: z.string().min(1).describe('PEM text or a file'),
   key: z.string().min(1),
-  rootCert: z.string().min(1).optional().describe("A file on the database's host; with it, the database verifies cert"),
+  rootCert: z
+    .string()
+    .min(1)
+    .optional()
+    .describe("A file on the database's host; with it, the database verifies cert"),
 }).superRefine(checkCertificates);
 
 const postgres = section({
@@ -21,8 +26,14 @@ const postgres = section({
   directUrl: postgresUrl.optional().describe('For the invalidator, when url leads to a transaction pooler'),
   lookupTimeoutMs: milliseconds().default(1000).describe("The deadline of a lookup's query"),
   lookupConnections: integer(1, 1000).default(8).describe('How many lookup queries run at once'),
-  linkPassword: z.string().regex(/^[^\0]+$/, { error: 'cannot be empty' }).optional().describe('Needed with listen.sql'),
-  linkAddress: list(parsable(parseEndpoint)).optional().describe('listen.sql as the database sees it; several are tried in order'),
+  linkPassword: z
+    .string()
+    .regex(/^[^\0]+$/, { error: 'cannot be empty' })
+    .optional()
+    .describe('Needed with listen.sql'),
+  linkAddress: list(parsable(parseEndpoint))
+    .optional()
+    .describe('listen.sql as the database sees it; several are tried in order'),
   linkTls: linkTls.optional().describe('Makes the link require TLS'),
   linkTimeoutMs: milliseconds().default(3000).describe('How long a function waits for the daemon'),
   lockTimeoutMs: milliseconds().default(3000).describe('How long install waits for a lock on a table'),
@@ -50,6 +61,7 @@ const listenAddress = z
     (value: string | number) => (typeof value === 'number' ? String(value) : value),
     parsable(parseListenAddress),
   )
+  .meta({ shorthand: 'integer' })
   .optional();
 
 const listen = section({
@@ -57,7 +69,7 @@ const listen = section({
   esl: listenAddress.describe('The outbound event socket, for FreeSWITCH'),
   gateway: listenAddress.describe("memcached's text protocol, for Kamailio"),
   sql: listenAddress.describe("The SQL link, for pgmemcache's functions"),
-  http: listenAddress.describe('/healthz'),
+  http: listenAddress.describe('/healthz, /readyz and /metrics'),
 });
 
 const eventSocket = section({
@@ -82,7 +94,15 @@ const limits = section({
   connections: integer(1, 1_000_000).default(4096).describe('Open connections to each listener'),
 });
 
+const log = section({
+  level: choice(['debug', 'info', 'warn', 'error']).default('info'),
+  format: choice(['auto', 'json', 'pretty'])
+    .default('auto')
+    .describe('auto is pretty on a terminal, and otherwise JSON'),
+});
+
 export const configSchema = section({
+  $schema: z.string().optional().describe('For editors'),
   cache: cacheSchema.prefault({}),
   postgres: postgres.optional(),
   watch: z.array(watch).default([]),
@@ -94,6 +114,7 @@ export const configSchema = section({
   freeswitch: freeswitch.prefault({}),
   gateway: gateway.prefault({}),
   limits: limits.prefault({}),
+  log: log.prefault({}),
 }).superRefine(
   (config, context) => {
     const complain = (message: string, ...path: string[]) =>
@@ -101,7 +122,13 @@ export const configSchema = section({
     for (const name of ['watch', 'lookups'] as const) {
       if (config[name].length > 0 && !config.postgres) complain('needs postgres.url', name);
     }
-    if (config.listen.sql !== undefined && !config.postgres?.linkPassword) complain('needs postgres.linkPassword', 'listen', 'sql');
+    if (config.listen.sql !== undefined && !config.postgres?.linkPassword)
+      complain('needs postgres.linkPassword', 'listen', 'sql');
+    const gateway =
+      config.listen.gateway === undefined ? undefined : parseListenAddress(config.listen.gateway);
+    if (gateway && config.cache.servers.some((server) => reaches(parseServer(server), gateway))) {
+      complain('is one of cache.servers, so the gateway would ask itself', 'listen', 'gateway');
+    }
     for (const [name, address] of Object.entries(config.listen)) {
       if (address !== undefined && !config.allow && !isLoopback(parseListenAddress(address).host)) {
         complain('binds beyond loopback, so "allow" must list the peers to admit', 'listen', name);

@@ -1,7 +1,9 @@
+import { dirname, resolve as resolvePath } from 'node:path';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
 import { messageOf } from '../common/errors.js';
 import { ConfigError, type Place, type Problem } from './config-error.js';
 import { keyOf, type Path } from './fields.js';
+import { readTextFile } from './text-file.js';
 
 export type Environment = Record<string, string | undefined>;
 
@@ -11,17 +13,17 @@ export interface YamlFile {
   placeOf(path: Path): Place;
 }
 
-const REFERENCE = /\$\$\{|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
+const REFERENCE = /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
 // Braces mean something in YAML, so references hide behind private-use characters while it is parsed.
 // Their values go in afterwards, and so can never change the structure.
 const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
 
-/** Parses YAML or JSON, fills in `${NAME}` and `${NAME:-default}`, and drops keys that have no value. */
+/** Parses YAML or JSON, fills in `${NAME}`, `${NAME:-default}` and `${file:path}`, and drops keys that have no value. */
 export function parseYaml(text: string, file: string, env: Environment): YamlFile {
-  const references: { name?: string; fallback?: string }[] = [];
+  const references: { secretFile?: string; name?: string; fallback?: string }[] = [];
   const hidden = text.replace(
     REFERENCE,
-    (_, name, fallback) => `\ue000${references.push({ name, fallback }) - 1}\ue001`,
+    (_, secretFile, name, fallback) => `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
   );
   const lineCounter = new LineCounter();
   const document = parseDocument(hidden, {
@@ -55,17 +57,18 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
 
   const problems: Problem[] = [];
   function resolve(index: number, path: Path): string {
-    const { name, fallback } = references[index] ?? {};
-    if (name === undefined) return '${';
-    const value = fallback === undefined ? env[name] : env[name] || fallback;
-    if (value === undefined) {
-      problems.push({
-        ...placeOf(path),
-        key: keyOf(path),
-        message: `environment variable ${name} is not set`,
-      });
+    const { secretFile, name, fallback } = references[index] ?? {};
+    try {
+      // Editors and `echo` end a file with a line break, which is never part of the secret.
+      if (secretFile) return readTextFile(resolvePath(dirname(file), secretFile.trim())).replace(/\n$/, '');
+      if (name === undefined) return '${';
+      const value = fallback === undefined ? env[name] : env[name] || fallback;
+      if (value === undefined) throw new Error(`environment variable ${name} is not set`);
+      return value;
+    } catch (error) {
+      problems.push({ ...placeOf(path), key: keyOf(path), message: messageOf(error) });
+      return '';
     }
-    return value ?? '';
   }
 
   function fill(value: unknown, path: Path): unknown {

@@ -11,14 +11,19 @@ export function modula(servers: ServerAddress[], hash: Hash): Distribution {
 }
 
 export interface RingStyle {
-  /** 160 points for an average server, from MD5; otherwise 100 for each, from the key hash. */
+  /** 160 points for an average server, from MD5; otherwise 100 for each, from `pointHash`. */
   weighted: boolean;
+  pointHash: Hash;
   /** Name the points as spymemcached does. */
   spy: boolean;
 }
 
 /** Consistent hashing: a key belongs to the first point at or after its hash. */
-export function ring(servers: ServerAddress[], hash: Hash, { weighted, spy }: RingStyle): Distribution {
+export function ring(
+  servers: ServerAddress[],
+  hash: Hash,
+  { weighted, pointHash, spy }: RingStyle,
+): Distribution {
   const totalWeight = servers.reduce((sum, { weight }) => sum + weight, 0);
   const points: { position: number; server: number }[] = [];
   for (const [server, { host, port, weight }] of servers.entries()) {
@@ -27,7 +32,9 @@ export function ring(servers: ServerAddress[], hash: Hash, { weighted, spy }: Ri
     for (let number = 0; number < names; number++) {
       const name = Buffer.from(`${stem}-${number}`).toString('latin1');
       const digest = weighted ? md5(name) : undefined;
-      const positions = digest ? [0, 4, 8, 12].map((offset) => digest.readUInt32LE(offset)) : [hash(name)];
+      const positions = digest
+        ? [0, 4, 8, 12].map((offset) => digest.readUInt32LE(offset))
+        : [pointHash(name)];
       for (const position of positions) points.push({ position, server });
     }
   }

@@ -13,6 +13,7 @@ export interface PlacementRules {
   hash: HashName | ((key: Buffer) => number);
   distribution: (typeof DISTRIBUTIONS)[number];
   weightedRing?: boolean;
+  ringHash?: HashName;
   sortHosts: boolean;
   hashNamespace: boolean;
 }
@@ -35,15 +36,11 @@ export class Placement {
   indexOf(key: ByteString): number {
     return this.#distribution(this.#prefix + key);
   }
-
-  serverOf(key: ByteString): string | undefined {
-    return this.servers[this.indexOf(key)]?.name;
-  }
 }
 
 function distribute(
   servers: ServerAddress[],
-  { hash: chosen, distribution, weightedRing }: PlacementRules,
+  { hash: chosen, distribution, weightedRing, ringHash }: PlacementRules,
 ): Distribution {
   const hash: Hash =
     typeof chosen === 'string' ? hashes[chosen] : (key) => chosen(Buffer.from(key, 'latin1')) >>> 0;
@@ -54,5 +51,9 @@ function distribute(
   // libmemcached turns to the weighted ring as soon as it is given a weight.
   const weighted =
     weightedRing ?? (distribution !== 'consistent' || servers.some(({ weight }) => weight > 1));
-  return ring(servers, hash, { weighted, spy: distribution === 'ketama-spy' });
+  return ring(servers, hash, {
+    weighted,
+    pointHash: ringHash ? hashes[ringHash] : hash,
+    spy: distribution === 'ketama-spy',
+  });
 }

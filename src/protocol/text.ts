@@ -64,8 +64,7 @@ export const text: Protocol = {
     const lineEnd = findLine(input);
     if (lineEnd < 0) return INCOMPLETE;
     if (!('key' in command)) return decodeServerReply(command, input, lineEnd);
-    if (command.verb === 'get' || command.verb === 'read')
-      return decodeValue(command, input, lineEnd);
+    if (command.verb === 'get' || command.verb === 'read') return decodeValue(command, input, lineEnd);
     const line = takeLine(input, lineEnd);
     const results = RESULTS[command.verb];
     if (results) return results.get(line) ?? refusalOrThrow(line);
@@ -74,7 +73,11 @@ export const text: Protocol = {
   },
 };
 
-function decodeValue(command: Extract<Command, { verb: 'get' | 'read' }>, input: ReadBuffer, lineEnd: number): Decoded {
+function decodeValue(
+  command: Extract<Command, { verb: 'get' | 'read' }>,
+  input: ReadBuffer,
+  lineEnd: number,
+): Decoded {
   const [, sentKey, flags, size, cas = '0'] =
     /^VALUE ([^ ]+) (\d+) (\d+)(?: (\d+))?$/.exec(lineText(input, input.start, lineEnd)) ?? [];
   if (sentKey === undefined) {

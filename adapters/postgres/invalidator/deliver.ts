@@ -16,6 +16,9 @@ import type { Entry } from './outbox.js';
 const STORES_AT_ONCE = 100;
 const ATTEMPTS = 3;
 
+/** How long one server may keep the others waiting. */
+export const patienceMs = (jobs: number) => 100 + jobs / 20;
+
 export interface Courier {
   cluster: Cluster;
   log: Logger;
@@ -55,7 +58,7 @@ export async function deliver(server: Server, jobs: Job[], courier: Courier): Pr
   }
 }
 
-async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {
+export async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {
   // A server that is down would otherwise fail each key by itself.
   cluster.connectionTo(server);
   await gatherInOrder<ByteString, boolean>(keys, (key, resolve, reject) =>
@@ -64,7 +67,7 @@ async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Couri
 }
 
 /** A server that answers but will not flush (`memcached -F`, twemproxy) must not block its queue for ever. */
-async function flushServer(server: Server, { cluster, log }: Courier): Promise<void> {
+export async function flushServer(server: Server, { cluster, log }: Courier): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     await cluster.connectionTo(server).send(PROBE);
     try {

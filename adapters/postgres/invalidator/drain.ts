@@ -1,12 +1,10 @@
 import type { Server } from '../../../src/client/server.js';
 import { within } from '../../../src/common/deadline.js';
-import { type Courier, deliver, sortByServer } from './deliver.js';
+import { type Courier, deliver, patienceMs, sortByServer } from './deliver.js';
 import { Lane } from './lane.js';
 import type { Job } from './net-effect.js';
 import type { Batch, Entry, Outbox, Parking } from './outbox.js';
-
-/** How long one server may keep the others waiting before its share is parked. */
-const patienceMs = (jobs: number) => 100 + jobs / 20;
+import type { Placements } from './placements.js';
 
 /** Moves the outbox to memcached, a batch at a time, for as long as one session leads. */
 export class Drain {
@@ -14,6 +12,7 @@ export class Drain {
 
   constructor(
     readonly outbox: Outbox,
+    readonly placements: Placements,
     readonly courier: Courier,
     /** Aborted when the session ends. A lane that loses the database aborts it too. */
     readonly session: AbortController,
@@ -22,7 +21,12 @@ export class Drain {
 
   /** Takes up what a predecessor has parked. */
   async resume(): Promise<void> {
-    for (const server of await this.outbox.parkedServers()) this.#start(new Lane(server));
+    for (const server of await this.outbox.parkedServers()) {
+      // It has left the list, so it will never get what waited for it.
+      if (!this.courier.cluster.servers.some(({ name }) => name === server))
+        await this.placements.distrust(server);
+      this.#start(new Lane(server));
+    }
   }
 
   /** Reads one batch, delivers or parks every entry, and only then removes it. */
@@ -41,6 +45,7 @@ export class Drain {
         parking.push([server.name, jobs.map(({ entry }) => entry)]);
       }),
     );
+    await this.placements.clearElsewhere(batch.entries);
     await this.outbox.acknowledge(batch, parking);
     for (const arrived of arrivals) arrived();
 

@@ -13,12 +13,14 @@ import { Drain } from './drain.js';
 import { tryToLead } from './election.js';
 import { type Entry, Outbox } from './outbox.js';
 import { Pace } from './pace.js';
+import { Placements } from './placements.js';
 import { Vacuum } from './vacuum.js';
 import { Wakeups } from './wakeups.js';
 
 const QUERY_TIMEOUT_MS = 5000;
 const RECONNECT_MS = 250;
 const STANDBY_POLL_MS = 250;
+const ADOPT_MS = 2000;
 const STRAY_CHECK_MS = 10_000;
 
 // The tables swing between empty and millions of rows, so no statistics are right for long; the index always is.
@@ -54,11 +56,17 @@ export class Invalidator {
     this.#options = options;
     this.#url = sessionUrl(options.postgres);
     this.#log = options.log ?? silentLogger;
-    this.#cluster = new Cluster(options.cache);
+    this.#cluster = new Cluster({ ...options.cache, failover: false });
   }
 
   /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */
   static async start(options: InvalidatorOptions): Promise<Invalidator> {
+    const { discovery, hash } = options.cache;
+    if (discovery !== undefined || typeof hash !== 'string') {
+      throw new SetupError(
+        'the invalidator needs a fixed list of servers and a named hash, which it shares with its peers',
+      );
+    }
     const invalidator = new Invalidator(options);
     const first = invalidator.#connect();
     await first.catch((error) => (error instanceof SetupError ? Promise.reject(error) : undefined));
@@ -97,6 +105,7 @@ export class Invalidator {
       const { standby } = await queryRow<{ standby: boolean }>(db, 'select pg_is_in_recovery() as standby');
       if (standby) throw new Error('PostgreSQL is a standby; the invalidator needs the primary');
       await db.query(SESSION_SETTINGS);
+      await new Placements(db, this.#cluster, this.#log).adopt();
       this.state = 'standby';
       return db;
     } catch (error) {
@@ -112,22 +121,28 @@ export class Invalidator {
     const stop = () => session.abort();
     signal.addEventListener('abort', () => db.close());
     this.#stopping.signal.addEventListener('abort', stop);
+    const placements = new Placements(db, this.#cluster, this.#log);
+    const keepAdopting = async () => {
+      for (;;) await sleep(ADOPT_MS, undefined, { signal }).then(() => placements.adopt());
+    };
+    keepAdopting().catch((error) => session.abort(error));
     try {
       this.#stopping.signal.throwIfAborted();
       for (let tries = 0; !(await tryToLead(db)); tries++) {
         if (tries === 0) this.#log.info({}, 'another invalidator is active; standing by');
         await sleep(STANDBY_POLL_MS, undefined, { signal });
       }
-      return await this.#lead(db, session);
+      return await this.#lead(db, placements, session);
     } catch (error) {
       throw signal.aborted ? signal.reason : error;
     } finally {
       this.#stopping.signal.removeEventListener('abort', stop);
       session.abort();
+      void placements.close();
     }
   }
 
-  async #lead(db: Session, session: AbortController): Promise<never> {
+  async #lead(db: Session, placements: Placements, session: AbortController): Promise<never> {
     session.signal.throwIfAborted();
     const wakeups = new Wakeups(this.#url, (error) => session.abort(error));
     session.signal.addEventListener('abort', () => {
@@ -143,7 +158,7 @@ export class Invalidator {
       confirm: () => db.query('select').then(ignore),
     };
     const outbox = new Outbox(db, this.#options.cache.longKeys);
-    const drain = new Drain(outbox, courier, session, (entries) => this.#delivered(entries));
+    const drain = new Drain(outbox, placements, courier, session, (entries) => this.#delivered(entries));
     const pace = new Pace(db, wakeups);
     const vacuum = new Vacuum(this.#url, this.#log, session.signal);
     await drain.resume();

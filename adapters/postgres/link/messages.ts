@@ -1,6 +1,7 @@
 // As much of PostgreSQL's wire protocol as dblink uses.
-import type { ByteString } from '../../../src/common/write-buffer.js';
+
 import { ReadBuffer } from '../../../src/common/read-buffer.js';
+import type { ByteString } from '../../../src/common/write-buffer.js';
 
 export interface Message {
   /** Empty for the messages before start-up, which have no type byte. */
@@ -29,15 +30,20 @@ export class MessageReader {
     const lengthAt = input.start + (this.typed ? 1 : 0);
     if (input.end < lengthAt + 4) return undefined;
     const length = input.bytes.readUInt32BE(lengthAt);
-    if (length < 4 || length > this.maxBytes) throw new Error(`a message of ${length} bytes; the limit is ${this.maxBytes}`);
+    if (length < 4 || length > this.maxBytes)
+      throw new Error(`a message of ${length} bytes; the limit is ${this.maxBytes}`);
     if (!input.reaches(lengthAt + length)) return undefined;
-    const message = { type: input.bytes.toString('latin1', input.start, lengthAt), body: input.copy(lengthAt + 4, lengthAt + length) };
+    const message = {
+      type: input.bytes.toString('latin1', input.start, lengthAt),
+      body: input.copy(lengthAt + 4, lengthAt + length),
+    };
     input.start = lengthAt + length;
     return message;
   }
 }
 
-const int32 = (number: number) => String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
+const int32 = (number: number) =>
+  String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
 const int16 = (number: number) => int32(number).slice(2);
 const message = (type: string, body: string) => type + int32(body.length + 4) + body;
 
@@ -45,9 +51,13 @@ const message = (type: string, body: string) => type + int32(body.length + 4) + 
 
 export const authentication = (step: number, data = '') => message('R', int32(step) + data);
 export const parameterStatus = (name: string, value: string) => message('S', `${name}\0${value}\0`);
-export const fatalError = (sqlState: string, text: string) => message('E', `SFATAL\0VFATAL\0C${sqlState}\0M${text}\0\0`);
+export const fatalError = (sqlState: string, text: string) =>
+  message('E', `SFATAL\0VFATAL\0C${sqlState}\0M${text}\0\0`);
 export const protocolVersion = (unknownOptions: string[]) =>
-  message('v', int32(3 << 16) + int32(unknownOptions.length) + unknownOptions.map((name) => `${name}\0`).join(''));
+  message(
+    'v',
+    int32(3 << 16) + int32(unknownOptions.length) + unknownOptions.map((name) => `${name}\0`).join(''),
+  );
 export const READY = message('Z', 'I');
 
 /** The one row that every request gets. Whatever is left out is NULL. */
@@ -57,7 +67,8 @@ export interface Answer {
 }
 
 const TEXT_OID = 25;
-const column = (name: string) => `${name}\0${int32(0)}${int16(0)}${int32(TEXT_OID)}${int16(-1)}${int32(-1)}${int16(0)}`;
+const column = (name: string) =>
+  `${name}\0${int32(0)}${int16(0)}${int32(TEXT_OID)}${int16(-1)}${int32(-1)}${int16(0)}`;
 const field = (bytes?: ByteString) => (bytes === undefined ? int32(-1) : int32(bytes.length) + bytes);
 const COLUMNS = message('T', int16(2) + column('result') + column('warning'));
 const ONE_ROW = message('C', 'SELECT 1\0');
@@ -66,5 +77,7 @@ const ONE_ROW = message('C', 'SELECT 1\0');
 export const printable = (text: string) => text.replace(/[^\n -~]/g, '?');
 
 export function answerRow({ result, warning }: Answer): ByteString {
-  return COLUMNS + message('D', int16(2) + field(result) + field(warning && printable(warning))) + ONE_ROW + READY;
+  return (
+    COLUMNS + message('D', int16(2) + field(result) + field(warning && printable(warning))) + ONE_ROW + READY
+  );
 }

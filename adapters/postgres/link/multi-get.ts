@@ -8,7 +8,8 @@ import type { Answer } from './messages.js';
 
 const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
 
-const isText = (bytes: ByteString) => !/[\0\x80-\xff]/.test(bytes) || (!bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1')));
+const isText = (bytes: ByteString) =>
+  !/[\0\x80-\xff]/.test(bytes) || (!bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1')));
 
 /** A text[], for UTF-8 databases, which can take it as it is. */
 export async function readTexts(keys: (string | null)[], services: Services): Promise<Answer> {
@@ -17,16 +18,23 @@ export async function readTexts(keys: (string | null)[], services: Services): Pr
     `{${values.map((value) => (value !== undefined && keep(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : 'NULL')).join()}}`;
   const all = literal(() => true);
   if (isText(all)) return { result: all };
-  return { result: literal(isText), warning: "a value is not text in this database's encoding; memcache_get_bytea can read it" };
+  return {
+    result: literal(isText),
+    warning: "a value is not text in this database's encoding; memcache_get_bytea can read it",
+  };
 }
 
 /** A bytea[], for the rest. */
 export async function readBytes(keys: Buffer[], services: Services): Promise<Answer> {
-  const element = (value?: ByteString) => (value === undefined ? 'NULL' : `\\\\x${Buffer.from(value, 'latin1').toString('hex')}`);
+  const element = (value?: ByteString) =>
+    value === undefined ? 'NULL' : `\\\\x${Buffer.from(value, 'latin1').toString('hex')}`;
   return { result: `{${(await readAll(keys, services)).map(element).join()}}` };
 }
 
-async function readAll(keys: (Key | null)[], { client, lookups }: Services): Promise<(ByteString | undefined)[]> {
+async function readAll(
+  keys: (Key | null)[],
+  { client, lookups }: Services,
+): Promise<(ByteString | undefined)[]> {
   let size = 0;
   const values = await gatherInOrder<Key | null, ByteString>(keys, (key, resolve, reject) => {
     const found = (value: ByteString | undefined) => {
@@ -35,7 +43,8 @@ async function readAll(keys: (Key | null)[], { client, lookups }: Services): Pro
     };
     if (!key?.length) return found(undefined);
     const match = lookups?.match(key);
-    if (lookups && match) return void lookups.get(match).then((value) => found(value?.toString('latin1')), reject);
+    if (lookups && match)
+      return void lookups.get(match).then((value) => found(value?.toString('latin1')), reject);
     const route = client.cluster.route(key);
     route.connection.submit({ verb: 'get', key: route.key, raw: true }, found, reject);
   });

@@ -24,8 +24,10 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
       )
     : [];
   const wanted = wantedLink(config);
-  if (!wanted) return current ? [{ reason: 'the SQL link is no longer configured', sql: 'delete from mcd.link;' }] : [];
-  if (current?.aimed && current.url === wanted.url && current.password.toString() === wanted.password) return [];
+  if (!wanted)
+    return current ? [{ reason: 'the SQL link is no longer configured', sql: 'delete from mcd.link;' }] : [];
+  if (current?.aimed && current.url === wanted.url && current.password.toString() === wanted.password)
+    return [];
 
   const addDblink = {
     reason: 'extension dblink is missing',
@@ -41,17 +43,27 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
 }
 
 export async function planLinkRemoval(db: Queryable): Promise<Step[]> {
-  const ours = await db.query(`select from pg_extension where extname = 'dblink' and extnamespace = to_regnamespace('${DBLINK_SCHEMA}')`);
-  return ours.map(() => ({ reason: 'extension dblink was installed for the link', sql: `drop extension dblink;\ndrop schema ${DBLINK_SCHEMA};` }));
+  const ours = await db.query(
+    `select from pg_extension where extname = 'dblink' and extnamespace = to_regnamespace('${DBLINK_SCHEMA}')`,
+  );
+  return ours.map(() => ({
+    reason: 'extension dblink was installed for the link',
+    sql: `drop extension dblink;\ndrop schema ${DBLINK_SCHEMA};`,
+  }));
 }
 
-function wantedLink({ postgres, listen }: Config): { url: string; password: string; timeoutMs: number } | undefined {
+function wantedLink({
+  postgres,
+  listen,
+}: Config): { url: string; password: string; timeoutMs: number } | undefined {
   const addresses = postgres?.linkAddress ?? (listen.sql === undefined ? [] : [listen.sql]);
   if (postgres?.linkPassword === undefined || addresses.length === 0) return undefined;
   const { linkPassword: password, linkTls: tls, linkTimeoutMs: timeoutMs } = postgres;
   const endpoints = addresses.map(parseListenAddress);
   if (endpoints.some(({ host, port }) => port === 0 || host === '0.0.0.0' || host === '::')) {
-    throw new SetupError('the database cannot connect to listen.sql as it is written; set postgres.linkAddress');
+    throw new SetupError(
+      'the database cannot connect to listen.sql as it is written; set postgres.linkAddress',
+    );
   }
   const settings = {
     host: endpoints.map(({ host }) => host).join(),

@@ -1,14 +1,14 @@
 // What mcd.call() in sql/002_link.sql sends as its "query": `<signature> <verb> <argument>...`, with keys and values in
 // hex. The exception is `texts`, whose one argument is a JSON array of keys.
 import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
-import { type Answer, printable } from './messages.js';
-import { readBytes, readTexts } from './multi-get.js';
 import { store } from '../../../src/client/operations.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
-import { isLoopback } from '../../../src/common/peers.js';
+import { reaches } from '../../../src/common/peers.js';
 import { readValue, type Services } from '../../../src/lookups/services.js';
-import { parseServer, type ServerAddress } from '../../../src/placement/address.js';
+import { parseServer } from '../../../src/placement/address.js';
 import { MAX_UINT64, type StoreMode } from '../../../src/protocol/protocol.js';
+import { type Answer, printable } from './messages.js';
+import { readBytes, readTexts } from './multi-get.js';
 import { sameSecret, sha256 } from './scram.js';
 
 const SIGNATURE_LENGTH = 64;
@@ -31,7 +31,10 @@ export async function answer(query: Buffer, password: Buffer, services: Services
     case 'get':
       return { result: (await readValue(services, key))?.toString('hex') };
     case 'texts':
-      return readTexts(JSON.parse(request.toString('utf8', verb.length)).flat(Number.POSITIVE_INFINITY), services);
+      return readTexts(
+        JSON.parse(request.toString('utf8', verb.length)).flat(Number.POSITIVE_INFINITY),
+        services,
+      );
     case 'bytes':
       return readBytes(args.map(fromHex), services);
     case 'set':
@@ -44,7 +47,9 @@ export async function answer(query: Buffer, password: Buffer, services: Services
       return bool(await client.delete(key));
     case 'incr':
     case 'decr':
-      return count(key, BigInt(args[1] ?? 1) * (verb === 'incr' ? 1n : -1n), services).catch((error) => refused(error, '-1'));
+      return count(key, BigInt(args[1] ?? 1) * (verb === 'incr' ? 1n : -1n), services).catch((error) =>
+        refused(error, '-1'),
+      );
     case 'flush':
       await client.flushAll();
       return bool(true);
@@ -59,11 +64,18 @@ export async function answer(query: Buffer, password: Buffer, services: Services
 
 /** memcached's own "no" gets pgmemcache's result for it. NULL is kept for no answer at all. */
 function refused(error: unknown, result: string): Answer {
-  if (error instanceof MemcachedError && ['E2BIG', 'CLIENT_ERROR'].includes(error.codeName)) return warning(error.message, result);
+  if (error instanceof MemcachedError && ['E2BIG', 'CLIENT_ERROR'].includes(error.codeName))
+    return warning(error.message, result);
   throw error;
 }
 
-async function write(mode: StoreMode, key: Buffer, value: Buffer, seconds: string | undefined, { client }: Services) {
+async function write(
+  mode: StoreMode,
+  key: Buffer,
+  value: Buffer,
+  seconds: string | undefined,
+  { client }: Services,
+) {
   const { flags, defaultTtl } = client.config;
   const expiry = seconds ? expiryIn(Number(seconds)) : toExpiry(defaultTtl);
   return bool((await store(client.cluster.route(key), mode, { value, flags, expiry })) === 'stored');
@@ -78,19 +90,23 @@ async function count(key: Buffer, delta: bigint, { client }: Services): Promise<
 async function stats({ client }: Services): Promise<Answer> {
   const blocks = Object.entries(await client.stats()).map(([server, values]) => {
     const { host, port } = parseServer(server);
-    return `Server: ${host} (${port})\n${Object.entries(values).map(([name, value]) => `${name}: ${value}\n`).join('')}\n`;
+    return `Server: ${host} (${port})\n${Object.entries(values)
+      .map(([name, value]) => `${name}: ${value}\n`)
+      .join('')}\n`;
   });
   return { result: printable(blocks.join('')) };
 }
 
 function checkServers(list: string, { client }: Services): Answer {
-  const same = (a: ServerAddress, b: ServerAddress) =>
-    a.port === b.port && (a.host === b.host || (isLoopback(a.host) && isLoopback(b.host)));
   try {
     // A third field is a weight.
     const asked = list.split(',').map((text) => parseServer(text.replace(/^([^:]+:\d+)[: ]\d+$/, '$1')));
-    const stranger = asked.find((server) => !client.cluster.servers.some(({ address }) => same(address, server)));
-    return stranger ? warning(`${stranger.name} is not in cache.servers; servers are added in the daemon's config`, 'f') : bool(true);
+    const stranger = asked.find(
+      (server) => !client.cluster.servers.some(({ address }) => reaches(server, address)),
+    );
+    return stranger
+      ? warning(`${stranger.name} is not in cache.servers; servers are added in the daemon's config`, 'f')
+      : bool(true);
   } catch (error) {
     return warning(messageOf(error), 'f');
   }

@@ -19,7 +19,8 @@ export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
   let credentials = { password: '', verifier: undefined as ScramVerifier | undefined };
   return listen('sql', options, (socket) => {
     const { password, tls, log } = options;
-    const verifier = (credentials.password === password && credentials.verifier) || new ScramVerifier(password);
+    const verifier =
+      (credentials.password === password && credentials.verifier) || new ScramVerifier(password);
     credentials = { password, verifier };
     const context: LinkContext = {
       verifier,

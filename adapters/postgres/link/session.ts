@@ -4,7 +4,17 @@ import { ignore } from '../../../src/common/deadline.js';
 import { messageOf } from '../../../src/common/errors.js';
 import type { Session } from '../../../src/common/listener.js';
 import type { Logger } from '../../../src/common/log.js';
-import { type Answer, answerRow, authentication, fatalError, type Message, MessageReader, parameterStatus, protocolVersion, READY } from './messages.js';
+import {
+  type Answer,
+  answerRow,
+  authentication,
+  fatalError,
+  type Message,
+  MessageReader,
+  parameterStatus,
+  protocolVersion,
+  READY,
+} from './messages.js';
 import type { ScramVerifier } from './scram.js';
 
 const SSL_REQUEST = 80877103;
@@ -46,7 +56,10 @@ export class LinkSession implements Session {
     this.#socket = this.#attach(socket);
     this.#run().catch((error) => {
       if (!this.#socket.writable) return;
-      context.log?.warn({ peer: socket.remoteAddress, error: messageOf(error) }, 'refused a connection to the SQL link');
+      context.log?.warn(
+        { peer: socket.remoteAddress, error: messageOf(error) },
+        'refused a connection to the SQL link',
+      );
       this.#send(fatalError(error instanceof Refused ? error.sqlState : '08P01', messageOf(error)));
       this.#socket.destroySoon();
     });
@@ -64,8 +77,18 @@ export class LinkSession implements Session {
     clearTimeout(deadline);
     this.#reader.maxBytes = MAX_REQUEST_BYTES;
     // Only UTF-8 databases ask for anything that is not ASCII, so any encoding will do.
-    const parameters = { server_version: '15.0', client_encoding: encoding, standard_conforming_strings: 'on' };
-    this.#send(authentication(AUTH.OK) + Object.entries(parameters).map(([name, value]) => parameterStatus(name, value)).join('') + READY);
+    const parameters = {
+      server_version: '15.0',
+      client_encoding: encoding,
+      standard_conforming_strings: 'on',
+    };
+    this.#send(
+      authentication(AUTH.OK) +
+        Object.entries(parameters)
+          .map(([name, value]) => parameterStatus(name, value))
+          .join('') +
+        READY,
+    );
 
     while (!this.#finishing) {
       const { type, body } = await this.#receive();
@@ -90,7 +113,9 @@ export class LinkSession implements Session {
         if (this.#reader.buffered > 0) throw new Error('data followed the request for TLS');
         this.#send('S');
         this.#socket.removeAllListeners('data');
-        this.#socket = this.#attach(new TLSSocket(this.#socket, { isServer: true, secureContext: tls }).on('error', ignore));
+        this.#socket = this.#attach(
+          new TLSSocket(this.#socket, { isServer: true, secureContext: tls }).on('error', ignore),
+        );
       } else if (code === SSL_REQUEST || code === GSS_REQUEST) {
         this.#send('N');
       } else if (code >>> 16 === 3) {
@@ -118,7 +143,8 @@ export class LinkSession implements Session {
     if (!first.startsWith(mechanism)) throw new Error('only SCRAM-SHA-256 is offered');
     const { challenge, verify } = this.#context.verifier.begin(first.slice(mechanism.length + 4));
     const proof = verify(await ask(AUTH.SASL_CONTINUE, challenge));
-    if (proof === undefined) throw new Refused('28P01', 'wrong link password; run "mcdbridge install" after changing it');
+    if (proof === undefined)
+      throw new Refused('28P01', 'wrong link password; run "mcdbridge install" after changing it');
     this.#send(authentication(AUTH.SASL_FINAL, proof));
   }
 

@@ -34,8 +34,7 @@ export function triggerFunctions(table: Table, watches: Watch[], encoding: strin
   const textOf = (written: string) => {
     const column = findColumn(table, written);
     used.push(column);
-    // Bytes decide what is equal, not a case-insensitive collation.
-    return `r.${pg.escapeIdentifier(column.name)}::pg_catalog.text collate pg_catalog."C"`;
+    return columnText(column);
   };
   const rules = watches.map(({ keys, columns }) => ({
     keys: keys.map((key) => keyExpression(key, textOf)),
@@ -50,6 +49,17 @@ export function triggerFunctions(table: Table, watches: Watch[], encoding: strin
   };
 }
 
+/** A query for the keys of all rows of a table, as a column `key`. */
+export function selectKeys(table: Table, { keys }: Watch): string {
+  const textOf = (written: string) => columnText(findColumn(table, written));
+  return keys
+    .map((key) => `select ${keyExpression(key, textOf)} as key from ${table.name} r`)
+    .join(' union all ');
+}
+
+// Bytes decide what is equal, not a case-insensitive collation.
+const columnText = ({ name }: Column) =>
+  `r.${pg.escapeIdentifier(name)}::pg_catalog.text collate pg_catalog."C"`;
 const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
 
 /** NULL if any of its columns is, and such a row has no key. */

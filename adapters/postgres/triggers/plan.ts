@@ -1,8 +1,9 @@
 // Compares the triggers that `watch` calls for with those that the database has.
-import type { Step } from '../step.js';
+
 import { createHash } from 'node:crypto';
 import type { Watch } from '../../../src/config/schema.js';
 import { type Queryable, queryRow } from '../connect.js';
+import type { Step } from '../step.js';
 import { describeTable, type Table } from './catalog.js';
 import { type TriggerKind, triggerFunctions } from './function.js';
 

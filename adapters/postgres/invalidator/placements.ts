@@ -1,0 +1,165 @@
+// Keeps a change of servers, or of any other rule of placement, from exposing stale copies.
+//
+// A copy can be trusted only if it has been cleared all along. So the leader clears keys under every placement that
+// a daemon is using, and a daemon that brings a new one first sweeps away the copies that none of those covered.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Cluster } from '../../../src/client/cluster.js';
+import { dumpKeys } from '../../../src/client/dump.js';
+import { PROBE, type Server } from '../../../src/client/server.js';
+import { within } from '../../../src/common/deadline.js';
+import { MemcachedError } from '../../../src/common/errors.js';
+import { type Logger, silentLogger } from '../../../src/common/log.js';
+import type { ByteString } from '../../../src/common/write-buffer.js';
+import type { CacheConfig } from '../../../src/config/cache.js';
+import { type Queryable, queryRow } from '../connect.js';
+import { deleteKeys, deliver, flushServer, patienceMs, sortByServer } from './deliver.js';
+import type { Entry } from './outbox.js';
+
+/** The leader's list of placements is never older than this when it delivers. */
+const REFRESH_MS = 250;
+/** A placement that no daemon has used for this long is forgotten. */
+const UNUSED = '60 s';
+const SWEEP_BATCH = 500;
+
+interface Row {
+  rules: Partial<CacheConfig>;
+  trusted: string[];
+}
+
+export class Placements {
+  readonly #db: Queryable;
+  readonly #cluster: Cluster;
+  readonly #log: Logger;
+  readonly #rules: string;
+  readonly #others = new Map<string, Cluster>();
+  #refreshedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(db: Queryable, cluster: Cluster, log: Logger) {
+    const { servers, namespace, hash, ringHash, distribution, weightedRing, sortHosts, hashNamespace } =
+      cluster.config;
+    this.#db = db;
+    this.#cluster = cluster;
+    this.#log = log;
+    this.#rules = JSON.stringify({
+      servers,
+      namespace,
+      hash,
+      ringHash,
+      distribution,
+      weightedRing,
+      sortHosts,
+      hashNamespace,
+    });
+  }
+
+  /** Says that our placement is in use, and sweeps the servers that are not trusted yet. One that is down stays so. */
+  async adopt(): Promise<void> {
+    const { servers } = this.#cluster;
+    // The very first placement has no past to be stale from.
+    const { trusted, age } = await queryRow<{ trusted: string[]; age: number }>(
+      this.#db,
+      `insert into mcd.placements (rules, trusted)
+       select $1, case when exists (select from mcd.placements) then '{}' else $2::text[] end
+       on conflict (md5(rules::text)) do update set seen_at = now()
+       returning trusted, 1000 * date_part('epoch', now() - created_at) as age`,
+      [this.#rules, servers.map(({ name }) => name)],
+    );
+    const untrusted = servers.filter(({ name }) => !trusted.includes(name));
+    if (untrusted.length === 0) return;
+    // By then the leader knows of us.
+    await sleep(Math.max(0, 2 * REFRESH_MS - age));
+    const others = await this.#readOthers();
+    await Promise.all(untrusted.map((server) => this.#sweep(server, others)));
+  }
+
+  /** For the leader. A server that does not answer at once loses its trust instead of holding anyone up. */
+  async clearElsewhere(entries: Entry[]): Promise<void> {
+    if (performance.now() - this.#refreshedAt > REFRESH_MS) await this.#refresh();
+    for (const [rules, cluster] of this.#others) {
+      const courier = { cluster, log: silentLogger, confirm: async () => {} };
+      const deletes = entries.map(
+        (entry): Entry => (entry.op === 'flush' ? entry : { ...entry, op: 'delete' }),
+      );
+      const clearing = [...sortByServer(deletes, courier)].map(async ([server, jobs]) => {
+        const delivery = deliver(server, jobs, courier).then(
+          () => true,
+          () => false,
+        );
+        if (!(await within(patienceMs(jobs.length), delivery, () => false)))
+          await this.distrust(server.name, rules);
+      });
+      await Promise.all(clearing);
+    }
+  }
+
+  /** Under the given placement, or under all. */
+  async distrust(server: string, rules?: string): Promise<void> {
+    await this.#db.query(
+      `update mcd.placements set trusted = array_remove(trusted, $1)
+       where $1 = any (trusted) and rules = coalesce($2::jsonb, rules)`,
+      [server, rules],
+    );
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#others.values()].map((cluster) => cluster.close()));
+  }
+
+  async #refresh(): Promise<void> {
+    const startedAt = performance.now();
+    const rows = await this.#db.query<{ rules: string }>({
+      name: 'placements',
+      text: `with unused as (delete from mcd.placements where rules <> $1 and seen_at < now() - interval '${UNUSED}')
+             select rules::text from mcd.placements where rules <> $1 and seen_at >= now() - interval '${UNUSED}'`,
+      values: [this.#rules],
+    });
+    const current = rows.map(({ rules }) => rules);
+    for (const [rules, cluster] of this.#others)
+      if (!current.includes(rules) && this.#others.delete(rules)) void cluster.close();
+    for (const rules of current)
+      if (!this.#others.has(rules)) this.#others.set(rules, this.#clusterFor(JSON.parse(rules)));
+    this.#refreshedAt = startedAt;
+  }
+
+  #clusterFor(rules: Row['rules']): Cluster {
+    return new Cluster({ ...this.#cluster.config, ringHash: undefined, weightedRing: undefined, ...rules });
+  }
+
+  #readOthers(): Promise<Row[]> {
+    return this.#db.query<Row>('select rules, trusted from mcd.placements where rules <> $1', [this.#rules]);
+  }
+
+  async #sweep(server: Server, others: Row[]): Promise<void> {
+    const cluster = this.#cluster;
+    const courier = { cluster, log: this.#log, confirm: async () => {} };
+    const vouching = others
+      .filter(({ trusted }) => trusted.includes(server.name))
+      .map(({ rules }) => this.#clusterFor(rules));
+    const doomed: ByteString[] = [];
+    let swept = 0;
+    try {
+      await cluster.connectionTo(server).send(PROBE);
+      const listed = await dumpKeys(server.address, cluster.config, (key) => {
+        if (
+          cluster.ownerOf(key) !== server.name ||
+          vouching.some((other) => other.ownerOf(key) === server.name)
+        )
+          return;
+        swept++;
+        return doomed.push(key) === SWEEP_BATCH ? deleteKeys(server, doomed.splice(0), courier) : undefined;
+      });
+      await (listed ? deleteKeys(server, doomed, courier) : flushServer(server, courier));
+      this.#log.info(
+        { server: server.name, swept: listed ? swept : 'all' },
+        'swept copies that a change of placement would expose',
+      );
+    } catch (error) {
+      if (!(error instanceof MemcachedError)) throw error;
+      return this.#log.warn({ error: error.message }, 'cannot sweep a server yet; it may hold stale copies');
+    }
+    await this.#db.query(
+      'update mcd.placements set trusted = array_append(array_remove(trusted, $1), $1) where rules = $2',
+      [server.name, this.#rules],
+    );
+  }
+}

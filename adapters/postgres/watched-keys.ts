@@ -1,0 +1,26 @@
+import type { Watch } from '../../src/config/schema.js';
+import type { Queryable } from './connect.js';
+import { CANONICAL_STYLE } from './key-style.js';
+import { describeTable } from './triggers/catalog.js';
+import { selectKeys } from './triggers/function.js';
+
+/** Gives every key that the rows of the watched tables spell, as their triggers would. */
+export async function forEachWatchedKey(
+  db: Queryable,
+  watches: Watch[],
+  onKey: (key: string) => void,
+): Promise<void> {
+  await db.query(`begin read only; ${CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; ')}`);
+  for (const watch of watches) {
+    await db.query(
+      `declare keys no scroll cursor for ${selectKeys(await describeTable(db, watch.table), watch)}`,
+    );
+    for (let more = true; more; ) {
+      const rows = await db.query<{ key: string | null }>('fetch 5000 from keys');
+      for (const { key } of rows) if (key) onKey(key);
+      more = rows.length > 0;
+    }
+    await db.query('close keys');
+  }
+  await db.query('commit');
+}

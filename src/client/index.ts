@@ -1,0 +1,14 @@
+export type { Codec, Encoded } from '../codecs/codec.js';
+export { codecs } from '../codecs/index.js';
+export { MemcachedError, ReturnCode, SetupError } from '../common/errors.js';
+export type { CacheConfig, CacheOptions } from '../config/cache.js';
+export { ConfigError } from '../config/config-error.js';
+export type { Key } from '../placement/keys.js';
+export type { Item } from '../protocol/protocol.js';
+export { Client, createClient } from './client.js';
+export type { Ttl } from './expiry.js';
+export type { Loader } from './fetch.js';
+export { PartialFailure } from './many.js';
+export type * from './options.js';
+export type { ServerMetrics } from './tally.js';
+export type { CommandContext } from './tracing.js';
