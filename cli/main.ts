@@ -1,20 +1,42 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { messageOf } from '../src/common/errors.js';
+import { MemcachedError, messageOf } from '../src/common/errors.js';
 import { VERSION } from '../src/common/package.js';
+import { addCacheCommands } from './commands/cache.js';
+import { addConfigCommands } from './commands/config.js';
+import { addDoctorCommand } from './commands/doctor.js';
 import { addInstallCommands } from './commands/install.js';
 import { addRunCommand } from './commands/run.js';
-import { Exit } from './common.js';
+import { addStatusCommand } from './commands/status.js';
+import { addVerifyCommand } from './commands/verify.js';
+import { DEFAULT_CONFIG, Exit, type GlobalOptions } from './common.js';
 
 const program = new Command('mcdbridge')
   .description('Keeps memcached true to PostgreSQL, and puts it in reach of phone switches.')
   .version(VERSION)
-  .option('-c, --config <file>', 'the config file', process.env.MCDBRIDGE_CONFIG ?? 'mcdbridge.yaml')
+  .option(
+    '-c, --config <file>',
+    `our config, or another tool's (default: $MCDBRIDGE_CONFIG, ${DEFAULT_CONFIG}, $LIBMEMCACHED)`,
+  )
+  .option('--json', 'print JSON')
   .configureHelp({ showGlobalOptions: true })
+  .showHelpAfterError('Add --help for usage.')
+  .addHelpText(
+    'afterAll',
+    '\nExit codes: 0 done; 1 failed; 2 wrong usage; 3 the answer is no (a miss, or a problem found).',
+  )
   .exitOverride();
 
+addConfigCommands(program);
 addInstallCommands(program);
 addRunCommand(program);
+addStatusCommand(program);
+addDoctorCommand(program);
+addVerifyCommand(program);
+addCacheCommands(program);
+
+// Whoever reads our output may stop early, as `head` does.
+process.stdout.on('error', () => {});
 
 try {
   await program.parseAsync();
@@ -22,7 +44,9 @@ try {
   if (error instanceof CommanderError) {
     process.exitCode = error.exitCode === 0 ? Exit.OK : Exit.USAGE;
   } else {
-    console.error(`mcdbridge: ${messageOf(error)}`);
+    const code = error instanceof MemcachedError ? error.code : undefined;
+    if (program.opts<GlobalOptions>().json) console.log(JSON.stringify({ error: messageOf(error), code }));
+    else console.error(`mcdbridge: ${messageOf(error)}`);
     process.exitCode = Exit.FAILED;
   }
 }

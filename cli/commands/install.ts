@@ -6,11 +6,15 @@ import {
   toScript,
   uninstall,
 } from '../../adapters/postgres/install.js';
-import { configOf } from '../common.js';
+import { configOf, report } from '../common.js';
 
 export function addInstallCommands(program: Command): void {
   const commands = [
-    ['install', install, 'create or upgrade schema mcd, and make the triggers match "watch"'],
+    [
+      'install',
+      install,
+      'create or upgrade schema mcd, and make the triggers and the SQL link match the config',
+    ],
     ['uninstall', uninstall, 'remove the triggers and schema mcd'],
   ] as const;
   for (const [name, change, description] of commands) {
@@ -21,8 +25,10 @@ export function addInstallCommands(program: Command): void {
       .action(async ({ dryRun }: InstallOptions, command: Command) => {
         const config = await configOf(command);
         const steps = await change(config, { dryRun });
-        if (dryRun) process.stdout.write(toScript(steps, requirePostgres(config)));
-        else console.log(steps.map(({ reason }) => `${reason}: done`).join('\n') || 'nothing to do');
+        const reasons = steps.map(({ reason }) => reason);
+        const sql = dryRun ? toScript(steps, requirePostgres(config)).trimEnd() : undefined;
+        const summary = reasons.map((reason) => `${reason}: done`).join('\n') || 'nothing to do';
+        report(command, { steps: reasons, sql }, sql ?? summary);
       });
   }
 }

@@ -1,20 +1,64 @@
 import type { Command } from 'commander';
-import { pino } from 'pino';
-import { configOf } from '../common.js';
-import { Daemon } from '../daemon/daemon.js';
+import { messageOf } from '../../src/common/errors.js';
+import { describeProblem } from '../../src/config/config-error.js';
+import { configOf, globalsOf } from '../common.js';
 
 export function addRunCommand(program: Command): void {
   program
     .command('run')
-    .description('run the daemon: the invalidator, and the listeners that the config names')
-    .action(async (_options: object, command: Command) => {
-      const log = pino();
-      const stopped = new Promise<string>((resolve) =>
-        process.once('SIGTERM', resolve).once('SIGINT', resolve),
-      );
-      const daemon = await Daemon.start(await configOf(command), log);
-      log.info({ listen: daemon.addresses }, 'ready');
-      log.info({ signal: await stopped }, 'stopping');
-      await daemon.stop();
-    });
+    .description(
+      'run the daemon; SIGHUP reloads the config, and SIGTERM stops it once the actions in flight are done',
+    )
+    .action((_options: object, command: Command) => run(command));
+}
+
+async function run(command: Command): Promise<void> {
+  const stopSignal = new Promise<string>((resolve) =>
+    process.once('SIGTERM', resolve).once('SIGINT', resolve),
+  );
+  // Installed at once, since the default for SIGHUP is to end the process.
+  let wantsReload = false;
+  let reload = () => {
+    wantsReload = true;
+  };
+  process.on('SIGHUP', () => reload());
+
+  // Loaded here, so that the other commands start without them.
+  const [{ Daemon }, { createLogger }] = await Promise.all([
+    import('../daemon/daemon.js'),
+    import('../daemon/log.js'),
+  ]);
+  let config = await configOf(command);
+  const log = createLogger(() => (globalsOf(command).json ? { ...config.log, format: 'json' } : config.log));
+  const logNotes = () => {
+    for (const note of config.notes)
+      log.info({ setting: describeProblem(note) }, 'an imported setting has no effect');
+  };
+  process.on('unhandledRejection', (error) =>
+    log.error({ err: error }, 'an internal error; please report it'),
+  );
+
+  const daemon = await Daemon.start(config, log);
+  logNotes();
+  log.info({ listen: daemon.addresses }, 'ready');
+
+  reload = async () => {
+    try {
+      const next = await configOf(command);
+      await daemon.reload(next);
+      config = next;
+      logNotes();
+      daemon.metrics.onReload('ok');
+      log.info({ listen: daemon.addresses }, 'reloaded');
+    } catch (error) {
+      daemon.metrics.onReload('failed');
+      log.error({ error: messageOf(error) }, 'cannot reload; keeping the old config');
+    }
+  };
+  if (wantsReload) reload();
+
+  log.info({ signal: await stopSignal }, 'stopping');
+  await daemon.stop();
+  // Parts that a reload has just retired may still hold idle sockets.
+  process.exit();
 }

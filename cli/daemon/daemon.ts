@@ -1,86 +1,174 @@
-import { startAgiAgent } from '../../adapters/asterisk/index.js';
-import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
-import { startGateway } from '../../adapters/kamailio/index.js';
-import { Invalidator, PostgresLookupSource, startSqlLink } from '../../adapters/postgres/index.js';
-import { Client } from '../../src/client/client.js';
-import type { Listener } from '../../src/common/listener.js';
+import { isDeepStrictEqual } from 'node:util';
+import { HangupWatcher } from '../../adapters/freeswitch/index.js';
+import { Invalidator, install } from '../../adapters/postgres/index.js';
+import { withDiscoveredServers } from '../../src/client/discovery.js';
+import { ignore } from '../../src/common/deadline.js';
+import { messageOf } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
-import { Lookups } from '../../src/lookups/lookups.js';
-import { startHttp } from './http.js';
+import type { Services } from '../../src/lookups/services.js';
+import { OpenServices } from '../common.js';
+import { Listeners } from './listeners.js';
+import { Metrics } from './metrics.js';
+import { type Observed, pagesFor } from './pages.js';
 
-/** Wires the parts together. */
-export class Daemon {
-  readonly client: Client;
-  readonly lookups: Lookups | undefined;
-  readonly #source: PostgresLookupSource | undefined;
-  readonly #listeners = new Map<string, Listener>();
-  #watchers: HangupWatcher[] = [];
+/** Wires the parts together, and swaps them when the config changes. To the adapters it is their Services. */
+export class Daemon implements Services, Observed {
+  /** With discovered servers as a fixed list. */
+  config: Config;
+  readonly metrics = new Metrics();
+  readonly #log: Logger;
+  readonly #listeners: Listeners;
+  #services: OpenServices;
   #invalidator: Invalidator | undefined;
+  #watchers: HangupWatcher[] = [];
+  #discoveryTimer: NodeJS.Timeout | undefined;
+  /** Changes take turns. */
+  #turn: Promise<unknown> = Promise.resolve();
+  #stopped = false;
 
-  private constructor(
-    readonly config: Config,
-    readonly log: Logger,
-  ) {
-    this.client = new Client(config.cache);
-    this.#source = config.postgres && new PostgresLookupSource(config.postgres);
-    this.lookups = this.#source && new Lookups(this.client, this.#source, config.lookups);
-    this.client.on('down', (server, error) =>
-      log.error({ server, error: error.reason }, 'a memcached is down'),
-    );
-    this.client.on('up', (server) => log.info({ server }, 'a memcached is back'));
+  private constructor(config: Config, log: Logger) {
+    this.config = config;
+    this.#log = log;
+    this.#services = this.#openServices(config);
+    this.#listeners = new Listeners({
+      services: this,
+      log,
+      metrics: this.metrics,
+      pages: pagesFor(this, this.metrics),
+    });
   }
 
-  static async start(config: Config, log: Logger): Promise<Daemon> {
-    const daemon = new Daemon(config, log);
-    try {
-      await daemon.#start();
-      return daemon;
-    } catch (error) {
+  static async start(written: Config, log: Logger): Promise<Daemon> {
+    const daemon = new Daemon({ ...written, cache: await withDiscoveredServers(written.cache) }, log);
+    await daemon.#change(written, daemon.config).catch(async (error) => {
       await daemon.stop();
       throw error;
-    }
+    });
+    return daemon;
+  }
+
+  get client() {
+    return this.#services.client;
+  }
+
+  get lookups() {
+    return this.#services.lookups;
+  }
+
+  get invalidatorState() {
+    return this.#invalidator?.state;
   }
 
   get addresses(): Record<string, string> {
-    return Object.fromEntries([...this.#listeners].map(([name, { address }]) => [name, address]));
+    return this.#listeners.addresses;
+  }
+
+  /** If this rejects, the old config is still in force. */
+  reload(written: Config): Promise<void> {
+    return this.#inTurn(async () =>
+      this.#change(written, { ...written, cache: await withDiscoveredServers(written.cache) }),
+    );
   }
 
   /** Actions in flight finish first. */
   async stop(): Promise<void> {
-    await Promise.all(
-      [...this.#listeners.values()].map((listener) => listener.close(this.config.limits.actionTimeoutMs)),
-    );
+    this.#stopped = true;
+    await this.#turn;
+    clearInterval(this.#discoveryTimer);
+    await this.#listeners.close(this.config.limits.actionTimeoutMs);
     await Promise.all([this.#invalidator?.stop(), ...this.#watchers.map((watcher) => watcher.stop())]);
-    await Promise.all([this.client.close(), this.#source?.close()]);
+    await this.#services.close();
   }
 
-  async #start(): Promise<void> {
-    const { cache, postgres, listen, allow, limits, freeswitch, gateway } = this.config;
-    const { log } = this;
-    if (postgres) this.#invalidator = await Invalidator.start({ postgres, cache, log });
+  #inTurn(change: () => Promise<void>): Promise<void> {
+    const done = this.#turn.then(() => (this.#stopped ? undefined : change()));
+    this.#turn = done.catch(ignore);
+    return done;
+  }
+
+  async #change(written: Config, config: Config): Promise<void> {
+    const { cache, postgres, limits, freeswitch } = config;
+    const log = this.#log;
+    // What can fail comes first. A new invalidator stands by beside the old one, and has swept what new servers
+    // would expose before any call reads from them. Listeners open last.
+    const previous = this.#invalidator;
+    const keep =
+      previous &&
+      isDeepStrictEqual([cache, postgres], [this.config.cache, this.config.postgres]) &&
+      !cache.tls;
+    const invalidator = keep
+      ? previous
+      : postgres &&
+        (await Invalidator.start({ cache, postgres, log, onDelivered: this.metrics.onDelivered }));
+    this.#invalidator ??= invalidator;
+    try {
+      if (invalidator?.state === 'connecting' && !isDeepStrictEqual(cache, this.config.cache)) {
+        throw new Error(
+          'the cache section cannot change while PostgreSQL is down, since stale copies could not be ruled out',
+        );
+      }
+      await this.#listeners.apply(config);
+    } catch (error) {
+      this.#invalidator = previous;
+      if (!keep) await invalidator?.stop();
+      throw error;
+    }
+
+    if (config !== this.config) {
+      const retired = this.#services;
+      this.#services = this.#openServices(config);
+      // Actions in flight still hold the old parts.
+      setTimeout(() => retired.close(), 2 * limits.actionTimeoutMs).unref();
+    }
+    const retiring = [...(keep ? [] : [previous]), ...this.#watchers];
+    this.config = config;
+    this.#invalidator = invalidator;
     this.#watchers = freeswitch.eventSockets.map(
       (socket) => new HangupWatcher({ ...socket, services: this, log }),
     );
+    this.#followDiscovery(written);
+    await Promise.all(retiring.map((part) => part?.stop()));
+    if (postgres) void this.#warnOfDrift(config);
+  }
 
-    const shared = {
-      allow,
-      log,
-      maxConnections: limits.connections,
-      services: this,
-      timeoutMs: limits.actionTimeoutMs,
-    };
-    const starters = {
-      agi: (address: string) => startAgiAgent({ ...shared, address }),
-      esl: (address: string) => startEslAgent({ ...shared, address, noteSlots: this.#watchers.length > 0 }),
-      gateway: (address: string) => startGateway({ ...shared, ...gateway, address }),
-      sql: (address: string) => startSqlLink({ ...shared, address, password: postgres?.linkPassword ?? '', tls: postgres?.linkTls }),
-      http: (address: string) =>
-        startHttp({ ...shared, address }, { '/healthz': () => ({ status: 200, body: 'ok\n' }) }),
-    };
-    for (const [name, start] of Object.entries(starters)) {
-      const address = listen[name as keyof typeof starters];
-      if (address !== undefined) this.#listeners.set(name, await start(address));
-    }
+  #openServices(config: Config): OpenServices {
+    const services = new OpenServices(config);
+    services.client.on('down', (server, error) =>
+      this.#log.error({ server, error: error.reason }, 'a memcached is down'),
+    );
+    services.client.on('up', (server) => this.#log.info({ server }, 'a memcached is back'));
+    return services;
+  }
+
+  /** A new list of nodes is a change of config like any other. */
+  #followDiscovery(written: Config): void {
+    clearInterval(this.#discoveryTimer);
+    if (written.cache.discovery === undefined) return;
+    let busy = false;
+    const timer = setInterval(async () => {
+      if (busy) return;
+      busy = true;
+      await this.#inTurn(async () => {
+        const cache = await withDiscoveredServers(written.cache);
+        if (timer !== this.#discoveryTimer || isDeepStrictEqual(cache.servers, this.config.cache.servers))
+          return;
+        await this.#change(written, { ...written, cache });
+        this.#log.info({ servers: cache.servers }, 'the list of servers has changed');
+      }).catch((error) =>
+        this.#log.warn({ error: messageOf(error) }, 'discovery failed; keeping the last list'),
+      );
+      busy = false;
+    }, written.cache.discoveryIntervalMs);
+    this.#discoveryTimer = timer;
+  }
+
+  async #warnOfDrift(config: Config): Promise<void> {
+    const steps = await install(config, { dryRun: true }).catch(() => []);
+    if (steps[0])
+      this.#log.warn(
+        { first: steps[0].reason },
+        'the database does not match the config; run "mcdbridge install"',
+      );
   }
 }

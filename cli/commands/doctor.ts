@@ -1,0 +1,30 @@
+import type { Command } from 'commander';
+import { describeProblem } from '../../src/config/config-error.js';
+import { columns, report, withServices } from '../common.js';
+import { checkDatabase } from '../doctor/database.js';
+import { Findings } from '../doctor/findings.js';
+import { checkServers, checkSockets } from '../doctor/network.js';
+
+export function addDoctorCommand(program: Command): void {
+  program
+    .command('doctor')
+    .description('try every part, name the remedy for each problem, and end with a real invalidation')
+    .action((_options: object, command: Command) =>
+      withServices(command, async ({ client, source }, config) => {
+        const findings = new Findings();
+        const { postgres } = config;
+        for (const note of config.notes) findings.warning('config', describeProblem(note));
+        const reachable = await checkServers(findings, client);
+        await checkSockets(findings, config);
+        if (postgres && source)
+          await checkDatabase(findings, { config, postgres, client, source, reachable });
+
+        const healthy = findings.all.every(({ state }) => state !== 'problem');
+        const rows = findings.all.flatMap(({ state, part, message, remedy }) => [
+          [state === 'problem' ? 'PROBLEM' : state, part, message],
+          ...(remedy ? [['', '', `-> ${remedy}`]] : []),
+        ]);
+        report(command, { healthy, findings: findings.all }, columns(rows), healthy);
+      }),
+    );
+}

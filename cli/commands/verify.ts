@@ -1,0 +1,69 @@
+import { type Command, Option } from 'commander';
+import { SetupError } from '../../src/common/errors.js';
+import { wholeNumber } from '../arguments.js';
+import { report, withServices } from '../common.js';
+import { compareKeys } from '../verify/compare.js';
+import { findKeys } from '../verify/find-keys.js';
+
+const BAR_WIDTH = 30;
+const KEYS_SHOWN = 20;
+
+interface VerifyOptions {
+  sample: number;
+  all?: boolean;
+  repair?: boolean;
+  progress?: boolean;
+}
+
+export function addVerifyCommand(program: Command): void {
+  program
+    .command('verify')
+    .description('compare cached lookup values with their rows, and report the share that agree')
+    .option('--sample <keys>', 'how many keys to pick at random', wholeNumber, 1000)
+    .addOption(new Option('--all', 'compare every key').conflicts('sample'))
+    .option('--repair', 'delete the keys that differ')
+    .option('--progress', 'show the progress bar even if standard error is no terminal')
+    .action(({ sample, all, repair, progress }: VerifyOptions, command: Command) =>
+      withServices(command, async ({ client, lookups }, config) => {
+        if (!lookups || config.lookups.length === 0)
+          throw new SetupError('the config has no lookups to verify');
+        const { keys, unlisted } = await findKeys(config, lookups, all ? undefined : sample);
+        const { compared, stale } = await compareKeys(
+          lookups,
+          keys,
+          progress || process.stderr.isTTY ? progressBar(keys.length) : () => {},
+        );
+        if (repair) await client.deleteMany(stale);
+
+        const agree = compared - stale.length;
+        const share = compared === 0 ? null : agree / compared;
+        const lines = [
+          ...stale.slice(0, KEYS_SHOWN).map((key) => `stale: ${JSON.stringify(key)}`),
+          ...(stale.length > KEYS_SHOWN
+            ? [`and ${stale.length - KEYS_SHOWN} more; --json lists them all`]
+            : []),
+          ...unlisted.map(
+            (server) => `${server} does not list its keys, so keys there without a row were not looked at`,
+          ),
+          // Rounded down, so that only a perfect cache shows 100%.
+          share === null
+            ? 'no lookup values are cached'
+            : `${agree} of ${compared} cached values agree with their rows (${Math.floor(share * 10_000) / 100}%)`,
+          ...(stale.length > 0 ? [repair ? `deleted ${stale.length}` : '--repair deletes the others'] : []),
+        ];
+        const data = { compared, agree, share, stale, repaired: repair ? stale.length : 0, unlisted };
+        report(command, data, lines.join('\n'), stale.length === 0 || repair === true);
+      }),
+    );
+}
+
+/** Returns the function to call after each step. */
+function progressBar(total: number): () => void {
+  let [done, drawnAt] = [0, 0];
+  return () => {
+    if (++done < total && performance.now() - drawnAt < 100) return;
+    drawnAt = performance.now();
+    const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '.');
+    process.stderr.write(`\r[${bar}] ${done}/${total}${done === total ? '\n' : ''}`);
+  };
+}

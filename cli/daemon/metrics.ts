@@ -1,0 +1,115 @@
+import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
+import type { InvalidatorState } from '../../adapters/postgres/index.js';
+import type { OutboxStatus } from '../../adapters/postgres/status.js';
+import type { ServerMetrics } from '../../src/client/tally.js';
+import type { Page } from './http.js';
+
+const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 3, 10, 60];
+
+export interface Snapshot {
+  servers: ServerMetrics[];
+  /** Undefined without a `postgres` section. */
+  invalidator: InvalidatorState | undefined;
+  /** Undefined too while PostgreSQL does not answer. */
+  outbox: OutboxStatus | undefined;
+}
+
+/** No label ever holds a caller's text, so the number of series is fixed by the config. */
+export class Metrics {
+  readonly #events = new Registry();
+  readonly #actions = this.#counter('actions_total', 'Dialplan actions, by MCDRESULT', [
+    'switch',
+    'action',
+    'result',
+  ]);
+  readonly #actionSeconds = this.#histogram('action_seconds', "From the switch's connect to the result", [
+    'switch',
+  ]);
+  readonly #requests = this.#counter('gateway_requests_total', 'Requests to the gateway', [
+    'command',
+    'outcome',
+  ]);
+  readonly #delivered = this.#counter(
+    'delivered_rows_total',
+    'Outbox rows that memcached has answered for',
+    [],
+  );
+  readonly #deliverySeconds = this.#histogram(
+    'delivery_lag_seconds',
+    'The age of the oldest row of each batch',
+    [],
+  );
+  readonly #reloads = this.#counter('reloads_total', 'Attempts to reload the config', ['outcome']);
+
+  constructor() {
+    collectDefaultMetrics({ register: this.#events });
+    // A series that first appears at 1 shows no increase.
+    for (const outcome of ['ok', 'failed']) this.#reloads.inc({ outcome }, 0);
+  }
+
+  onAction(source: 'asterisk' | 'freeswitch') {
+    const seconds = this.#actionSeconds.labels(source);
+    return (action: string, result: number, elapsed: number) => {
+      this.#actions.inc({ switch: source, action, result });
+      seconds.observe(elapsed);
+    };
+  }
+
+  readonly onRequest = (command: string, failed: boolean) =>
+    this.#requests.inc({ command, outcome: failed ? 'failed' : 'ok' });
+  readonly onReload = (outcome: 'ok' | 'failed') => this.#reloads.inc({ outcome });
+  readonly onDelivered = (rows: number, lagSeconds: number) => {
+    this.#delivered.inc(rows);
+    this.#deliverySeconds.observe(lagSeconds);
+  };
+
+  async page(snapshot: Snapshot): Promise<Page> {
+    const registry = Registry.merge([this.#events, stateOf(snapshot)]);
+    return { status: 200, type: registry.contentType, body: await registry.metrics() };
+  }
+
+  #counter(name: string, help: string, labelNames: string[]) {
+    return new Counter({ name: `mcdbridge_${name}`, help, labelNames, registers: [this.#events] });
+  }
+
+  #histogram(name: string, help: string, labelNames: string[]) {
+    return new Histogram({
+      name: `mcdbridge_${name}`,
+      help,
+      labelNames,
+      buckets: SECONDS,
+      registers: [this.#events],
+    });
+  }
+}
+
+/** Built for each scrape, so that what is gone or unknown has no series. */
+function stateOf({ servers, invalidator, outbox }: Snapshot): Registry {
+  const registry = new Registry();
+  const settings = (name: string, help: string, labelNames: string[] = []) => ({
+    name: `mcdbridge_${name}`,
+    help,
+    labelNames,
+    registers: [registry],
+  });
+  const byServer = (name: string, help: string, value: (server: ServerMetrics) => number) => {
+    const metric = new (name.endsWith('_total') ? Counter : Gauge)(settings(name, help, ['server']));
+    for (const server of servers) metric.inc({ server: server.server }, value(server));
+  };
+  byServer('server_up', 'Whether the server answers', ({ up }) => Number(up));
+  byServer('server_errors_total', 'Commands that failed', ({ errors }) => errors);
+  byServer('cache_hits_total', 'Reads that found a value', ({ hits }) => hits);
+  byServer('cache_misses_total', 'Reads that found none', ({ misses }) => misses);
+  if (invalidator) {
+    new Gauge(settings('invalidator_active', 'Whether this daemon is the one that delivers')).set(
+      Number(invalidator === 'active'),
+    );
+    new Gauge(settings('postgres_up', 'Whether PostgreSQL answers')).set(Number(outbox !== undefined));
+  }
+  if (outbox) {
+    new Gauge(settings('backlog_rows', 'Rows not yet delivered')).set(outbox.backlog);
+    new Gauge(settings('lag_seconds', 'The age of the oldest row not yet delivered')).set(outbox.lagSeconds);
+    byServer('parked_rows', 'Rows that wait for the server', ({ server }) => outbox.parked[server] ?? 0);
+  }
+  return registry;
+}

@@ -1,0 +1,50 @@
+import type { InvalidatorState } from '../../adapters/postgres/index.js';
+import type { OutboxStatus } from '../../adapters/postgres/status.js';
+import type { Client } from '../../src/client/client.js';
+import { ignore } from '../../src/common/deadline.js';
+import type { Config } from '../../src/config/schema.js';
+import { outboxStatus, probeServers } from '../health.js';
+import type { Pages } from './http.js';
+import type { Metrics } from './metrics.js';
+
+export interface Observed {
+  readonly config: Config;
+  readonly client: Client;
+  readonly invalidatorState: InvalidatorState | undefined;
+}
+
+export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
+  // Scrapes that overlap share one query, so that no number of them can use up PostgreSQL's connections.
+  let asking: Promise<OutboxStatus | undefined> | undefined;
+  function askPostgres() {
+    const { postgres } = daemon.config;
+    asking ??=
+      postgres &&
+      outboxStatus(postgres)
+        .catch(ignore)
+        .finally(() => (asking = undefined));
+    return asking;
+  }
+
+  return {
+    '/healthz': () => ({ status: 200, body: 'ok\n' }),
+
+    async '/readyz'() {
+      const servers = await probeServers(daemon.client);
+      const state = daemon.invalidatorState;
+      const ready = servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped';
+      const lines = servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`);
+      return {
+        status: ready ? 200 : 503,
+        body: `${[...lines, ...(state ? [`invalidator: ${state}`] : [])].join('\n')}\n`,
+      };
+    },
+
+    async '/metrics'() {
+      const { client } = daemon;
+      const [health, outbox] = await Promise.all([probeServers(client), askPostgres()]);
+      const servers = client.metrics().map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
+      return metrics.page({ servers, outbox, invalidator: daemon.invalidatorState });
+    },
+  };
+}

@@ -1,0 +1,135 @@
+// The checks of PostgreSQL, ending with a real invalidation.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { queryRow, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
+import { install, type PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { pendingMigrations } from '../../adapters/postgres/migrations.js';
+import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
+import { readStatus } from '../../adapters/postgres/status.js';
+import { describeTable } from '../../adapters/postgres/triggers/catalog.js';
+import type { Client } from '../../src/client/client.js';
+import type { Config, PostgresConfig } from '../../src/config/schema.js';
+import { matchKey, parseKeyTemplate } from '../../src/lookups/key-template.js';
+import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
+import type { Findings } from './findings.js';
+import { probeKeys } from './network.js';
+
+const INSTALL = 'run "mcdbridge install"';
+const ROUND_TRIP_MS = 5000;
+
+interface Parts {
+  config: Config;
+  postgres: PostgresConfig;
+  client: Client;
+  source: PostgresLookupSource;
+  /** The servers that answer. */
+  reachable: string[];
+}
+
+export async function checkDatabase(findings: Findings, parts: Parts): Promise<void> {
+  const url = sessionUrl(parts.postgres);
+  await findings.attempt('PostgreSQL', 'check postgres.url, and that the server admits this host', () =>
+    withSession(url, 'doctor', QUERY_TIMEOUT_MS + parts.postgres.linkTimeoutMs, async (db) => {
+      const ownSession = await findings.attempt('pooler', undefined, () => requireOwnBackend(db, url));
+      if (ownSession) findings.ok('PostgreSQL', 'gives a session of its own');
+      await findings.attempt('schema', 'correct "watch"', async () => {
+        const steps = await install(parts.config, { dryRun: true });
+        for (const { reason } of steps) findings.problem('schema', reason, INSTALL);
+        if (steps.length === 0) findings.ok('schema', 'mcd and its triggers match the config');
+      });
+      await checkLookups(findings, db, parts);
+      if (!ownSession || (await pendingMigrations(db)).length > 0) return;
+      if (parts.postgres.linkPassword) await checkLink(findings, db, parts);
+      await checkBacklog(findings, db);
+      await findings.attempt('round trip', undefined, () => roundTrip(findings, db, parts));
+    }),
+  );
+}
+
+async function checkLookups(findings: Findings, db: Session, { config, source }: Parts): Promise<void> {
+  const tables = await Promise.all(
+    config.watch.map(({ table }) => describeTable(db, table).catch(() => undefined)),
+  );
+  const watched = tables.flatMap((table) => (table ? [table.name, ...table.descendants] : []));
+  // With each placeholder as one odd character, a watch fits a lookup if the lookup would own its keys.
+  const watchedKeys = config.watch.flatMap(({ keys }) =>
+    keys.map((key) => parseKeyTemplate(key).literals.join('\x01')),
+  );
+  for (const { key, query } of config.lookups) {
+    const part = `lookup ${key}`;
+    const pattern = parseKeyTemplate(key);
+    await findings.attempt(part, 'correct its query', async () => {
+      const { parameters, tables: read } = await source.check(query);
+      const unwatched = read.filter((name) => !watched.includes(name));
+      if (parameters > pattern.names.length)
+        throw new Error(`the query takes ${parameters} parameters, but the key has ${pattern.names.length}`);
+      if (!watchedKeys.some((watchedKey) => matchKey(pattern, watchedKey))) {
+        findings.problem(part, 'no watch clears its keys', `add a watch with keys: ["${key}"]`);
+      } else if (unwatched.length > 0) {
+        findings.warning(
+          part,
+          `it reads ${unwatched.join(', ')}, which no watch covers`,
+          'watch that too, or rely on the ttl',
+        );
+      } else findings.ok(part, 'its query is valid, and a watch clears its keys');
+    });
+  }
+}
+
+async function checkLink(findings: Findings, db: Session, { client, reachable }: Parts): Promise<void> {
+  const remedy =
+    'check that the database can reach listen.sql (postgres.linkAddress), and that "allow" lists it';
+  await findings.attempt('SQL link', remedy, async () => {
+    const server = reachable[0] ?? client.servers()[0];
+    const { known } = await queryRow<{ known: boolean | null }>(
+      db,
+      'select mcd.memcache_server_add($1) as known',
+      [server],
+    );
+    if (known === null) throw new Error(db.lastWarning ?? 'no answer');
+    findings.ok('SQL link', 'the database reaches the daemon');
+  });
+}
+
+async function checkBacklog(findings: Findings, db: Session): Promise<void> {
+  const { active, backlog, lagSeconds, parked } = await readStatus(db);
+  if (active === null) findings.problem('invalidator', 'no daemon is active', 'start "mcdbridge run"');
+  else findings.ok('invalidator', `${active} is active`);
+  const waitingFor = Object.keys(parked).join(', ');
+  const remedy = waitingFor
+    ? `bring back ${waitingFor}, or take it out of cache.servers`
+    : 'start the daemon, or read its log';
+  if (lagSeconds < STUCK_SECONDS) findings.ok('backlog', `${backlog} rows`);
+  else
+    findings.problem('backlog', `stuck: ${backlog} rows, the oldest for ${Math.round(lagSeconds)} s`, remedy);
+}
+
+/** Stores a key on each server, queues its deletion, and waits for that. */
+async function roundTrip(findings: Findings, db: Session, { client, reachable }: Parts): Promise<void> {
+  const keys = [...probeKeys(client)].filter(([server]) => reachable.includes(server)).map(([, key]) => key);
+  if (keys.length === 0) throw new Error('no memcached answers');
+  await client.setMany(
+    keys.map((key) => [key, 'probe']),
+    { ttl: 60 },
+  );
+  await db.query(`select mcd.enqueue('delete', mcd.utf8(key), null, null) from unnest($1::text[]) key`, [
+    keys,
+  ]);
+  const committed = performance.now();
+  for (let left = keys; ; await sleep(1)) {
+    left = [...(await client.getMany(left)).keys()];
+    const elapsed = performance.now() - committed;
+    if (left.length === 0)
+      return findings.ok(
+        'round trip',
+        `a queued delete reached ${keys.length} of ${client.servers().length} servers in ${elapsed.toFixed(1)} ms`,
+      );
+    if (elapsed < ROUND_TRIP_MS) continue;
+    const servers = left.map((key) => client.serverFor(key)).join(', ');
+    const remedy = 'check that a daemon is active, reaches that server, and has the same cache section';
+    return findings.problem(
+      'round trip',
+      `a queued delete did not reach ${servers} within ${ROUND_TRIP_MS} ms`,
+      remedy,
+    );
+  }
+}

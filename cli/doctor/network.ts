@@ -1,0 +1,93 @@
+// The checks of memcached, the listeners and the switches.
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { EventSocket } from '../../adapters/freeswitch/event-socket.js';
+import { authenticate } from '../../adapters/freeswitch/hangup-watcher.js';
+import type { Client } from '../../src/client/client.js';
+import { claim, release } from '../../src/client/lease.js';
+import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';
+import { ReturnCode } from '../../src/common/errors.js';
+import { parseListenAddress } from '../../src/common/peers.js';
+import type { Config } from '../../src/config/schema.js';
+import { probeServers } from '../health.js';
+import type { Findings } from './findings.js';
+
+const REMEDIES: Record<number, string> = {
+  [ReturnCode.AUTH_FAILURE]: 'check cache.username and cache.password; SASL needs "protocol: binary"',
+  [ReturnCode.PROTOCOL_ERROR]: 'try "protocol: text"',
+};
+
+/** A key of our own for each server that gets any, by the server's name. */
+export function probeKeys(client: Client): Map<string, string> {
+  const stem = `mcdbridge:doctor:${randomUUID()}`;
+  return new Map(
+    Array.from({ length: 5000 }, (_, at) => [client.serverFor(`${stem}:${at}`), `${stem}:${at}`]),
+  );
+}
+
+/** Returns the names of the servers that answer. */
+export async function checkServers(findings: Findings, client: Client): Promise<string[]> {
+  const health = await probeServers(client);
+  for (const { server, error, code = 0 } of health) {
+    const part = `memcached ${server}`;
+    if (error) {
+      const remedy =
+        'start it, or correct cache.servers; twemproxy needs "protocol: text", and a server with -Z needs cache.tls';
+      findings.problem(part, error, REMEDIES[code] ?? remedy);
+      continue;
+    }
+    await findings.attempt(part, undefined, async () => {
+      const route = client.cluster.route(probeKeys(client).get(server) ?? 'mcdbridge:doctor');
+      const cas = (await claim(route)).item?.cas;
+      await release(route, cas ?? 0n);
+      if (cas === 0n)
+        findings.problem(
+          part,
+          'it gives no CAS tokens, so nothing can be cached under a lease',
+          'run it without -C',
+        );
+      else findings.ok(part, 'answers, and gives leases');
+    });
+  }
+  return health.filter(({ up }) => up).map(({ server }) => server);
+}
+
+export async function checkSockets(findings: Findings, { listen, freeswitch }: Config): Promise<void> {
+  for (const [name, address] of Object.entries(listen)) {
+    const { host, port } = parseListenAddress(address);
+    if (port === 0) continue;
+    await open({ host: host === '0.0.0.0' ? '127.0.0.1' : host === '::' ? '::1' : host, port }).then(
+      (socket) => {
+        socket.destroy();
+        findings.ok(`listen.${name}`, `${address} accepts connections`);
+      },
+      () =>
+        findings.warning(
+          `listen.${name}`,
+          `nothing accepts connections on ${address} here`,
+          'start "mcdbridge run", unless it runs on another host',
+        ),
+    );
+  }
+  for (const { address, password } of freeswitch.eventSockets) {
+    await findings.attempt(
+      `FreeSWITCH ${address}`,
+      'compare freeswitch.eventSockets with event_socket.conf.xml',
+      async () => {
+        const socket = new EventSocket(await open(parseEndpoint(address, 8021)));
+        await authenticate(socket, password).finally(() => socket.destroy());
+        findings.ok(`FreeSWITCH ${address}`, 'accepts the password');
+      },
+    );
+  }
+}
+
+async function open(endpoint: Endpoint) {
+  const socket = connect(endpoint);
+  await once(socket, 'connect', { signal: AbortSignal.timeout(3000) }).catch((error) => {
+    socket.destroy();
+    throw error;
+  });
+  return socket;
+}

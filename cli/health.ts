@@ -1,0 +1,45 @@
+// What `status`, `doctor` and the daemon's own pages all want to know.
+import { withSession } from '../adapters/postgres/connect.js';
+import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
+import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
+import type { Client } from '../src/client/client.js';
+import { PROBE } from '../src/client/server.js';
+import { MemcachedError, messageOf } from '../src/common/errors.js';
+import type { PostgresConfig } from '../src/config/schema.js';
+
+/** Delivery takes milliseconds, so a row this old is not just passing through. */
+export const STUCK_SECONDS = 10;
+export const QUERY_TIMEOUT_MS = 5000;
+
+export interface ServerHealth {
+  server: string;
+  up: boolean;
+  error?: string;
+  code?: number;
+}
+
+export function probeServers({ cluster }: Client): Promise<ServerHealth[]> {
+  return Promise.all(
+    cluster.servers.map(async (server) => {
+      try {
+        await cluster.connectionTo(server).send(PROBE);
+        return { server: server.name, up: true };
+      } catch (error) {
+        const known = error instanceof MemcachedError ? error : undefined;
+        return {
+          server: server.name,
+          up: false,
+          error: known?.reason ?? messageOf(error),
+          code: known?.code,
+        };
+      }
+    }),
+  );
+}
+
+export function outboxStatus({ url }: PostgresConfig): Promise<OutboxStatus> {
+  return withSession(url, 'status', QUERY_TIMEOUT_MS, async (db) => {
+    await requireCurrentSchema(db);
+    return readStatus(db);
+  });
+}

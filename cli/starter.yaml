@@ -1,0 +1,33 @@
+# yaml-language-server: $schema=SCHEMA
+# Every section may be left out. "mcdbridge check" shows the result, with the defaults filled in.
+# ${NAME} reads the environment, and ${file:/run/secrets/name} a file.
+
+cache:
+  # The same servers, spelling and order as every other program that uses them.
+  servers: [127.0.0.1:11211]
+  # import: /etc/asterisk/memcached.conf   # or take them from another tool's file, and drop the line above
+  # namespace: "pbx:"                      # put before every key
+  # defaultTtl: 0                          # seconds; 0 never expires
+# To keep the cache true to a table, fill in these three sections and run "mcdbridge install".
+
+# postgres:
+#   url: ${DATABASE_URL}
+
+# watch:
+#   - table: public.routes
+#     keys: ["did:{did}"]                  # {column}; a change clears the old and the new key
+
+# lookups:
+#   - key: "did:{did}"
+#     query: select target from routes where did = $1
+#     ttl: 300
+
+# Only what is named starts. A bare port binds loopback.
+listen:
+  http: 9464 # /healthz, /readyz and /metrics
+  # agi: 4573                              # Asterisk
+  # esl: 8084                              # FreeSWITCH
+  # gateway: 11212                         # Kamailio
+
+# Needed before a listener may bind beyond loopback.
+# allow: [192.0.2.0/24]

@@ -1,0 +1,69 @@
+import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
+import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
+import type { Cluster } from '../../src/client/cluster.js';
+import { dumpKeys } from '../../src/client/dump.js';
+import { SetupError } from '../../src/common/errors.js';
+import type { Config } from '../../src/config/schema.js';
+import type { Lookups } from '../../src/lookups/lookups.js';
+
+const MAX_KEYS = 10_000_000;
+const TABLE_SCAN_TIMEOUT_MS = 60_000;
+
+export interface FoundKeys {
+  keys: string[];
+  /** Servers that would not list their keys. On those, only keys that a watched row spells are found. */
+  unlisted: string[];
+}
+
+/** The keys that lookups own and that may be cached: all, or an even sample of `sampleSize`. */
+export async function findKeys(
+  { postgres, watch }: Config,
+  lookups: Lookups,
+  sampleSize?: number,
+): Promise<FoundKeys> {
+  const { cluster } = lookups.client;
+  const keys: string[] = [];
+  let seen = 0;
+  function consider(given: string | Buffer): void {
+    const key = lookups.match(given)?.key;
+    if (key === undefined) return;
+    if (sampleSize === undefined && seen === MAX_KEYS)
+      throw new SetupError(`there are over ${MAX_KEYS} keys; use --sample`);
+    // Reservoir sampling: each key seen so far is equally likely to be kept.
+    const place = seen++ < (sampleSize ?? MAX_KEYS) ? keys.length : Math.floor(Math.random() * seen);
+    if (place < (sampleSize ?? MAX_KEYS)) keys[place] = key;
+  }
+
+  const unlisted: string[] = [];
+  let anyHashed = false;
+  for (const { name, address } of cluster.servers) {
+    const listed = await dumpKeys(address, cluster.config, (stored) => {
+      if (cluster.ownerOf(stored) !== name) return;
+      const key = stored.slice(cluster.namespace.length);
+      anyHashed ||= /^[0-9a-f]{32}$/.test(key);
+      consider(Buffer.from(key, 'latin1'));
+    });
+    if (!listed) unlisted.push(name);
+  }
+
+  // A hashed key cannot be read back from the server either, but its row still spells it.
+  if (postgres && (anyHashed || unlisted.length > 0)) {
+    await withSession(sessionUrl(postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, (db) =>
+      forEachWatchedKey(db, watch, (key) => {
+        const located = tryLocating(cluster, key);
+        const isHashed = located?.key !== cluster.namespace + Buffer.from(key).toString('latin1');
+        if (located && (isHashed || unlisted.includes(located.server.name))) consider(key);
+      }),
+    );
+  }
+  return { keys: [...new Set(keys)], unlisted };
+}
+
+/** Undefined for a key that `longKeys: reject` keeps out of the cache. */
+function tryLocating(cluster: Cluster, key: string) {
+  try {
+    return cluster.locate(key);
+  } catch {
+    return undefined;
+  }
+}
