@@ -1,14 +1,19 @@
 // npm run bench -- [suite ...] [--chart docs/client-speed.svg]
 
-import { benchSql } from './sql.js';
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
 import { benchInvalidator } from './invalidator.js';
+import { benchSql } from './sql.js';
 import { benchTelephony } from './telephony.js';
 
-const suites = { client: benchClient, invalidator: benchInvalidator, telephony: benchTelephony, sql: benchSql };
+const suites = {
+  client: benchClient,
+  invalidator: benchInvalidator,
+  telephony: benchTelephony,
+  sql: benchSql,
+};
 
 await runScript(async () => {
   const { positionals: asked, values } = parseArgs({

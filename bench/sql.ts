@@ -14,7 +14,11 @@ export async function benchSql() {
     return skipped('the SQL link, as pgmemcache is missing', 'npm run test:interop installs it');
   }
   const cache = { servers: memcached.address };
-  const file = writeConfig({ cache, postgres: { url, linkPassword: 'bench' }, listen: { sql: await freePort() } });
+  const file = writeConfig({
+    cache,
+    postgres: { url, linkPassword: 'bench' },
+    listen: { sql: await freePort() },
+  });
   await mcdbridge(['install', '-c', file]);
   await startDaemon(file);
   const keys = Array.from({ length: 100 }, (_, at) => `key:${at}`);
@@ -26,11 +30,22 @@ export async function benchSql() {
   const loads = [
     ['`memcache_get`', 2000, (schema) => `length(${schema}.memcache_get(text 'key:0'))`],
     // The extension writes into the array that it is given, so each call gets a new one.
-    ['`memcache_get_multi`, 100 keys', 300, (schema) => `(select count(*) from ${schema}.memcache_get_multi('{${keys.slice(1)}}'::text[] || left('key:0' || n, 5)))`],
+    [
+      '`memcache_get_multi`, 100 keys',
+      300,
+      (schema) =>
+        `(select count(*) from ${schema}.memcache_get_multi('{${keys.slice(1)}}'::text[] || left('key:0' || n, 5)))`,
+    ],
   ];
   for (const [title, calls, expression] of loads) {
     const micros = (schema) => async () =>
-      (1000 * (await timed(() => db.query(`do $$ begin for n in 1..${calls} loop assert ${expression(schema)} = 100; end loop; end $$`)))) / calls;
+      (1000 *
+        (await timed(() =>
+          db.query(
+            `do $$ begin for n in 1..${calls} loop assert ${expression(schema)} = 100; end loop; end $$`,
+          ),
+        ))) /
+      calls;
     const { theirs, ours } = await inTurns(11, { theirs: micros('public'), ours: micros('mcd') });
     row(title, `${whole(theirs)} µs`, `${whole(ours)} µs`, ratio(ours / theirs));
   }

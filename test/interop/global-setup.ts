@@ -12,6 +12,7 @@ import { kamailioBinary } from '../rig/kamailio.js';
 export default function setup() {
   installPackages([
     'postgresql',
+    'systemd',
     'gcc',
     'libc6-dev',
     'libmemcached-dev',
@@ -26,6 +27,7 @@ export default function setup() {
   const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
   installPackages([`postgresql-${major}-pgmemcache`]);
   for (const server of ['pgbouncer', 'nutcracker']) debianBinary(server);
+  debianBinary('promtool', ['prometheus']);
   kamailioBinary();
   asteriskRoot();
   return () => {

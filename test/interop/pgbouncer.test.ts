@@ -16,6 +16,15 @@ test.each(['', 'default_pool_size = 1', 'server_round_robin = 1\nmin_pool_size =
       code: 1,
       output: expect.stringMatching(/transaction mode.*postgres.directUrl/),
     });
+    const doctor = await mcdbridge([
+      'doctor',
+      '-c',
+      writeConfig({ ...written, postgres: { url: pooler.url } }),
+    ]);
+    expect(doctor).toMatchObject({
+      code: 3,
+      stdout: expect.stringMatching(/PROBLEM +pooler .*postgres.directUrl/),
+    });
   },
 );
 

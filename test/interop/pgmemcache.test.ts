@@ -18,21 +18,35 @@ async function sideBySide() {
 /** A call that both are meant to treat alike. docs/pgmemcache.md lists the others. */
 function randomCall(random, verbs) {
   const [key, value, verb] = [random.pick(KEYS), random.pick(VALUES), random.pick(verbs)];
-  const expiry = random.pick(['', `, interval '1000 s'`, `, interval '0'`, `, interval '2 days'`, `, now() + interval '5000 s'`, `, now() - interval '1 day'`]);
+  const expiry = random.pick([
+    '',
+    `, interval '1000 s'`,
+    `, interval '0'`,
+    `, interval '2 days'`,
+    `, now() + interval '5000 s'`,
+    `, now() - interval '1 day'`,
+  ]);
   const call = (text, ...values) => [`select memcache_${verb}(${text}) as result`, values];
   const keyOrNull = random.below(30) ? key : random.pick([null, '']);
-  if (verb === 'get') return random.below(2) ? call('$1::text', keyOrNull) : call('$1::bytea', Buffer.from(key));
+  if (verb === 'get')
+    return random.below(2) ? call('$1::text', keyOrNull) : call('$1::bytea', Buffer.from(key));
   if (verb === 'delete') return call(random.pick(['$1', `$1, interval '0'`]), keyOrNull);
   if (verb === 'flush_all') return random.below(10) ? ['select', []] : call('');
-  if (verb === 'incr' || verb === 'decr') return random.below(2) ? call('$1', key) : call('$1, $2', key, random.below(2000) - 1000);
+  if (verb === 'incr' || verb === 'decr')
+    return random.below(2) ? call('$1', key) : call('$1, $2', key, random.below(2000) - 1000);
   if (verb === 'get_multi') {
     // The extension writes each hit's key over one of those given, so they must be equally long.
     const keys = [...new Set(random.times(4, () => random.pick(KEYS.filter(({ length }) => length === 1))))];
     const type = random.pick(['text', 'bytea']);
-    return [`select * from memcache_get_multi($1::${type}[]) order by key`, [type === 'text' ? keys : keys.map((each) => Buffer.from(each))]];
+    return [
+      `select * from memcache_get_multi($1::${type}[]) order by key`,
+      [type === 'text' ? keys : keys.map((each) => Buffer.from(each))],
+    ];
   }
   if (verb === 'set' && random.below(3) === 0) {
-    return random.below(2) ? call('$1::bytea, $2::text', Buffer.from(key), value) : call('$1::text, $2::bytea', key, Buffer.from(value));
+    return random.below(2)
+      ? call('$1::bytea, $2::text', Buffer.from(key), value)
+      : call('$1::text, $2::bytea', key, Buffer.from(value));
   }
   return call(`$1::text, $2::text${expiry}`, keyOrNull, value);
 }
@@ -42,16 +56,18 @@ async function expectSameContents(ourServers, theirServers, label) {
     for (const key of KEYS) {
       const [mine, real] = await Promise.all([server.peek(key), theirServers[at].peek(key)]);
       expect(mine, `${label}: ${key}`).toEqual(real);
-      if (mine) expect(await server.ttl(key), `${label}: ${key}`).toBeCloseTo(await theirServers[at].ttl(key), -1);
+      if (mine)
+        expect(await server.ttl(key), `${label}: ${key}`).toBeCloseTo(await theirServers[at].ttl(key), -1);
     }
   }
 }
 
-const outcome = (sql, call) => sql(...call).catch((error) => {
-  // The extension raises this when a multi-get finds nothing at all.
-  if (error.message.endsWith('memcached_fetch: NOT FOUND')) return [];
-  return /empty string|range/.exec(error.message)?.[0] ?? error.message;
-});
+const outcome = (sql, call) =>
+  sql(...call).catch((error) => {
+    // The extension raises this when a multi-get finds nothing at all.
+    if (error.message.endsWith('memcached_fetch: NOT FOUND')) return [];
+    return /empty string|range/.exec(error.message)?.[0] ?? error.message;
+  });
 
 test('every function of the extension is there, with the same names, types and strictness', async () => {
   const { theirs } = await sideBySide();
@@ -74,7 +90,9 @@ test('in immediate mode, random calls give the same results and the same cache',
       // The extension's multi-get stops at the first empty value.
       const values = call[0].includes('get_multi') ? await ours.client.getMany(call[1][0]) : [];
       if ([...values].some(([, value]) => value === '')) continue;
-      expect(await outcome(ours.sql, call), `seed ${seed}: ${JSON.stringify(call).slice(0, 200)}`).toEqual(await outcome(theirs, call));
+      expect(await outcome(ours.sql, call), `seed ${seed}: ${JSON.stringify(call).slice(0, 200)}`).toEqual(
+        await outcome(theirs, call),
+      );
     }
     await expectSameContents(ours.memcacheds, theirServers, `seed ${seed}`);
   }

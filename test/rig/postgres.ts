@@ -40,9 +40,11 @@ export async function startPostgres(settings: Record<string, string | number> = 
   const all = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync: 'off', ...settings };
   const args = ['-D', data, ...Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
   const launch = () =>
-    new Process(join(bin, 'postgres'), args, { ...options, env: { HOME: home }, stopSignal: 'SIGQUIT' }).ready(() =>
-      queryOnce(url, 'select'),
-    );
+    new Process(join(bin, 'postgres'), args, {
+      ...options,
+      env: { HOME: home },
+      stopSignal: 'SIGQUIT',
+    }).ready(() => queryOnce(url, 'select'));
 
   let child = await launch();
   return {

@@ -12,7 +12,10 @@ export async function linked({ postgres = {}, ...options } = {}) {
   const rig = await bridge(options);
   await queryOnce(rig.adminUrl, 'create extension dblink');
   const port = await freePort();
-  const changes = { listen: { sql: port }, postgres: { url: rig.url, linkPassword: LINK_PASSWORD, ...postgres } };
+  const changes = {
+    listen: { sql: port },
+    postgres: { url: rig.url, linkPassword: LINK_PASSWORD, ...postgres },
+  };
   const config = validate(configSchema, { ...rig.written, ...changes });
   await install(config);
   await rig.sql('set search_path = public, mcd');

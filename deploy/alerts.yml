@@ -1,0 +1,54 @@
+groups:
+  - name: mcdbridge
+    rules:
+      - alert: McdbridgeNoActiveInvalidator
+        expr: absent(mcdbridge_invalidator_active == 1)
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: No daemon delivers invalidations, so changed rows stay cached.
+
+      - alert: McdbridgeLagging
+        expr: max(mcdbridge_lag_seconds) > 5
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: The oldest invalidation has waited {{ $value | humanizeDuration }}. Run "mcdbridge doctor".
+
+      - alert: McdbridgeServerDown
+        expr: mcdbridge_server_up == 0
+        for: 30s
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach memcached {{ $labels.server }}."
+
+      - alert: McdbridgePostgresDown
+        expr: mcdbridge_postgres_up == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach PostgreSQL, so lookups that miss give 120."
+
+      - alert: McdbridgeActionsFailing
+        expr: >
+          sum(rate(mcdbridge_actions_total{result!~"0|14|16|121"}[5m]))
+            / sum(rate(mcdbridge_actions_total[5m])) > 0.01
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of dialplan actions fail."
+
+      - alert: McdbridgeLowHitRate
+        expr: >
+          sum(rate(mcdbridge_cache_hits_total[15m]))
+            / (sum(rate(mcdbridge_cache_hits_total[15m])) + sum(rate(mcdbridge_cache_misses_total[15m]))) < 0.5
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: Only {{ $value | humanizePercentage }} of reads find a value.
+
+      - alert: McdbridgeReloadFailed
+        expr: increase(mcdbridge_reloads_total{outcome="failed"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refused a new config, and runs on the old one."

@@ -1,0 +1,241 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { throttled } from '../../cli/daemon/log.js';
+import { agi } from '../rig/agi.js';
+import { startDaemon, writeConfig } from '../rig/daemon.js';
+import { fakeServer } from '../rig/link.js';
+import { exchange } from '../rig/memcached.js';
+import { startPostgres } from '../rig/postgres.js';
+import { accepts, freePort, until } from '../rig/process.js';
+import { readText } from '../support/docs.js';
+import { bridge, clientOf, closing, LOOKUP_ROUTES, ownMemcached, stopping } from '../support/fixtures.js';
+
+const DIDS = Array.from({ length: 40 }, (_, at) => `${at}`);
+const schema = `create table routes (did text primary key, target text); insert into routes select n, 'first' from generate_series(0, 39) n`;
+
+async function setUp(options = {}) {
+  const rig = await bridge({
+    schema,
+    servers: 3,
+    lookups: LOOKUP_ROUTES,
+    listen: { agi: 0, gateway: 0, http: 0 },
+    ...options,
+  });
+  const on = (...indexes) => ({ cache: { servers: indexes.map((at) => rig.memcacheds[at].address) } });
+  async function start(changes = {}) {
+    const file = writeConfig({ ...rig.written, ...changes });
+    const daemon = stopping(await startDaemon(file));
+    const outcomes = () => daemon.logs('reload').map(({ msg, error }) => error ?? msg);
+    return Object.assign(daemon, {
+      file,
+      async reload(next) {
+        const before = outcomes().length;
+        writeConfig(typeof next === 'string' ? next : { ...rig.written, ...next }, file);
+        daemon.signal('SIGHUP');
+        return until(() => outcomes()[before]);
+      },
+      /** The distinct values that calls to all numbers get. */
+      targets: async () => [
+        ...new Set(
+          await Promise.all(
+            DIDS.map(async (did) => (await agi(daemon.port('agi'), `mcdget,V,did:${did}`)).V),
+          ),
+        ),
+      ],
+      page: async (path) =>
+        fetch(`http://127.0.0.1:${daemon.port('http')}${path}`).then(async (reply) => [
+          reply.status,
+          await reply.text(),
+        ]),
+    });
+  }
+  const route = (target) => rig.sql('update routes set target = $1', [target]).then(() => rig.drained());
+  return { ...rig, on, start, route };
+}
+
+test('reloads drop no call and no invalidation', async () => {
+  const { start, on, route } = await setUp();
+  const daemon = await start();
+  let reloading = true;
+  let rounds = 0;
+  const calls = (async () => {
+    while (reloading) {
+      await route(`v${++rounds}`);
+      expect(await daemon.targets()).toEqual([`v${rounds}`]);
+    }
+  })();
+  for (const changes of [on(0, 1), { limits: { connections: 999 } }, on(2, 1, 0), on(0, 1, 2), on(0)]) {
+    expect(await Promise.race([daemon.reload(changes), calls])).toBe('reloaded');
+  }
+  reloading = false;
+  await calls;
+  expect(rounds).toBeGreaterThan(2);
+});
+
+test('a reload changes settings and listeners; a bad one changes nothing', async () => {
+  const { start, written, memcached, route } = await setUp();
+  const daemon = await start();
+  const flush = () => exchange({ port: daemon.port('gateway') }, 'flush_all\r\n');
+  const enabled = { gateway: { flushAll: true } };
+  expect(await daemon.reload('cache: [')).toContain('not valid YAML');
+  const esl = await freePort();
+  expect(
+    await daemon.reload({ ...enabled, listen: { ...written.listen, esl, http: memcached.port } }),
+  ).toContain('cannot listen');
+  expect([await flush(), await accepts({ port: esl })]).toEqual([
+    expect.stringContaining('not allowed'),
+    false,
+  ]);
+
+  expect(await daemon.reload({ ...enabled, listen: { agi: 0, gateway: 0, esl } })).toBe('reloaded');
+  expect([await flush(), await accepts({ port: esl }), await accepts({ port: daemon.port('http') })]).toEqual(
+    ['OK\r\n', true, false],
+  );
+  await daemon.targets();
+  await route('second');
+  expect(await daemon.targets()).toEqual(['second']);
+});
+
+test.each(['a reload', 'a restart'])(
+  'a server that comes back into the list by %s shows no stale copies',
+  async (how) => {
+    const { start, on, route, sql, memcacheds } = await setUp();
+    let daemon = await start(on(0, 1));
+    const change = async (changes) => {
+      if (how === 'a reload') return expect(await daemon.reload(changes)).toBe('reloaded');
+      await daemon.stop('SIGTERM');
+      daemon = await start(changes);
+    };
+    await daemon.targets();
+    const client = clientOf(on(0, 1).cache);
+    const counter = DIDS.find((key) => client.serverFor(key) === memcacheds[0].address);
+    const keys = DIDS.map((did) => `did:${did}`);
+    await client.set(counter, '7');
+    await change(on(0));
+    // As if a minute had passed, after which the old placement is no longer kept true.
+    await sql(`delete from mcd.placements where jsonb_array_length(rules->'servers') = 2`);
+    await until(async () => {
+      await client.setMany(keys.map((key) => [key, 'stale']));
+      await route('second');
+      return (await client.getMany(keys)).size > 0;
+    });
+    await change(on(0, 1));
+    expect([await daemon.targets(), await client.get(counter)]).toEqual([['second'], '7']);
+  },
+);
+
+test('while daemons disagree about the servers, neither serves a stale value', async () => {
+  const { start, on, route } = await setUp();
+  const daemons = [await start(on(0, 1)), await start(on(2, 0, 1))];
+  for (const target of ['second', 'third']) {
+    await route(target);
+    for (const daemon of daemons) expect(await daemon.targets()).toEqual([target]);
+  }
+});
+
+test('a new server that will not list its keys is flushed, and one that is down is swept when it returns', async () => {
+  const { start, on, memcacheds } = await setUp();
+  const daemon = await start(on(0));
+  const [secretive, late] = [await ownMemcached({ args: ['-X'] }), memcacheds[1]];
+  const cache = { servers: [secretive.address, late.address], timeoutMs: 200 };
+  await clientOf({ servers: cache.servers }).setMany(DIDS.map((did) => [`did:${did}`, 'stale']));
+  await late.freeze();
+  expect(await daemon.reload({ cache })).toBe('reloaded');
+  late.thaw();
+  await until(() => daemon.logs('swept copies').length === 2);
+  expect(await daemon.targets()).toEqual(['first']);
+});
+
+test('the servers cannot change while PostgreSQL is down', async () => {
+  const postgres = stopping(await startPostgres());
+  const { start, on } = await setUp({ postgresUrl: postgres.url });
+  const daemon = await start();
+  await postgres.stop();
+  expect(await daemon.reload(on(0))).toContain('while PostgreSQL is down');
+  await until(async () => (await daemon.page('/readyz'))[0] === 503);
+  expect([(await daemon.page('/metrics'))[1], (await daemon.page('/healthz'))[0]]).toEqual([
+    expect.stringContaining('mcdbridge_postgres_up 0'),
+    200,
+  ]);
+});
+
+test('the daemon follows discovery', async () => {
+  const { start, memcacheds, route } = await setUp();
+  let nodes = memcacheds.slice(0, 1);
+  const list = () =>
+    `CONFIG cluster 0 0\r\n${nodes.length}\n${nodes.map(({ port }) => `|127.0.0.1|${port}`).join(' ')}\n\r\nEND\r\n`;
+  const endpoint = closing(await fakeServer((socket) => socket.once('data', () => socket.write(list()))));
+  const daemon = await start({ cache: { discovery: endpoint.address, discoveryIntervalMs: 50 } });
+  await daemon.targets();
+  nodes = memcacheds;
+  await until(() => daemon.logs('the list of servers has changed').length);
+  await daemon.targets();
+  await route('second');
+  expect([await daemon.targets(), (await daemon.page('/readyz'))[1].match(/: up/g).length]).toEqual([
+    ['second'],
+    3,
+  ]);
+});
+
+test('/readyz and /metrics, with every series that the alerts and the docs name', async () => {
+  const { start, route, sql, memcached } = await setUp();
+  const daemon = await start();
+  await route('second');
+  await Promise.all([
+    daemon.targets(),
+    agi(daemon.port('agi'), 'evil"}name,k'),
+    exchange({ port: daemon.port('gateway') }, 'get k\r\n'),
+  ]);
+  expect((await daemon.page('/readyz'))[0]).toBe(200);
+  await memcached.stop();
+  await sql('select mcd.memcache_flush_all()');
+  await until(async () => (await sql('select from mcd.parked')).length);
+  expect(await daemon.page('/readyz')).toEqual([503, expect.stringContaining(`${memcached.address}: `)]);
+
+  const [, metrics] = await daemon.page('/metrics');
+  const series = [
+    'actions_total{switch="asterisk",action="mcdget",result="0"} 40',
+    'actions_total{switch="asterisk",action="unknown",result="127"} 1',
+    `server_up{server="${memcached.address}"} 0`,
+    `parked_rows{server="${memcached.address}"} 1`,
+    'backlog_rows 1',
+    'delivered_rows_total 40',
+    'invalidator_active 1',
+  ];
+  expect(metrics.split('\n')).toEqual(expect.arrayContaining(series.map((line) => `mcdbridge_${line}`)));
+  const named = (text) => [...new Set(text.match(/mcdbridge_[a-z_]+/g))].sort();
+  const offered = named(metrics.match(/^# TYPE .*/gm).join());
+  expect(offered).toEqual(named(readText('docs/operations.md')));
+  expect(offered).toEqual(expect.arrayContaining(named(readText('deploy/alerts.yml'))));
+});
+
+test("logs keep a caller's text on one line, and a reader that stops does not stop calls", async () => {
+  const { start, memcacheds, written } = await setUp();
+  const daemon = await start();
+  writeConfig({ ...written, log: { format: 'pretty', level: 'debug' } }, daemon.file);
+  daemon.signal('SIGHUP');
+  await until(() => /INFO.*reloaded/.test(daemon.output));
+  await Promise.all(memcacheds.map(({ stop }) => stop()));
+  await agi(daemon.port('agi'), 'mcddelete,\x1b[2J\rforged');
+  await until(() => daemon.output.includes('forged'));
+  expect(daemon.output).toMatch(/WARN.*an action failed.*"key":"\\u001b\[2J\\rforged"/);
+  daemon.child.stdout.pause();
+  for (let round = 0; round < 60; round++)
+    await Promise.all(DIDS.map(() => accepts({ port: daemon.port('agi') })));
+  expect(await daemon.targets()).toEqual(['first']);
+  daemon.child.stdout.resume();
+});
+
+test('an outage does not flood the log', () => {
+  vi.useFakeTimers();
+  onTestFinished(() => vi.useRealTimers());
+  const lines = [];
+  const log = throttled((...line) => lines.push(line));
+  for (let at = 0; at < 1000; at++) log.warn({ at }, 'it failed');
+  log.error({}, 'something else');
+  vi.runAllTimers();
+  expect(lines.slice(4)).toEqual([
+    ['warn', { at: 4 }, 'it failed'],
+    ['error', {}, 'something else'],
+    ['warn', { at: 999, suppressed: 995 }, 'it failed'],
+  ]);
+});

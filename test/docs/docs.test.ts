@@ -1,0 +1,143 @@
+// The samples for the switches run in test/interop/, on the switches.
+import { existsSync, readdirSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { Ajv } from 'ajv';
+import { expect, test } from 'vitest';
+import { parse } from 'yaml';
+import { jsonSchema } from '../../src/config/json-schema.js';
+import { loadConfig, ReturnCode } from '../../src/index.js';
+import { mcdbridge, writeConfig } from '../rig/daemon.js';
+import { Process } from '../rig/process.js';
+import { codeBlocks, readText } from '../support/docs.js';
+import { bridge, LOOKUP_ROUTES, ownMemcached, roleIn } from '../support/fixtures.js';
+
+const PAGES = [
+  'README.md',
+  'CONTRIBUTING.md',
+  ...readdirSync('docs')
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+const env = { DATABASE_URL: 'postgres://localhost/db', ESL_PASSWORD: 'x', LINK_PASSWORD: 'x' };
+const schema = JSON.parse(JSON.stringify(jsonSchema()));
+const validate = new Ajv({ strictTypes: false }).compile(schema);
+
+test('config.schema.json is what the validator gives (vitest -u rewrites it), and it refuses mistakes', async () => {
+  await expect(`${JSON.stringify(schema, null, 2)}\n`).toMatchFileSnapshot('../../config.schema.json');
+  const wrong = [
+    { cahce: {} },
+    { cache: { hash: 'sha1' } },
+    { cache: { timeoutMs: 'soon' } },
+    { watch: [{ table: 't' }] },
+  ];
+  const right = {
+    cache: { servers: 'a', tls: true, timeoutMs: '${MS}', hash: 'md5' },
+    listen: { agi: 4573 },
+    allow: '::1',
+  };
+  expect([...wrong, right].map((config) => validate(config))).toEqual([false, false, false, false, true]);
+});
+
+test.each(PAGES.flatMap((page) => codeBlocks(page, 'yaml').map((code) => [page, code])))(
+  'a config in %s loads, and fits the schema',
+  async (_, code) => {
+    await loadConfig(
+      writeConfig(code.replace('/etc/asterisk', join(process.cwd(), 'test/fixtures/import'))),
+      { env },
+    );
+    expect(validate(parse(code)), JSON.stringify(validate.errors)).toBe(true);
+  },
+);
+
+test('every config key and error code is documented', () => {
+  const keysOf = (node) =>
+    typeof node === 'object' && node
+      ? [...Object.keys(node.properties ?? {}), ...Object.values(node).flatMap(keysOf)]
+      : [];
+  const documented = readText('docs/configuration.md')
+    .match(/`[^`\n]+`/g)
+    .join();
+  expect(
+    keysOf(schema).filter((key) => !new RegExp(`\\b${key.replace('$', '')}\\b`).test(documented)),
+  ).toEqual([]);
+  const results = ['SUCCESS', 'FAILURE', 'NOTFOUND', 'NOTSTORED', 'DATA_EXISTS'];
+  expect(
+    Object.keys(ReturnCode).filter((name) => !readText('docs/client.md').includes(`\`${name}\``)),
+  ).toEqual(expect.toSatisfy((missing) => missing.every((name) => results.includes(name))));
+});
+
+test.each(['README.md', 'docs/client.md'])('the program in %s prints what its comments say', async (page) => {
+  const [code] = codeBlocks(page, 'js');
+  const program = new Process(process.execPath, [
+    '--input-type=module',
+    '-e',
+    code.replace('127.0.0.1:11211', (await ownMemcached()).address),
+  ]);
+  expect([await program.exited, program.output]).toEqual([
+    0,
+    [...code.matchAll(/; \/\/ (.*)/g)].map(([, printed]) => `${printed}\n`).join(''),
+  ]);
+});
+
+test('the program in docs/embedding.md runs', async () => {
+  const { written } = await bridge({ lookups: LOOKUP_ROUTES });
+  const code = codeBlocks('docs/embedding.md', 'js')[0]
+    .replace('mcdbridge.yaml', writeConfig(written))
+    .replace(':4573', ':0');
+  const program = new Process(process.execPath, ['--input-type=module', '-e', code]);
+  expect([await program.exited, program.output]).toEqual([
+    0,
+    expect.stringMatching(/^FastAGI on 127.0.0.1:\d+\n$/),
+  ]);
+});
+
+test('the grants in docs/pgmemcache.md are enough', async () => {
+  const { sql, adminUrl, takeQueued } = await bridge();
+  const app = await roleIn(adminUrl);
+  await sql(
+    readText('docs/pgmemcache.md')
+      .match(/GRANT .*;/g)
+      .join('')
+      .replaceAll(' app;', ` ${app.role};`),
+  );
+  await app(`select mcd.memcache_delete('k')`);
+  expect(await takeQueued()).toEqual(['k']);
+});
+
+test('every mcdbridge command line in the docs is understood', async () => {
+  const lines = PAGES.flatMap((page) => codeBlocks(page, 'sh')).flatMap(
+    (code) => code.match(/^mcdbridge [^#\n]+/gm) ?? [],
+  );
+  const unique = [...new Set(lines.map((line) => line.trim()))];
+  expect(unique.length).toBeGreaterThan(5);
+  // With a config that cannot be read, a command line that is understood ends with 1, and any other with 2.
+  const codes = await Promise.all(
+    unique.map(async (line) => (await mcdbridge([...line.split(' ').slice(1), '-c', '/dev/null/none'])).code),
+  );
+  expect(unique.filter((_, at) => codes[at] !== 1)).toEqual([]);
+});
+
+test.each([
+  ['docs/asterisk.md', 'ini', 'adapters/asterisk/sample.conf'],
+  ['docs/freeswitch.md', 'xml', 'adapters/freeswitch/sample.xml'],
+  ['docs/kamailio.md', 'c', 'adapters/kamailio/sample.cfg'],
+])('%s shows the sample that is shipped', (page, language, file) => {
+  expect(codeBlocks(page, language)[0]).toBe(readText(file));
+});
+
+test.each(PAGES)('the links in %s lead somewhere', (page) => {
+  const anchorsOf = (file) =>
+    readText(file)
+      .match(/^#+ .*/gm)
+      .map((heading) =>
+        heading
+          .toLowerCase()
+          .replace(/^#+ |[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      );
+  const broken = [...readText(page).matchAll(/\]\(([^)#]*)(?:#([^)]*))?\)/g)].filter(([, path, anchor]) => {
+    const file = path ? join(dirname(page), path) : page;
+    return !existsSync(file) || (anchor && !anchorsOf(file).includes(anchor));
+  });
+  expect(broken.map(([link]) => link)).toEqual([]);
+});
