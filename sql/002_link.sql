@@ -121,7 +121,8 @@ returns boolean language plpgsql as $$
 declare
   mode text := lower(coalesce(current_setting('mcd.mode', true), ''));
 begin
-  if mode = 'immediate' then
+  -- A read-only transaction cannot queue anything, and has no changes of its own to wait for.
+  if mode = 'immediate' or current_setting('transaction_read_only') = 'on' then
     return mcd.write_now(op::text, key, value, expires_at);
   elsif mode not in ('', 'queued') then
     raise invalid_parameter_value using message = 'mcdbridge: mcd.mode must be ''queued'' or ''immediate''';

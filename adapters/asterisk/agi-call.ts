@@ -4,7 +4,13 @@ import type { ByteString } from '../../src/common/write-buffer.js';
 import { actions } from '../../src/dialplan/actions.js';
 import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
 import { ActionError, Result } from '../../src/dialplan/results.js';
-import { LineSplitter, maxCommandBytes, parseEnvironment, setVariableCommand } from './agi-lines.js';
+import {
+  LineSplitter,
+  looksComplete,
+  maxCommandBytes,
+  parseEnvironment,
+  setVariableCommand,
+} from './agi-lines.js';
 
 const CLOSED = new Error('the AGI connection is closed');
 const ARGUMENTS_AT_ONCE = 4;
@@ -16,8 +22,6 @@ export class AgiCall implements Call {
   readonly #socket: Socket;
   readonly #lines = new Inbox<ByteString>();
   #maxCommandBytes = 0;
-  /** Lines that were no reply: what follows a blank line inside an argument. */
-  #strayLines = 0;
 
   constructor(socket: Socket) {
     this.#socket = socket;
@@ -36,22 +40,32 @@ export class AgiCall implements Call {
   async readRequest(): Promise<ActionRequest> {
     const lines: ByteString[] = [];
     for (let line = await this.#lines.take(); line !== ''; line = await this.#lines.take()) lines.push(line);
-    const environment = parseEnvironment(lines);
-    const { headers, intact } = environment;
-    this.#maxCommandBytes = maxCommandBytes(headers.get('version'));
-
-    const [name = '', option] = (headers.get('network_script') ?? '').toLowerCase().split('?');
+    let environment = parseEnvironment(lines);
+    this.#maxCommandBytes = maxCommandBytes(environment.headers.get('version'));
+    const [name = '', option] = (environment.headers.get('network_script') ?? '').toLowerCase().split('?');
     const action = actions.get(name);
-    const args = option === 'gosub' ? await this.#subroutineArguments() : environment.args;
-    const variable = action?.setsVariable ? args.shift()?.trim() : undefined;
-    const key = action?.takesArgument ? args.shift() : args.splice(0).join(',');
-    const argument = args.length > 0 ? args.join(',') : undefined;
-    const ttl = action?.usesTtl ? await this.#getVariable('MCDTTL') : undefined;
-    const caller = { id: action?.usesCallId ? await this.#callId(headers.get('uniqueid')) : '' };
-    const refusal =
-      intact && this.#strayLines === 0
-        ? undefined
-        : new ActionError(Result.NOT_PLAIN_TEXT, 'an argument holds a line break, which AGI cannot carry');
+
+    // A blank line inside a name or an argument looks like the end. Asterisk sends all of the environment before it
+    // answers a command, so a round trip brings out any rest. Only an ordinary read goes without.
+    let ttl: ByteString | undefined;
+    if (name !== 'mcdget' || this.#lines.size > 0 || !looksComplete(environment)) {
+      const rest = this.#lines.takeAll();
+      ttl = await this.#getVariable('MCDTTL', rest);
+      const extra = rest.filter((line) => line !== 'HANGUP');
+      // Blank lines alone matter only where they would be the end of a value.
+      if (extra.some(Boolean) || action?.usesTtl)
+        environment = parseEnvironment([...lines, '', ...extra].slice(0, -1));
+    }
+    const args =
+      environment.args && option === 'gosub' ? await this.#subroutineArguments() : environment.args;
+    const caller = { id: action?.usesCallId ? await this.#callId(environment.headers.get('uniqueid')) : '' };
+
+    const variable = action?.setsVariable ? args?.shift()?.trim() : undefined;
+    const key = action?.takesArgument ? args?.shift() : args?.splice(0).join(',');
+    const argument = args?.length ? args.join(',') : undefined;
+    const refusal = args
+      ? undefined
+      : new ActionError(Result.NOT_PLAIN_TEXT, 'a line break has made the arguments ambiguous');
     return { name, caller, variable, key: bytes(key), argument: bytes(argument), ttl: bytes(ttl), refusal };
   }
 
@@ -96,22 +110,23 @@ export class AgiCall implements Call {
     return args;
   }
 
-  #getVariable(name: string): Promise<ByteString | undefined> {
-    return this.#ask(`GET VARIABLE ${name}\n`);
+  #getVariable(name: string, strays?: ByteString[]): Promise<ByteString | undefined> {
+    return this.#ask(`GET VARIABLE ${name}\n`, strays);
   }
 
-  async #ask(command: ByteString): Promise<ByteString | undefined> {
-    return /^200 result=1 \((.*)\)$/s.exec(await this.#command(command))?.[1];
+  async #ask(command: ByteString, strays?: ByteString[]): Promise<ByteString | undefined> {
+    return /^200 result=1 \((.*)\)$/s.exec(await this.#command(command, strays))?.[1];
   }
 
-  async #command(command: ByteString): Promise<ByteString> {
+  /** Lines that come before the reply, such as HANGUP, go to `strays`. */
+  async #command(command: ByteString, strays?: ByteString[]): Promise<ByteString> {
     this.#socket.write(command, 'latin1');
     for (;;) {
       const line = await this.#lines.take();
       if (line.startsWith('200 ')) return line;
       // A usage text runs from `520-` to `520 `.
       if (/^5\d\d /.test(line)) throw new Error(`Asterisk refused a command: ${line.slice(0, 80)}`);
-      if (line !== 'HANGUP') this.#strayLines++;
+      strays?.push(line);
     }
   }
 }

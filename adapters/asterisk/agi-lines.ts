@@ -28,27 +28,39 @@ export class LineSplitter {
 export interface AgiEnvironment {
   /** Without their `agi_` prefix. */
   headers: Map<string, ByteString>;
-  args: ByteString[];
-  /** False if a line break in the arguments has made them ambiguous. */
-  intact: boolean;
+  /** Undefined if a line break has made them ambiguous. */
+  args: ByteString[] | undefined;
 }
+
+/** Asterisk sends these after the caller's name, and then the arguments. */
+const LATER_HEADERS =
+  'callingpres callingani2 callington callingtns dnid rdnis context extension priority enhanced accountcode threadid'.split(
+    ' ',
+  );
 
 /**
  * Asterisk does not escape line breaks, so a caller's name can add lines of its own. The headers that we act on
- * come before the caller's, so the first of a name wins; the arguments come last, and must be in sequence.
+ * come before the caller's, so the first of a name wins. The arguments follow the one `agi_threadid`, in sequence.
  */
 export function parseEnvironment(lines: ByteString[]): AgiEnvironment {
-  const environment: AgiEnvironment = { headers: new Map(), args: [], intact: true };
-  const { headers, args } = environment;
+  const headers = new Map<string, ByteString>();
+  let args: ByteString[] = [];
+  let intact = true;
   for (const line of lines) {
     const colon = line.startsWith('agi_') ? line.indexOf(':') : -1;
     const name = colon < 0 ? '' : line.slice(4, colon);
     const value = line.slice(colon + 2);
+    if (name === 'threadid') [args, intact] = [[], !headers.has(name)];
     if (name === `arg_${args.length + 1}`) args.push(value);
-    else if (args.length > 0) environment.intact = false;
+    else if (args.length > 0) intact = false;
     else if (name && !headers.has(name)) headers.set(name, value);
   }
-  return environment;
+  return { headers, args: intact ? args : undefined };
+}
+
+/** False if a blank line in the caller's name may have passed for the end. */
+export function looksComplete({ headers }: AgiEnvironment): boolean {
+  return LATER_HEADERS.every((name) => headers.has(name));
 }
 
 export function setVariableCommand(name: string, value: Buffer): ByteString {

@@ -72,7 +72,7 @@ export class EslCall implements Call {
     const header = (name: string) => percentDecode(this.#channel[name] ?? '').toString();
     const id = header('unique-id');
     if (!noteSlots) return { id };
-    const tookSlot = (key: Buffer, seconds: number) =>
+    const noteSlot = (key: Buffer, seconds: number) =>
       new SlotRegistry(services.client, header('freeswitch-switchname'))
         .note(id, key, seconds)
         .catch((error) => {
@@ -81,12 +81,12 @@ export class EslCall implements Call {
             'a slot will not be released at hangup, only expire',
           );
         });
-    return { id, tookSlot };
+    return { id, noteSlot };
   }
 
   #variable(name: string): Buffer | undefined {
     const encoded = this.#channel[`variable_${name}`];
-    return encoded === undefined || encoded === '_undef_' ? undefined : percentDecode(encoded);
+    return encoded === undefined ? undefined : percentDecode(encoded);
   }
 
   /** FreeSWITCH does not encode what already looks like an escape, so a header's `%41` may mean `A` or `%41`. */

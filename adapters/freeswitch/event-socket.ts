@@ -1,9 +1,12 @@
 import type { Socket } from 'node:net';
+import { within } from '../../src/common/deadline.js';
+import { messageOf } from '../../src/common/errors.js';
 import { Inbox } from '../../src/common/inbox.js';
 import { type Frame, FrameParser, type Headers, parseHeaders, percentDecode } from './frames.js';
 
 const CLOSED = new Error('the event socket is closed');
 const REPLY_TYPES = new Set(['command/reply', 'api/response', 'auth/request', 'text/rude-rejection']);
+const REPLY_TIMEOUT_MS = 5000;
 const MAX_UNREAD_REPLIES = 256;
 
 /** A command line and its header lines. */
@@ -62,4 +65,22 @@ export class EventSocket {
   destroy(): void {
     this.#socket.destroy();
   }
+}
+
+export async function authenticate(socket: EventSocket, password: string): Promise<void> {
+  const greeting = await inTime(socket.receive());
+  if (greeting.headers['content-type'] !== 'auth/request') {
+    throw new Error(
+      'FreeSWITCH turned the connection away; check apply-inbound-acl in event_socket.conf.xml',
+    );
+  }
+  await inTime(socket.send([`auth ${password}`])).catch((error) => {
+    throw new Error(`cannot log in; is the password right? ${messageOf(error)}`);
+  });
+}
+
+export function inTime<T>(reply: Promise<T>): Promise<T> {
+  return within(REPLY_TIMEOUT_MS, reply, () => {
+    throw new Error(`no reply within ${REPLY_TIMEOUT_MS} ms`);
+  });
 }

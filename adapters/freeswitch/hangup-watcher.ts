@@ -1,15 +1,14 @@
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore, within } from '../../src/common/deadline.js';
+import { ignore } from '../../src/common/deadline.js';
 import { parseEndpoint } from '../../src/common/endpoint.js';
 import { messageOf } from '../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../src/common/log.js';
 import type { Services } from '../../src/lookups/services.js';
-import { EventSocket } from './event-socket.js';
+import { authenticate, EventSocket, inTime } from './event-socket.js';
 import { percentDecode } from './frames.js';
 import { SlotRegistry } from './slot-registry.js';
 
-const REPLY_TIMEOUT_MS = 5000;
 const RECONNECT_MS = 500;
 const PING_MS = 5000;
 /** Catching up now and then also covers a release that failed, and an event that FreeSWITCH dropped. */
@@ -108,22 +107,4 @@ export class HangupWatcher {
     });
     this.#releasing--;
   }
-}
-
-export async function authenticate(socket: EventSocket, password: string): Promise<void> {
-  const greeting = await inTime(socket.receive());
-  if (greeting.headers['content-type'] !== 'auth/request') {
-    throw new Error(
-      'FreeSWITCH turned the connection away; check apply-inbound-acl in event_socket.conf.xml',
-    );
-  }
-  await inTime(socket.send([`auth ${password}`])).catch((error) => {
-    throw new Error(`cannot log in; is the password right? ${messageOf(error)}`);
-  });
-}
-
-function inTime<T>(reply: Promise<T>): Promise<T> {
-  return within(REPLY_TIMEOUT_MS, reply, () => {
-    throw new Error(`no reply within ${REPLY_TIMEOUT_MS} ms`);
-  });
 }

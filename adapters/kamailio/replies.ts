@@ -23,7 +23,7 @@ export interface GatewayOptions extends ListenOptions {
 const KAMAILIO_STRING = 1;
 /** The dialect that we speak. Clients parse this, so our own version follows it. */
 const PROTOCOL_VERSION = '1.4.0';
-const KEYS_AT_ONCE = 100;
+const KEYS_AT_ONCE = 16;
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
 
@@ -42,6 +42,12 @@ export function answer(request: Request, options: GatewayOptions): Promise<Bytes
   return request.type === 'get'
     ? get(request, options.services)
     : answerInOneLine(request, options).then((line) => [line]);
+}
+
+/** Whether it may send a second command after the answer to its first, which later requests must not overtake. */
+export function takesSteps(request: Request): boolean {
+  if (request.type === 'get') return request.keys.length > KEYS_AT_ONCE;
+  return request.type === 'store' ? request.mode === 'add' : ['incr', 'decr', 'flush'].includes(request.type);
 }
 
 /** A failure is never a miss. */

@@ -2,14 +2,20 @@ import type { Socket } from 'node:net';
 import { messageOf } from '../../src/common/errors.js';
 import type { Session } from '../../src/common/listener.js';
 import { type Bytes, WriteBuffer } from '../../src/common/write-buffer.js';
-import { answer, errorReply, type GatewayOptions } from './replies.js';
+import { answer, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
 
 const DEFAULT_MAX_VALUE_BYTES = 8 * 1024 * 1024;
-/** Beyond this we stop reading, and TCP holds the peer back. */
+/** In keys, since each may bring a megabyte. Beyond this we stop reading, and TCP holds the peer back. */
 const MAX_PIPELINE = 64;
 /** For a peer that stops in the middle of a request, or stops reading. An idle one may stay. */
 const STALL_MS = 10_000;
+
+interface Slot {
+  /** Its share of MAX_PIPELINE. */
+  weight: number;
+  reply: Bytes[] | undefined;
+}
 
 /** One peer. Its requests run concurrently, and their replies leave in order. */
 export class GatewaySession implements Session {
@@ -17,7 +23,8 @@ export class GatewaySession implements Session {
   readonly #options: GatewayOptions;
   readonly #parser: RequestParser;
   readonly #output = new WriteBuffer();
-  readonly #pipeline: { reply: Bytes[] | undefined }[] = [];
+  readonly #pipeline: Slot[] = [];
+  #weight = 0;
   /** No more requests will be started. */
   #closing = false;
   #watchingForStall = false;
@@ -48,11 +55,11 @@ export class GatewaySession implements Session {
     if (!socket.writable) return;
     for (let reply = pipeline[0]?.reply; reply; reply = pipeline[0]?.reply) {
       for (const piece of reply) this.#output.push(piece);
-      pipeline.shift();
+      this.#weight -= pipeline.shift()?.weight ?? 0;
     }
     this.#output.flushTo(socket);
 
-    const hasRoom = () => !this.#closing && pipeline.length < MAX_PIPELINE && !socket.writableNeedDrain;
+    const hasRoom = () => !this.#closing && this.#weight < MAX_PIPELINE && !socket.writableNeedDrain;
     while (hasRoom()) {
       const request = this.#parser.next();
       if (!request) break;
@@ -70,7 +77,9 @@ export class GatewaySession implements Session {
   #start(request: Request): void {
     const { log, onRequest } = this.#options;
     if (request.type === 'quit' || (request.type === 'malformed' && request.fatal)) this.#closing = true;
-    const slot: { reply: Bytes[] | undefined } = { reply: undefined };
+    const weight = takesSteps(request) ? MAX_PIPELINE : request.type === 'get' ? request.keys.length : 1;
+    const slot: Slot = { weight, reply: undefined };
+    this.#weight += weight;
     this.#pipeline.push(slot);
     const settle = (reply: Bytes[], failed = false) => {
       slot.reply = request.noreply ? [] : reply;

@@ -2,7 +2,7 @@ import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
 import { planLink, planLinkRemoval } from './link/plan.js';
-import { pendingMigrations } from './migrations.js';
+import { migratedNames, pendingMigrations } from './migrations.js';
 import type { Step } from './step.js';
 import { planTriggers } from './triggers/plan.js';
 
@@ -61,8 +61,9 @@ async function dropSchema(db: Queryable): Promise<Step> {
     `select format('drop %s %s;', o.type, o.identity) as sql
      from pg_depend d, pg_identify_object(classid, objid, objsubid) o
      where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
-       and o.type in ('function', 'view', 'table', 'type') and not starts_with(o.identity, 'mcd.watch_')
+       and o.type in ('function', 'view', 'table', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
      order by array_position(array['function', 'view', 'table', 'type'], o.type), o.identity`,
+    [migratedNames()],
   );
   const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
   return {
@@ -101,7 +102,7 @@ function explain(error: unknown, step: Step, { lockTimeoutMs }: PostgresConfig):
     case '42501':
       return `${messageOf(error)}; ${step.ifDenied ?? 'the role must own the watched tables, and own schema mcd or be able to create it'}`;
     case '2BP01':
-      return `${(error as { detail?: string }).detail ?? messageOf(error)}; drop that first`;
+      return `${(error as { detail?: string }).detail ?? messageOf(error)}; move or drop that first`;
     default:
       return messageOf(error);
   }

@@ -12,18 +12,27 @@ export interface Migration {
   sql: string;
 }
 
+function allMigrations(): Migration[] {
+  const files = readdirSync(FOLDER).filter((file) => /^\d+_.*\.sql$/.test(file));
+  return files.sort().map((file) => ({ file, sql: readFileSync(join(FOLDER, file), 'utf8') }));
+}
+
+/** A regular expression for the names in schema `mcd` that the migrations create. Users' objects can end up there too. */
+export function migratedNames(): string {
+  const names = allMigrations().flatMap(({ sql }) => sql.match(/(?<=^create \w+ mcd\.)\w+/gm) ?? []);
+  return `^(${names.join('|')}|memcache_(set|add|replace|append|prepend|incr|decr))$`;
+}
+
 /** The migrations that this database lacks. Refuses a schema that a later release has made. */
 export async function pendingMigrations(db: Queryable): Promise<Migration[]> {
-  const files = readdirSync(FOLDER)
-    .filter((file) => /^\d+_.*\.sql$/.test(file))
-    .sort();
+  const files = allMigrations();
   const installed = await installedVersion(db);
   if (installed > files.length) {
     throw new SetupError(
       `schema mcd is at version ${installed}, but this mcdbridge knows only ${files.length}; upgrade mcdbridge`,
     );
   }
-  return files.slice(installed).map((file) => ({ file, sql: readFileSync(join(FOLDER, file), 'utf8') }));
+  return files.slice(installed);
 }
 
 export async function requireCurrentSchema(db: Queryable): Promise<void> {

@@ -27,7 +27,7 @@ export function addVerifyCommand(program: Command): void {
       withServices(command, async ({ client, lookups }, config) => {
         if (!lookups || config.lookups.length === 0)
           throw new SetupError('the config has no lookups to verify');
-        const { keys, unlisted } = await findKeys(config, lookups, all ? undefined : sample);
+        const { keys, unlisted, unidentified } = await findKeys(config, lookups, all ? undefined : sample);
         const { compared, stale } = await compareKeys(
           lookups,
           keys,
@@ -45,13 +45,24 @@ export function addVerifyCommand(program: Command): void {
           ...unlisted.map(
             (server) => `${server} does not list its keys, so keys there without a row were not looked at`,
           ),
+          ...(unidentified > 0
+            ? [`${unidentified} hashed keys match no watched row, and were not looked at`]
+            : []),
           // Rounded down, so that only a perfect cache shows 100%.
           share === null
             ? 'no lookup values are cached'
             : `${agree} of ${compared} cached values agree with their rows (${Math.floor(share * 10_000) / 100}%)`,
           ...(stale.length > 0 ? [repair ? `deleted ${stale.length}` : '--repair deletes the others'] : []),
         ];
-        const data = { compared, agree, share, stale, repaired: repair ? stale.length : 0, unlisted };
+        const data = {
+          compared,
+          agree,
+          share,
+          stale,
+          repaired: repair ? stale.length : 0,
+          unlisted,
+          unidentified,
+        };
         report(command, data, lines.join('\n'), stale.length === 0 || repair === true);
       }),
     );

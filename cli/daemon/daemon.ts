@@ -103,11 +103,7 @@ export class Daemon implements Services, Observed {
         (await Invalidator.start({ cache, postgres, log, onDelivered: this.metrics.onDelivered }));
     this.#invalidator ??= invalidator;
     try {
-      if (invalidator?.state === 'connecting' && !isDeepStrictEqual(cache, this.config.cache)) {
-        throw new Error(
-          'the cache section cannot change while PostgreSQL is down, since stale copies could not be ruled out',
-        );
-      }
+      if (invalidator?.state === 'connecting') this.#requireSameStores(config);
       await this.#listeners.apply(config);
     } catch (error) {
       this.#invalidator = previous;
@@ -130,6 +126,15 @@ export class Daemon implements Services, Observed {
     this.#followDiscovery(written);
     await Promise.all(retiring.map((part) => part?.stop()));
     if (postgres) void this.#warnOfDrift(config);
+  }
+
+  /** With PostgreSQL out of reach, stale copies cannot be ruled out, nor a mistyped URL told from an outage. */
+  #requireSameStores({ cache, postgres }: Config): void {
+    const now = this.config;
+    if (!isDeepStrictEqual(cache, now.cache))
+      throw new Error('the cache section cannot change while PostgreSQL is down');
+    const moved = postgres?.url !== now.postgres?.url || postgres?.directUrl !== now.postgres?.directUrl;
+    if (moved) throw new Error('PostgreSQL cannot be reached at the new URL');
   }
 
   #openServices(config: Config): OpenServices {

@@ -13,7 +13,8 @@ import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
 import type { Findings } from './findings.js';
 import { probeKeys } from './network.js';
 
-const INSTALL = 'run "mcdbridge install"';
+/** While a trigger was not as it should be, changes may have gone unseen. */
+const INSTALL = 'run "mcdbridge install", and then "mcdbridge verify --all --repair"';
 const ROUND_TRIP_MS = 5000;
 
 interface Parts {

@@ -2,8 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { EventSocket } from '../../adapters/freeswitch/event-socket.js';
-import { authenticate } from '../../adapters/freeswitch/hangup-watcher.js';
+import { authenticate, EventSocket } from '../../adapters/freeswitch/event-socket.js';
 import type { Client } from '../../src/client/client.js';
 import { claim, release } from '../../src/client/lease.js';
 import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';

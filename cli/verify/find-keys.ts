@@ -13,6 +13,8 @@ export interface FoundKeys {
   keys: string[];
   /** Servers that would not list their keys. On those, only keys that a watched row spells are found. */
   unlisted: string[];
+  /** Cached keys that look hashed and that no watched row spells, so that there is no telling whose they are. */
+  unidentified: number;
 }
 
 /** The keys that lookups own and that may be cached: all, or an even sample of `sampleSize`. */
@@ -35,28 +37,27 @@ export async function findKeys(
   }
 
   const unlisted: string[] = [];
-  let anyHashed = false;
+  const hashed = new Set<string>();
   for (const { name, address } of cluster.servers) {
     const listed = await dumpKeys(address, cluster.config, (stored) => {
       if (cluster.ownerOf(stored) !== name) return;
       const key = stored.slice(cluster.namespace.length);
-      anyHashed ||= /^[0-9a-f]{32}$/.test(key);
+      if (/^[0-9a-f]{32}$/.test(key) && hashed.size < MAX_KEYS) hashed.add(stored);
       consider(Buffer.from(key, 'latin1'));
     });
     if (!listed) unlisted.push(name);
   }
 
   // A hashed key cannot be read back from the server either, but its row still spells it.
-  if (postgres && (anyHashed || unlisted.length > 0)) {
+  if (postgres && (hashed.size > 0 || unlisted.length > 0)) {
     await withSession(sessionUrl(postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, (db) =>
       forEachWatchedKey(db, watch, (key) => {
         const located = tryLocating(cluster, key);
-        const isHashed = located?.key !== cluster.namespace + Buffer.from(key).toString('latin1');
-        if (located && (isHashed || unlisted.includes(located.server.name))) consider(key);
+        if (located && (hashed.delete(located.key) || unlisted.includes(located.server.name))) consider(key);
       }),
     );
   }
-  return { keys: [...new Set(keys)], unlisted };
+  return { keys: [...new Set(keys)], unlisted, unidentified: hashed.size };
 }
 
 /** Undefined for a key that `longKeys: reject` keeps out of the cache. */

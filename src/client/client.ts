@@ -35,6 +35,8 @@ export class Client extends EventEmitter<ClientEvents> {
   /** The layer below, on which the adapters build. Not part of the stable interface. */
   readonly cluster: Cluster;
   readonly #discovery: Discovery | undefined;
+  /** Calls that may send more commands than they have so far. */
+  readonly #unfinished = new Set<Promise<unknown>>();
 
   constructor(readonly config: CacheConfig) {
     super();
@@ -74,7 +76,7 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
   getMany<K extends Key>(keys: Iterable<K>, options?: KeyOptions): Promise<Map<K, string>> {
-    const hits = this.#whenReady(() =>
+    const hits = this.#inSteps(() =>
       gather<K, string>(keys, (key, resolve, reject) => {
         const route = this.cluster.route(key, options?.group);
         route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
@@ -102,7 +104,7 @@ export class Client extends EventEmitter<ClientEvents> {
    * Concurrent misses, in any number of processes, cause one load.
    */
   fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
-    return this.#whenReady(() => fetchText(this.cluster, key, load, options, this.#lose));
+    return this.#inSteps(() => fetchText(this.cluster, key, load, options, this.#lose));
   }
 
   /** Stores the value. False only in `write-once` mode, when the key has one already. */
@@ -127,14 +129,18 @@ export class Client extends EventEmitter<ClientEvents> {
     options?: SetOptions,
   ): Promise<Map<K, boolean>> {
     const values = new Map(entries);
-    return gather(values.keys(), (key, resolve, reject) =>
-      this.set(key, values.get(key) as Value, options).then(resolve, reject),
+    return this.#inSteps(() =>
+      gather(values.keys(), (key, resolve, reject) =>
+        this.set(key, values.get(key) as Value, options).then(resolve, reject),
+      ),
     );
   }
 
   /** Stores the value unless the key has one. */
   add(key: Key, value: Value, options?: StoreOptions): Promise<boolean> {
-    return this.#write(key, options, (route) => add(route, this.#payload(value, options)).then(isStored));
+    return this.#write(key, options, (route) =>
+      this.#inSteps(() => add(route, this.#payload(value, options))).then(isStored),
+    );
   }
 
   /** Stores the value if the key has one. */
@@ -166,7 +172,9 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** What `delete` gave for each key. If any key fails, rejects with a PartialFailure. */
   deleteMany<K extends Key>(keys: Iterable<K>, options?: WriteOptions): Promise<Map<K, boolean>> {
-    return gather(keys, (key, resolve, reject) => this.delete(key, options).then(resolve, reject));
+    return this.#inSteps(() =>
+      gather(keys, (key, resolve, reject) => this.delete(key, options).then(resolve, reject)),
+    );
   }
 
   /** The counter's new value, or undefined if there is none. Wraps at 2^64. */
@@ -242,6 +250,7 @@ export class Client extends EventEmitter<ClientEvents> {
   /** Lets the commands in flight finish, then closes every socket, so that the process can exit. */
   async close(): Promise<void> {
     if (this.#discovery) await this.#discovery.stop();
+    if (this.#unfinished.size > 0) await Promise.allSettled(this.#unfinished);
     await this.cluster.close();
   }
 
@@ -255,6 +264,14 @@ export class Client extends EventEmitter<ClientEvents> {
     } catch (error) {
       return Promise.reject(error);
     }
+  }
+
+  #inSteps<T>(work: () => Promise<T>): Promise<T> {
+    const call = this.#whenReady(work);
+    const forget = () => this.#unfinished.delete(call);
+    this.#unfinished.add(call);
+    call.then(forget, forget);
+    return call;
   }
 
   #read<T>(
@@ -297,7 +314,7 @@ export class Client extends EventEmitter<ClientEvents> {
     delta: number | bigint,
     { group, initial, ttl = 0 }: CounterOptions = {},
   ) {
-    return this.#whenReady(() => {
+    return this.#inSteps(() => {
       const route = this.cluster.route(key, group);
       const step = checkUint64('a delta', delta);
       if (initial === undefined) return count(route, verb, step);

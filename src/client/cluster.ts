@@ -2,7 +2,7 @@ import { ignore } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
 import type { ByteString } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
-import { type Key, keyBytes, sendableKey } from '../placement/keys.js';
+import { checkedKeyBytes, type Key, keyBytes, sendableKey } from '../placement/keys.js';
 import { Placement } from '../placement/placement.js';
 import type { Command, ReplyTo } from '../protocol/protocol.js';
 import type { Connection } from './connection.js';
@@ -62,7 +62,7 @@ export class Cluster {
     const sendable = this.#sendable(key);
     return {
       key: this.namespace + sendable,
-      server: pick(this.#layout, group === undefined ? sendable : keyBytes(group)),
+      server: pick(this.#layout, group === undefined ? sendable : checkedKeyBytes(group)),
     };
   }
 
@@ -76,7 +76,7 @@ export class Cluster {
   /** Throws a MemcachedError for a bad key, and for a server that is marked down. */
   route(key: Key, group?: Key): Route {
     const sendable = this.#sendable(key);
-    const hashed = group === undefined ? sendable : keyBytes(group);
+    const hashed = group === undefined ? sendable : checkedKeyBytes(group);
     let server = pick(this.#layout, hashed);
     if (this.config.failover && !server.up && this.servers.some(({ up }) => up))
       server = pick(this.#surviving(), hashed);

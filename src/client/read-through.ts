@@ -7,6 +7,8 @@ import { claim, keepAlive, release } from './lease.js';
 import { type Payload, swap } from './operations.js';
 
 const MAX_POLL_MS = 50;
+/** After this many loads that stored nothing, waiters stop taking turns and all load. */
+const MAX_LEASES_AWAITED = 2;
 
 export interface Loaded<T> {
   result: T;
@@ -71,11 +73,14 @@ export async function replace(route: Route, cas: bigint, payload: Payload | unde
 
 async function findOrLease<T>(read: ReadThrough<T>): Promise<Found> {
   const giveUpAt = performance.now() + read.waitMs;
+  const leases = new Set<bigint>();
   for (let pause = 1; ; pause = Math.min(2 * pause, MAX_POLL_MS)) {
     const route = read.route();
     const present = await route.connection.send({ verb: 'read', key: route.key });
     const { won, item } = present ? { won: false, item: present } : await claim(route);
-    if (won || (item && item.flags !== LEASE_FLAGS) || performance.now() >= giveUpAt) return { route, item };
+    if (won || (item && item.flags !== LEASE_FLAGS)) return { route, item };
+    if (item) leases.add(item.cas);
+    if (leases.size > MAX_LEASES_AWAITED || performance.now() >= giveUpAt) return { route, item };
     await sleep(pause);
   }
 }

@@ -1,13 +1,19 @@
+/** Node fires a longer timer at once. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
 /** Settles as `work` does, or with what `onTimeout` returns or throws once `ms` have passed. */
 export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => U): Promise<T | U> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => {
-      try {
-        resolve(onTimeout());
-      } catch (error) {
-        reject(error);
-      }
-    }, ms);
+    const timer = setTimeout(
+      () => {
+        try {
+          resolve(onTimeout());
+        } catch (error) {
+          reject(error);
+        }
+      },
+      Math.min(ms, LONGEST_TIMER_MS),
+    );
     work.then(
       (value) => {
         clearTimeout(timer);

@@ -21,6 +21,10 @@ export class Inbox<T> {
     this.#reader = undefined;
   }
 
+  takeAll(): T[] {
+    return this.#messages.splice(0);
+  }
+
   take(): Promise<T> {
     if (this.#messages.length > 0) return Promise.resolve(this.#messages.shift() as T);
     if (this.#ended) return Promise.reject(this.#ended);

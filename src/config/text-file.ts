@@ -24,17 +24,29 @@ export function readTextFile(file: string): string {
 }
 
 function decodeText(bytes: Buffer): string {
-  const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
+  const encoding = encodingOf(bytes);
+  const text = encoding ? new TextDecoder(encoding).decode(bytes) : decodeByLine(bytes);
   if (text.includes('\0')) throw new Error('holds NUL characters; save it as UTF-8 text');
   // Files joined with `cat` have marks in the middle, and DOS editors leave a Ctrl-Z at the end.
   const unmarked = text.replaceAll('\ufeff', '').replace(/\r+\n|\r/g, '\n');
   return unmarked.endsWith('\x1a') ? unmarked.slice(0, -1) : unmarked;
 }
 
-function encodingOf(bytes: Buffer): string {
+function encodingOf(bytes: Buffer): string | undefined {
   const [first, second] = bytes;
   // Without a mark, UTF-16 shows by the zero half of its first character, which in a config file is ASCII.
   if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
   if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
-  return isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+  return isUtf8(bytes) ? 'utf-8' : undefined;
+}
+
+/** One Latin-1 comment in a UTF-8 file must not change what the other lines mean. */
+function decodeByLine(bytes: Buffer): string {
+  const lines = bytes
+    .toString('latin1')
+    .split(/(?<=[\r\n])/)
+    .map((line) => Buffer.from(line, 'latin1'));
+  return lines
+    .map((line) => (isUtf8(line) ? line.toString() : new TextDecoder('windows-1252').decode(line)))
+    .join('');
 }

@@ -7,8 +7,8 @@ import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS, releaseSlot } from './slo
 export interface Caller {
   /** Unique among all switches that share the cache. Empty if the switch gave none. */
   id: string;
-  /** For a switch whose hangups we watch. Must not reject. */
-  tookSlot?(key: Buffer, seconds: number): Promise<void>;
+  /** For a switch whose hangups we watch. It comes first, as a slot may be taken with no answer to say so. Must not reject. */
+  noteSlot?(key: Buffer, seconds: number): Promise<void>;
 }
 
 export interface ActionInput {
@@ -108,9 +108,9 @@ async function acquire(
   const limit = requireNumber('the limit', argument, 0, MAX_SLOTS);
   // An MCDTTL of 0 means "never" elsewhere, but a slot that never expires is a leak waiting to happen.
   const seconds = ttl || DEFAULT_SLOT_SECONDS;
+  await caller.noteSlot?.(key, seconds);
   const { outcome, inUse } = await acquireSlot(client, key, caller.id, limit, seconds);
   if (outcome === 'full') return { result: Result.LIMIT_REACHED, value: digits(inUse) };
-  await caller.tookSlot?.(key, seconds);
   const undo = outcome === 'taken' ? () => releaseSlot(client, key, caller.id) : undefined;
   return { result: Result.SUCCESS, value: digits(inUse), undo };
 }

@@ -15,14 +15,16 @@ export function keyBytes(key: Key): ByteString {
   return (typeof key === 'string' ? Buffer.from(key) : key).toString('latin1');
 }
 
+export function checkedKeyBytes(key: Key): ByteString {
+  if ((typeof key === 'string' || Buffer.isBuffer(key)) && key.length > 0) return keyBytes(key);
+  throw new MemcachedError('BAD_KEY_PROVIDED', 'a key or group must be a string or Buffer that is not empty');
+}
+
 /** The one rule for keys: what follows a namespace of `namespaceBytes` on the wire. */
 export function sendableKey(key: Key, namespaceBytes: number, longKeys: 'md5' | 'reject'): ByteString {
   const room = MAX_KEY_BYTES - namespaceBytes;
   if (typeof key === 'string' && key.length <= room && PLAIN_ASCII.test(key)) return key;
-  if ((typeof key !== 'string' && !Buffer.isBuffer(key)) || key.length === 0) {
-    throw new MemcachedError('BAD_KEY_PROVIDED', 'a key must be a string or Buffer that is not empty');
-  }
-  const bytes = keyBytes(key);
+  const bytes = checkedKeyBytes(key);
   if (bytes.length <= room && SENDABLE_BYTES.test(bytes)) return bytes;
   if (longKeys === 'md5') return md5(bytes).toString('hex');
   if (bytes.length > room) {

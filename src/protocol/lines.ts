@@ -87,9 +87,10 @@ export function encodeServerCommand(command: ServerCommand, output: WriteBuffer)
       output.push('version\r\n');
       return;
     case 'auth': {
-      // memcached -Y takes the credentials as the value of a first `set`.
+      // memcached -Y takes the credentials as the value of a first `set`. Without -Y it would store them, so they
+      // expire at once.
       const credentials = Buffer.from(`${command.username} ${command.password}`);
-      output.push(`set auth 0 0 ${credentials.length}\r\n${credentials.toString('latin1')}\r\n`);
+      output.push(`set auth 0 -1 ${credentials.length}\r\n${credentials.toString('latin1')}\r\n`);
     }
   }
 }

@@ -184,7 +184,10 @@ test.each([
     insert into routes values ('two words', 'x')`);
   const dids = [...(await sql('select did from routes')).map(({ did }) => did), 'absent', 'new'];
   for (const did of dids) await lookups.get(lookups.match(`did:${did}`));
-  await client.set('unrelated', 'x');
+  await client.setMany([
+    ['unrelated', 'x'],
+    ['did:no such row', 'x'],
+  ]);
   await sql(`update routes set target = 'changed' where did in ('100', 'two words'); delete from routes where did = '200';
     insert into routes values ('new', 'x')`);
 
@@ -196,6 +199,7 @@ test.each([
     exit: 3,
     compared,
     stale,
+    unidentified: staleCount === 4 ? 1 : 0,
     share: (compared - staleCount) / compared,
   });
   expect(await json('verify', '--sample', '10')).toMatchObject({ compared: 10 });

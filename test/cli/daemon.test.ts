@@ -78,6 +78,9 @@ test('a reload changes settings and listeners; a bad one changes nothing', async
   const enabled = { gateway: { flushAll: true } };
   expect(await daemon.reload('cache: [')).toContain('not valid YAML');
   const esl = await freePort();
+  expect(await daemon.reload({ postgres: { url: `postgres://127.0.0.1:${esl}/typo` } })).toContain(
+    'cannot be reached',
+  );
   expect(
     await daemon.reload({ ...enabled, listen: { ...written.listen, esl, http: memcached.port } }),
   ).toContain('cannot listen');
@@ -123,13 +126,39 @@ test.each(['a reload', 'a restart'])(
   },
 );
 
+test('work that was parked under the old servers does not leave those stale', async () => {
+  const { start, on, sql, memcacheds, drained } = await setUp();
+  const daemon = await start(on(0, 1));
+  await daemon.targets();
+  await memcacheds[1].freeze();
+  await sql('select mcd.memcache_delete(did) from routes');
+  await until(async () => (await sql('select from mcd.parked')).length);
+  await sql(`update routes set target = 'second'`);
+  await until(async () => (await sql('select from mcd.outbox')).length === 0);
+  expect(await daemon.reload(on(0, 1, 2))).toBe('reloaded');
+  await until(() => daemon.logs('this invalidator is active').length === 2);
+  memcacheds[1].thaw();
+  await drained();
+  expect([await daemon.reload(on(0, 1)), await daemon.targets()]).toEqual(['reloaded', ['second']]);
+});
+
+test('a namespace that begins with the old one is swept too', async () => {
+  const { start, on } = await setUp();
+  const daemon = await start(on(0));
+  const cache = { ...on(0).cache, namespace: 'v2:' };
+  await clientOf(cache).setMany(DIDS.map((did) => [`did:${did}`, 'stale']));
+  expect([await daemon.reload({ cache }), await daemon.targets()]).toEqual(['reloaded', ['first']]);
+});
+
 test('while daemons disagree about the servers, neither serves a stale value', async () => {
-  const { start, on, route } = await setUp();
+  const { start, on, route, sql, drained } = await setUp();
   const daemons = [await start(on(0, 1)), await start(on(2, 0, 1))];
   for (const target of ['second', 'third']) {
     await route(target);
     for (const daemon of daemons) expect(await daemon.targets()).toEqual([target]);
   }
+  await sql(`select mcd.memcache_set(did, text 'queued') from routes`).then(() => drained());
+  expect((await clientOf(on(0, 1).cache).getMany(DIDS)).size).toBe(DIDS.length);
 });
 
 test('a new server that will not list its keys is flushed, and one that is down is swept when it returns', async () => {

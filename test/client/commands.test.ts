@@ -123,6 +123,7 @@ describe.each([
       strict.get('two words'),
       strict.get(''),
       strict.get(undefined),
+      strict.get('k', { group: 42 }),
       strict.set('k', 5),
       strict.set('k', 'v', { ttl: -1 }),
       strict.set('k', 'v', { ttl: '5\r\nflush_all' }),
@@ -134,8 +135,8 @@ describe.each([
       strict.get('text'),
     ]);
     const outcomes = results.map((result) => result.reason?.code ?? result.value);
-    expect(outcomes).toEqual([39, 33, 33, 33, 38, 38, 38, 38, 38, 38, 9, 37, 'abc']);
-    expect(results[10].reason.server).toBe(memcached.address);
+    expect(outcomes).toEqual([39, 33, 33, 33, 33, 38, 38, 38, 38, 38, 38, 9, 37, 'abc']);
+    expect(results[11].reason.server).toBe(memcached.address);
   });
 
   test('getMany skips misses and keeps the order', async () => {

@@ -116,6 +116,19 @@ test('past maxPending it refuses at once', async () => {
   expect(results.map(({ reason }) => reason?.code)).toEqual([undefined, undefined, 17]);
 });
 
+test('close() also waits for calls of several steps', async () => {
+  const client = clientOf({ servers: (await ownMemcached()).address });
+  const entries = Array.from({ length: 1200 }, (_, at) => [`k${at}`, 'v']);
+  const calls = [
+    client.setMany(entries).then(({ size }) => size),
+    client.incr('n', 1, { initial: 5 }),
+    client.add('k0', 'w'),
+    client.fetch('f', () => 'v'),
+  ];
+  await client.close();
+  expect(await Promise.all(calls)).toEqual([1200, 5n, false, 'v']);
+});
+
 test('close() finishes what is in flight and lets the process exit; no adapter was loaded', async () => {
   const memcached = await ownMemcached();
   const script = `

@@ -112,6 +112,29 @@ describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
     expect(await other.get('k')).toBe('third');
   });
 
+  test('behind loads that store nothing, waiters do not queue up', async () => {
+    const { client } = await setUp();
+    const finishers = [];
+    const load = () => new Promise((finish) => finishers.push(finish));
+    const all = Promise.all(
+      Array.from({ length: 20 }, () =>
+        client.fetch('k', load, {
+          waitMs: Number.POSITIVE_INFINITY,
+          loadTimeoutMs: Number.POSITIVE_INFINITY,
+        }),
+      ),
+    );
+    for (const turn of [1, 2]) {
+      await until(() => finishers.length === turn);
+      const polls = client.metrics()[0].misses;
+      await until(() => client.metrics()[0].misses > polls + 60);
+      finishers[turn - 1](undefined);
+    }
+    await until(() => finishers.length === 20);
+    for (const finish of finishers) finish(undefined);
+    expect(new Set(await all)).toEqual(new Set([undefined]));
+  });
+
   test('"nothing" is cached only on request, and is no value', async () => {
     const { client } = await setUp();
     const load = vi.fn(() => undefined);

@@ -46,6 +46,10 @@ test.each(['meta', 'text'])('%s with memcached -Y', async (protocol) => {
     .catch((error) => error);
   expect([refused.code, refused.message.includes('hunter2')]).toEqual([41, false]);
   await expect(login({}).get('k')).rejects.toMatchObject({ code: 41 });
+
+  const open = await ownMemcached();
+  await login({ servers: open.address, username: 'ann', password: 'sesame' }).get('k');
+  expect(await open.peek('auth')).toBeUndefined();
 });
 
 test('IPv6', async (context) => {

@@ -91,6 +91,7 @@ test.each([
   ['CRLF', Buffer.from(SAMPLE.replaceAll('\n', '\r\n'))],
   ['CR', Buffer.from(SAMPLE.replaceAll('\n', '\r'))],
   ['Latin-1', Buffer.from(SAMPLE, 'latin1')],
+  ['one Latin-1 comment', Buffer.concat([Buffer.from('# José\n', 'latin1'), Buffer.from(SAMPLE)])],
   ['UTF-16', Buffer.from(`\ufeff${SAMPLE}`, 'utf16le')],
   ['UTF-16 without a mark', Buffer.from(SAMPLE, 'utf16le')],
   ['UTF-16BE', Buffer.from(`\ufeff${SAMPLE}`, 'utf16le').swap16()],

@@ -79,6 +79,7 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
     '50% off',
     '%41 %e9',
     '-ERR no',
+    '_undef_',
     `O'Hara "Bob"`,
     'a,b',
     'C:\\new\\',

@@ -28,14 +28,17 @@ test('the command limit follows the release', () => {
   expect(limits).toEqual([2047, 8191, 2047, 8191, 8191, 2047, 2047]);
 });
 
-test.each(['a\nb', 'a\n', 'a\n\nb', 'a\nagi_arg_1: other'])(
-  '%j is refused, not stored cut short',
-  async (value) => {
-    const { port, client } = await agentOn('agi');
-    expect(await agi(port, `mcdset,k,${value}`)).toEqual({ MCDRESULT: '122' });
-    expect((await client.getMany(['k', 'other'])).size).toBe(0);
-  },
-);
+test.each([
+  'a\nb',
+  'a\n',
+  'a\n\nb',
+  'a\nagi_arg_1: other',
+  'a\nagi_threadid: 1\nagi_arg_1: other\nagi_arg_2: b',
+])('%j is refused, not stored cut short', async (value) => {
+  const { port, client } = await agentOn('agi');
+  expect(await agi(port, `mcdset,k,${value}`)).toEqual({ MCDRESULT: '122' });
+  expect((await client.getMany(['k', 'other'])).size).toBe(0);
+});
 
 test.each(['Jos\xe9', '\xf0\x9f\x93', 'two\nlines', 'x\nagi_network_script: mcddelete'])(
   'a caller named %j is served',
@@ -46,6 +49,22 @@ test.each(['Jos\xe9', '\xf0\x9f\x93', 'two\nlines', 'x\nagi_network_script: mcdd
     expect(set).toEqual({ V: 'Jos\xe9', MCDRESULT: '0' });
   },
 );
+
+test.each([
+  'x\n\ny',
+  'x\nagi_arg_1: other\n',
+  'x\nagi_arg_1: W\nagi_arg_2: other\n\nx',
+  'x\nagi_arg_1: other\n\n200 result=0\nx',
+])('a caller named %j cannot choose the key', async (calleridname) => {
+  const { port, client } = await agentOn('agi');
+  await client.setMany([
+    ['k', 'mine'],
+    ['other', 'theirs'],
+  ]);
+  expect(await agi(port, 'mcdget,V,k', { headers: { calleridname } })).toEqual({ V: 'mine', MCDRESULT: '0' });
+  expect(await agi(port, 'mcddelete,k', { headers: { calleridname } })).toEqual({ MCDRESULT: '0' });
+  expect([...(await client.getMany(['k', 'other'])).keys()]).toEqual(['other']);
+});
 
 test('HANGUP and blank lines before a reply are passed over', async () => {
   const { port } = await agentOn('agi');

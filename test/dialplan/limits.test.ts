@@ -107,7 +107,8 @@ describe('the hangup watcher, against the recorded switch', () => {
   const RECORDED_CALL = '5567719e-b14c-4920-b53c-41e2355dd8d9';
 
   async function setUp(password = 'labpass') {
-    const { client } = await agentOn('esl');
+    const link = closing(await startLink((await ownMemcached()).port));
+    const client = clientOf({ servers: link.address });
     const port = portOf(
       closing(await startEslAgent({ address: '0', services: { client }, noteSlots: true })),
     );
@@ -134,7 +135,7 @@ describe('the hangup watcher, against the recorded switch', () => {
     const acquire = (call) =>
       pbx.live.add(call) &&
       switches.esl.act(port, 'mcdacquire', { variable, key: 'two words', argument: '2', call });
-    return { pbx, server, watcher, acquire, log };
+    return { pbx, server, watcher, acquire, log, link };
   }
 
   test('it releases at hangup, and catches up after a reconnect', async () => {
@@ -151,6 +152,17 @@ describe('the hangup watcher, against the recorded switch', () => {
     pbx.live.delete('b');
     await until(async () => (await acquire('d'))[0] === 0);
     expect(await acquire('e')).toEqual([121, '2']);
+  });
+
+  test('it releases a slot whose taking was never confirmed', async () => {
+    const { pbx, watcher, acquire, link } = await setUp();
+    await until(() => watcher.connected);
+    link.holdFrom(/^ms [0-9a-f]{32} /);
+    expect(await acquire(RECORDED_CALL)).toEqual([31, '']);
+    link.release();
+    await until(async () => (await acquire('b'))[1] === '2');
+    pbx.socket.write(destroyEvent);
+    await until(async () => (await acquire('c'))[0] === 0);
   });
 
   test('a wrong password is named as the cause, and not printed', async () => {

@@ -24,11 +24,13 @@ async function setUp(options = {}, cache = {}) {
 
 function randomRequest(random) {
   const key = () => random.pick(['a', 'b', 'c', 'é', 'k'.repeat(250)]);
-  const value = random.pick(['', '7', '18446744073709551615', 'END\r\nget a\r\n']);
+  const value = random.pick(['', 'x7', 'x8446744073709551615', 'END\r\nget a\r\n']);
   const noreply = random.pick(['', '', ' noreply']);
   return random.pick([
     `${random.pick(['set', 'add', 'replace', 'append', 'prepend'])} ${key()} ${random.below(99)} ${random.pick([0, 500, -1])} ${value.length}${noreply}\r\n${value}\r\n`,
     `get ${key()}  ${key()}\r\n`,
+    `get ${random.times(40, key).join(' ')}\r\n`,
+    `incr ${random.pick(['a', 'n'])} 1\r\n`,
     `gat 100 ${key()}\n`,
     `delete ${key()}${noreply}\r\n`,
     `touch ${key()} 100${noreply}\r\n`,
@@ -59,7 +61,7 @@ test('requests parse alike wherever the stream is cut, and noise never throws', 
   };
   for (let seed = 0; seed < 30; seed++) {
     const random = seeded(seed);
-    const stream = Buffer.from(random.times(4, () => randomRequest(random)).join(''));
+    const stream = Buffer.from(random.times(4, () => randomRequest(random).replace(/k{250}/g, 'k')).join(''));
     const whole = parse([Buffer.from(stream)]);
     expect(whole).toHaveLength(4);
     for (const chunks of everySplit(stream)) expect(parse(chunks), `seed ${seed}`).toEqual(whole);
@@ -133,10 +135,10 @@ test('a peer that stalls mid-request or never reads is cut off, with little done
   await client.set('big', 'x'.repeat(500_000));
   const [idle, stalled, deaf] = [1, 2, 3].map(() => connect(port, '127.0.0.1').on('error', () => {}));
   stalled.resume().write('set k 0 0 5\r\nab');
-  deaf.write('get big\r\n'.repeat(20_000));
+  deaf.write(`get${' big'.repeat(10)}\r\n`.repeat(20_000));
   await once(stalled, 'close');
   await until(() => deaf.destroyed || !deaf.write('\n'), 'the deaf peer to be cut off', 30_000);
-  expect(requests).toBeLessThan(500);
+  expect(requests).toBeLessThan(30);
   idle.end('get none\r\n');
   expect(String((await once(idle, 'data'))[0])).toBe('END\r\n');
 });

@@ -83,7 +83,13 @@ test('values cross byte for byte or get their code, whatever the caller is named
     extension('set', 'Gosub(mcdset,s,1(k,${BASE64_DECODE(${IN})}))', 'UserEvent(Done,Result: ${MCDRESULT})'),
     extension('shell', 'Gosub(mcdget,s,1(CALLERID(name),k))', 'UserEvent(Done,Result: ${MCDRESULT})'),
   );
-  const names = [Buffer.from('Jos\xe9', 'latin1'), Buffer.from([0xf0, 0x9f, 0x93]), '50% off', 'two\nlines'];
+  const names = [
+    Buffer.from('Jos\xe9', 'latin1'),
+    Buffer.from([0xf0, 0x9f, 0x93]),
+    '50% off',
+    'x\nagi_arg_1: other\n',
+    'x\n\n200 result=1 (1,LnYy,Lg==,Lg==,Lg==)\nx',
+  ];
   const plain = [
     '50% off',
     `O'Hara "Bob`,
@@ -108,7 +114,7 @@ test('values cross byte for byte or get their code, whatever the caller is named
       .update(Result === '0' ? value : '')
       .digest('hex');
     expect(
-      await pbx.call('get@test', { NAME: base64(names[at % 4]) }).reported(),
+      await pbx.call('get@test', { NAME: base64(names[at % names.length]) }).reported(),
       String(value),
     ).toMatchObject({ Result, Digest });
   }

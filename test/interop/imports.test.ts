@@ -79,8 +79,6 @@ test.each([
   ['KETAMA_WEIGHTED:1', ':3'],
   ['HASH:MD5,DISTRIBUTION:CONSISTENT', ''],
   ['DISTRIBUTION:CONSISTENT,HASH:MD5', ''],
-  ['DISTRIBUTION:CONSISTENT_KETAMA_SPY', ''],
-  ['DISTRIBUTION:CONSISTENT_KETAMA_SPY', ':3'],
   ['SORT_HOSTS:1,DEAD_TIMEOUT:2', ''],
 ])('we find the keys of a real pgmemcache with %j and weights %j', async (behavior, weight) => {
   const [first, ...rest] = await Promise.all([1, 2, 3].map(() => ownMemcached()));

@@ -11,7 +11,7 @@ int main(int argc, char **argv) {
     const char *what = argv[at], *value = argv[at + 1];
     char host[256];
     unsigned first, second;
-    if (!strcmp(what, "options")) memc = memcached(value, strlen(value));
+    if (!strcmp(what, "options")) memc = memcached(*value ? value : NULL, strlen(value));
     else if (!strcmp(what, "namespace")) memcached_callback_set(memc, MEMCACHED_CALLBACK_NAMESPACE, value);
     else if (!strcmp(what, "behavior") && sscanf(value, "%u %u", &first, &second) == 2)
       memcached_behavior_set(memc, first, second);

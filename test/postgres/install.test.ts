@@ -84,6 +84,10 @@ test("uninstall does not take the user's objects along", async () => {
   const { sql, config } = await bridge();
   await sql('create view mine as select * from mcd.backlog');
   await expect(uninstall(config)).rejects.toThrow('view mine depends on');
+  await sql(
+    'drop view mine; create table mcd.invoices (id int); create function mcd.watch_out() returns int language sql as $$ select 1 $$',
+  );
+  await expect(uninstall(config)).rejects.toThrow(/table mcd.invoices depends on.*watch_out/s);
   expect(await install(config)).toEqual([]);
 });
 

@@ -70,6 +70,8 @@ test('immediate mode acts at once, with real results', async () => {
   await sql('rollback');
   expect(await memcached.ttl('k')).toBeCloseTo(90 * 86_400, -1);
   expect(await memcached.peek('gone')).toBeUndefined();
+  await sql(`reset mcd.mode; begin read only; select memcache_delete('k'); commit`);
+  expect(await memcached.peek('k')).toBeUndefined();
   await expect(sql(`set mcd.mode = 'now'; select memcache_delete('k')`)).rejects.toThrow('mcd.mode must be');
 });
 

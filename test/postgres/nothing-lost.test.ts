@@ -170,11 +170,12 @@ test.each([
   ['as it reads the token', /ms k 0 ME/],
   ['as it stores', /ms k 3 .*C\d+/],
 ])('a daemon deposed %s cannot put an older value over a newer', async (_, moment) => {
-  const { client, sql, memcached, daemon, drained } = await bridge({ cache: { timeoutMs: 60_000 } });
+  const { client, sql, memcached, daemon, drained } = await bridge();
   const link = closing(await startLink(memcached.port));
-  const deposed = await daemon({ cache: { servers: link.address, timeoutMs: 60_000 } });
+  const cache = { servers: link.address, timeoutMs: 60_000 };
+  const deposed = await daemon({ cache });
   await active(deposed);
-  await daemon();
+  await daemon({ cache });
   link.holdFrom(moment);
   await sql(`select mcd.memcache_set('k', 'old')`);
   await until(link.holding);

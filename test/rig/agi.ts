@@ -21,7 +21,11 @@ export function agiEnvironment(request: string, headers: Record<string, string> 
     version: '22.10.1',
     callerid: '4930100',
     calleridname: 'unknown',
-    threadid: '1',
+    ...Object.fromEntries(
+      'callingpres callingani2 callington callingtns dnid rdnis context extension priority enhanced accountcode threadid'
+        .split(' ')
+        .map((name) => [name, '0']),
+    ),
     ...headers,
     ...Object.fromEntries(args.map((arg, at) => [`arg_${at + 1}`, arg])),
   };

@@ -2,9 +2,8 @@ import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
-import { EventSocket } from '../../adapters/freeswitch/event-socket.js';
+import { authenticate, EventSocket } from '../../adapters/freeswitch/event-socket.js';
 import { percentDecode } from '../../adapters/freeswitch/frames.js';
-import { authenticate } from '../../adapters/freeswitch/hangup-watcher.js';
 import { accepts, freePort, Process, tempFolder, until } from './process.js';
 
 export const FREESWITCH_BIN = process.env.FREESWITCH_BIN;

@@ -31,13 +31,14 @@ export async function startLink(targetPort: number) {
   let held: (() => void)[] | undefined;
   let holdFrom: RegExp | undefined;
   const server = await fakeServer((client) => {
-    const state = { silent: false };
+    const state = { silent: false, holding: false };
     const upstream = connect({ port: targetPort, host: '127.0.0.1', noDelay: true }).on('error', () => {});
-    const pass = (action: () => void) => (state.silent ? undefined : held ? held.push(action) : action());
+    const pass = (action: () => void) =>
+      state.silent ? undefined : held && state.holding ? held.push(action) : action();
     open.add(state);
     upstreams.add(upstream);
     client.on('data', (chunk) => {
-      if (holdFrom?.test(chunk.toString('latin1'))) held ??= [];
+      if (!held && holdFrom?.test(chunk.toString('latin1'))) [held, state.holding] = [[], true];
       pass(() => upstream.write(chunk));
     });
     upstream.on('data', (chunk) => pass(() => client.write(chunk)));
@@ -50,7 +51,7 @@ export async function startLink(targetPort: number) {
     silence() {
       for (const state of open) state.silent = true;
     },
-    /** Delays all traffic, from the first write that matches until `release`. */
+    /** Delays the first connection to write a match, from that write until `release`. */
     holdFrom(pattern: RegExp) {
       holdFrom = pattern;
     },

@@ -22,9 +22,8 @@ export class Drain {
   /** Takes up what a predecessor has parked. */
   async resume(): Promise<void> {
     for (const server of await this.outbox.parkedServers()) {
-      // It has left the list, so it will never get what waited for it.
-      if (!this.courier.cluster.servers.some(({ name }) => name === server))
-        await this.placements.distrust(server);
+      // They may have been parked under another placement, and a key that has moved will not be cleared there.
+      await this.placements.distrustElsewhere(server);
       this.#start(new Lane(server));
     }
   }
@@ -34,6 +33,8 @@ export class Drain {
     const batch = await this.outbox.read();
     if (batch.entries.length === 0) return batch;
 
+    // First, in case another placement has one of our servers under another name.
+    await this.placements.clearElsewhere(batch.entries);
     const parking: Parking = [];
     const arrivals: (() => void)[] = [];
     const shares = [...sortByServer(batch.entries, this.courier)];
@@ -45,7 +46,6 @@ export class Drain {
         parking.push([server.name, jobs.map(({ entry }) => entry)]);
       }),
     );
-    await this.placements.clearElsewhere(batch.entries);
     await this.outbox.acknowledge(batch, parking);
     for (const arrived of arrivals) arrived();
 

@@ -80,24 +80,26 @@ export class Placements {
       const deletes = entries.map(
         (entry): Entry => (entry.op === 'flush' ? entry : { ...entry, op: 'delete' }),
       );
-      const clearing = [...sortByServer(deletes, courier)].map(async ([server, jobs]) => {
+      const clearing = [...sortByServer(deletes, courier)].map(async ([server, all]) => {
+        const jobs = all.filter(({ key }) => !this.#isOurs(server.name, key, cluster));
+        if (jobs.length === 0) return;
         const delivery = deliver(server, jobs, courier).then(
           () => true,
           () => false,
         );
         if (!(await within(patienceMs(jobs.length), delivery, () => false)))
-          await this.distrust(server.name, rules);
+          await this.distrustElsewhere(server.name, rules);
       });
       await Promise.all(clearing);
     }
   }
 
-  /** Under the given placement, or under all. */
-  async distrust(server: string, rules?: string): Promise<void> {
+  /** Under the given placement, or under all but ours. */
+  async distrustElsewhere(server: string, rules?: string): Promise<void> {
     await this.#db.query(
       `update mcd.placements set trusted = array_remove(trusted, $1)
-       where $1 = any (trusted) and rules = coalesce($2::jsonb, rules)`,
-      [server, rules],
+       where $1 = any (trusted) and rules <> $3 and rules = coalesce($2::jsonb, rules)`,
+      [server, rules, this.#rules],
     );
   }
 
@@ -121,6 +123,13 @@ export class Placements {
     this.#refreshedAt = startedAt;
   }
 
+  /** Whether our own delivery goes to the same place, where a delete would undo a queued store. A flush has no key. */
+  #isOurs(server: string, key: ByteString | undefined, theirs: Cluster): boolean {
+    const ours = this.#cluster;
+    if (key === undefined) return ours.servers.some(({ name }) => name === server);
+    return ours.namespace === theirs.namespace && ours.ownerOf(key) === server;
+  }
+
   #clusterFor(rules: Row['rules']): Cluster {
     return new Cluster({ ...this.#cluster.config, ringHash: undefined, weightedRing: undefined, ...rules });
   }
@@ -133,7 +142,9 @@ export class Placements {
     const cluster = this.#cluster;
     const courier = { cluster, log: this.#log, confirm: async () => {} };
     const vouching = others
-      .filter(({ trusted }) => trusted.includes(server.name))
+      .filter(
+        ({ rules, trusted }) => rules.namespace === cluster.config.namespace && trusted.includes(server.name),
+      )
       .map(({ rules }) => this.#clusterFor(rules));
     const doomed: ByteString[] = [];
     let swept = 0;

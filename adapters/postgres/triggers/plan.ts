@@ -27,7 +27,7 @@ interface InstalledTrigger {
   cloned: boolean;
 }
 
-const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and starts_with(p.proname, 'watch_')`;
+const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and p.proname ~ '^watch_.*_[0-9a-f]{8}_[a-z]+$'`;
 
 export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Step[]> {
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');

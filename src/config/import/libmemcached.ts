@@ -12,7 +12,9 @@ const TOKEN =
 const unquote = (text: string) => text.replace(/^"(.*)"/, '$1');
 
 export function readOptionFile(file: string): Imported {
-  return new OptionReader().readFile(file, undefined).finish();
+  const imported = new OptionReader().readFile(file, undefined).finish();
+  const isEmpty = Object.keys(imported.options).length + imported.notes.length === 0;
+  return isEmpty ? refuse({ file }, undefined, 'it has no options') : imported;
 }
 
 export function readOptionString(text: string, name: string): Imported {
