@@ -155,12 +155,14 @@ as $$ begin return decode(mcd.call('get ' || mcd.key_hex(mcd.utf8(key))), 'hex')
 create function mcd.memcache_get_multi(keys text[], out key text, out value text) returns setof record
 language plpgsql strict security definer set search_path = pg_catalog, pg_temp as $$
 declare
+  answer text;
   found_values text[];
 begin
   if '' = any (keys) then perform mcd.key_hex(''); end if;
   -- Text that needs no converting can cross the link as it is, which is much quicker.
   if getdatabaseencoding() = 'UTF8' then
-    found_values := mcd.call('texts ' || to_json(keys))::text[];
+    answer := mcd.call('texts ' || to_json(keys));
+    found_values := case when ascii(answer) = 1 then (string_to_array(answer, chr(1), chr(2)))[2:] else answer::text[] end;
   else
     found_values := mcd.read_many(array(select mcd.utf8(k) from unnest(keys) k));
   end if;

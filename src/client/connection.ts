@@ -231,6 +231,8 @@ export class Connection {
     if (command.verb === 'get' || command.verb === 'read') {
       if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags))) tally.misses++;
       else tally.hits++;
+    } else if (command.verb === 'getMany') {
+      for (const value of reply as unknown[]) tally[value === undefined ? 'misses' : 'hits']++;
     }
     resolve(reply);
   }

@@ -33,11 +33,11 @@ export class ReadBuffer {
     return found < end ? found : -1;
   }
 
-  /** As UTF-8 or, with `raw`, as a character for each byte. */
-  text(from: number, to: number, raw = false): string {
+  /** As UTF-8. */
+  text(from: number, to: number): string {
     // Long text is much quicker to check and copy than to decode.
-    const asIs = raw || (to - from > 1024 && isAscii(this.bytes.subarray(from, to)));
-    return this.bytes.toString(asIs ? 'latin1' : undefined, from, to);
+    const ascii = to - from > 1024 && isAscii(this.bytes.subarray(from, to));
+    return this.bytes.toString(ascii ? 'latin1' : undefined, from, to);
   }
 
   /** A copy that stays valid after the buffer has moved on. */

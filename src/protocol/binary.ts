@@ -56,6 +56,7 @@ const uint64 = (number: bigint) => uint32(Number(number >> 32n)) + uint32(Number
 const ZERO = uint64(0n);
 
 function opcodeOf(command: Command): number {
+  if (command.verb === 'getMany') return OPCODES.get;
   if (command.verb === 'read') return command.expiry === undefined ? OPCODES.get : OPCODES.getAndTouch;
   return OPCODES[command.verb === 'store' ? command.mode : command.verb];
 }
@@ -69,6 +70,9 @@ export const binary: Protocol = {
       case 'get':
       case 'delete':
         return send('', command.key);
+      case 'getMany':
+        for (const key of command.keys) send('', key);
+        return;
       case 'read':
       case 'touch':
         return send(command.expiry === undefined ? '' : uint32(command.expiry), command.key);
@@ -96,6 +100,7 @@ export const binary: Protocol = {
   },
 
   decode(command, input) {
+    if (command.verb === 'getMany') return decodeValues(command, input);
     const packet = readPacket(command, input, input.start);
     if (!packet) return INCOMPLETE;
     if (command.verb === 'stats' && packet.status === OK) return decodeStats(command, input);
@@ -153,14 +158,14 @@ function readPacket(command: Command, input: ReadBuffer, start: number): Packet 
   return input.reaches(end) ? { status: bytes.readUInt16BE(start + 6), start, key, value, end } : undefined;
 }
 
-function decodeSuccess(command: Command, input: ReadBuffer, { start, key, value, end }: Packet): Decoded {
+function decodeSuccess(command: Command, input: ReadBuffer, packet: Packet): Decoded {
   const { bytes } = input;
+  const { start, value, end } = packet;
   switch (command.verb) {
     case 'get':
     case 'read': {
-      if (key !== start + HEADER_BYTES + 4) throw protocolError('a value comes without flags');
-      const flags = bytes.readUInt32BE(start + HEADER_BYTES);
-      if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(value, end, command.raw);
+      const flags = flagsOf(input, packet);
+      if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(value, end);
       return { value: input.copy(value, end), flags, cas: bytes.readBigUInt64BE(start + 16) };
     }
     case 'incr':
@@ -188,6 +193,29 @@ function decodeFailure(command: Command, input: ReadBuffer, { status, value, end
   // This is also how `memcached -F` refuses a flush.
   if (status === AUTH_ERROR && command.verb !== 'flush') throw new MemcachedError('AUTH_FAILURE', reason);
   return new Refusal(status === NOT_FOUND ? 'NOT_SUPPORTED' : (REFUSALS[status] ?? 'SERVER_ERROR'), reason);
+}
+
+/** A packet for each key. */
+function decodeValues(command: Command & { keys: unknown[] }, input: ReadBuffer): Decoded {
+  const packets: Packet[] = [];
+  while (packets.length < command.keys.length) {
+    const packet = readPacket(command, input, packets.at(-1)?.end ?? input.start);
+    if (!packet) return INCOMPLETE;
+    packets.push(packet);
+  }
+  input.start = packets.at(-1)?.end ?? input.start;
+  const failed = packets.find(({ status }) => status !== OK && status !== NOT_FOUND);
+  if (failed) return decodeFailure(command, input, failed);
+  return packets.map((packet) =>
+    packet.status === OK && !isMarker(flagsOf(input, packet))
+      ? input.bytes.toString('latin1', packet.value, packet.end)
+      : undefined,
+  );
+}
+
+function flagsOf(input: ReadBuffer, { start, key }: Packet): number {
+  if (key !== start + HEADER_BYTES + 4) throw protocolError('a value comes without flags');
+  return input.bytes.readUInt32BE(start + HEADER_BYTES);
 }
 
 /** A packet for each statistic, and then one without a key. */

@@ -1,7 +1,9 @@
-// What the meta and the classic text protocol share: lines, data blocks, errors and the server-wide commands.
+// What the meta and the classic text protocol share: lines, data blocks, errors, and the commands without a single key.
+
 import { MemcachedError } from '../common/errors.js';
 import type { ReadBuffer } from '../common/read-buffer.js';
-import type { WriteBuffer } from '../common/write-buffer.js';
+import type { ByteString, WriteBuffer } from '../common/write-buffer.js';
+import { isMarker } from './markers.js';
 import {
   type Command,
   type Decoded,
@@ -77,6 +79,10 @@ type ServerCommand = Exclude<Command, { key: string }>;
 
 export function encodeServerCommand(command: ServerCommand, output: WriteBuffer): void {
   switch (command.verb) {
+    case 'getMany':
+      // memcached pauses a connection after 20 commands, but answers one `get` in one go.
+      output.push(`get ${command.keys.join(' ')}\r\n`);
+      return;
     case 'flush':
       output.push(command.expiry ? `flush_all ${command.expiry}\r\n` : 'flush_all\r\n');
       return;
@@ -97,11 +103,36 @@ export function encodeServerCommand(command: ServerCommand, output: WriteBuffer)
 
 export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lineEnd: number): Decoded {
   if (command.verb === 'stats') return decodeStats(input);
+  if (command.verb === 'getMany') return decodeValues(command.keys, input);
   const line = takeLine(input, lineEnd);
   if (command.verb === 'version' && line.startsWith('VERSION ')) return line.slice(8);
   if (command.verb === 'flush' && line === 'OK') return true;
   if (command.verb === 'auth' && line === 'STORED') return true;
   return refusalOrThrow(line);
+}
+
+/** The hits come in the order of the keys. Values are cut out only once all of them are here. */
+function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
+  const hits: { at: number; from: number; to: number }[] = [];
+  for (let start = input.start, next = 0; ; ) {
+    const end = findLine(input, start);
+    if (end < 0) return INCOMPLETE;
+    const line = lineText(input, start, end);
+    const [word, key = '', flags, size] = line.split(' ');
+    if (word !== 'VALUE') {
+      input.start = end + 1;
+      if (line !== 'END') return refusalOrThrow(line);
+      const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
+      for (const { at, from, to } of hits) values[at] = input.bytes.toString('latin1', from, to);
+      return values;
+    }
+    const at = keys.indexOf(key, next);
+    if (at < 0) throw protocolError("the reply is another key's");
+    const [from, to] = [end + 1, end + 1 + Number(size)];
+    if (!hasBlock(input, from, to - from)) return INCOMPLETE;
+    if (!isMarker(Number(flags))) hits.push({ at, from, to });
+    [start, next] = [to + 2, at + 1];
+  }
 }
 
 function decodeStats(input: ReadBuffer): Decoded {

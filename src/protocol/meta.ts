@@ -122,7 +122,7 @@ function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Deco
 
   const to = from + size;
   input.start = to + 2;
-  if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(from, to, command.raw);
+  if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(from, to);
   if (command.verb === 'read') return { value: input.copy(from, to), flags, cas };
   return parseUint64(bytes.toString('latin1', from, to));
 }

@@ -26,8 +26,10 @@ export interface StoreCommand {
 
 /** What can be asked of a server. Keys are final, and an `expiry` is in memcached's own terms. */
 export type Command =
-  /** The value as text or, with `raw`, as a ByteString. A marker reads as a miss. */
-  | { verb: 'get'; key: ByteString; raw?: boolean }
+  /** The value as text; a marker reads as a miss. */
+  | { verb: 'get'; key: ByteString }
+  /** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
+  | { verb: 'getMany'; keys: ByteString[] }
   /** The whole item, markers included. With `expiry`, also touches it. */
   | { verb: 'read'; key: ByteString; expiry?: number }
   | StoreCommand
@@ -41,6 +43,7 @@ export type Command =
 
 interface Replies {
   get: string | undefined;
+  getMany: (ByteString | undefined)[];
   read: Item | undefined;
   store: StoreResult;
   delete: boolean;

@@ -92,6 +92,6 @@ function decodeValue(
   if (input.bytes.toString('latin1', to + 2, end) !== END)
     throw protocolError('a value is not followed by END');
   input.start = end;
-  if (command.verb === 'get') return isMarker(Number(flags)) ? undefined : input.text(from, to, command.raw);
+  if (command.verb === 'get') return isMarker(Number(flags)) ? undefined : input.text(from, to);
   return { value: input.copy(from, to), flags: Number(flags), cas: parseUint64(cas) };
 }

@@ -146,6 +146,11 @@ describe.each([
       ['a', '1'],
     ]);
     expect((await client.getMany([])).size).toBe(0);
+    await client.fetch('absent', () => undefined, { absentTtl: 60 });
+    const inOneCommand = client.cluster
+      .route('a')
+      .connection.send({ verb: 'getMany', keys: ['none', 'a', 'absent', 'a'] });
+    expect(await inOneCommand).toEqual([undefined, '1', undefined, '1']);
   });
 
   test('thousands of pipelined commands each get their own reply', async () => {

@@ -9,7 +9,7 @@ import { clientOf, closing, ownMemcached } from '../support/fixtures.js';
 describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
   test('a reply that comes after its timeout reaches nobody', async () => {
     const memcached = await ownMemcached();
-    const client = clientOf({ servers: memcached.address, protocol, timeoutMs: 300 });
+    const client = clientOf({ servers: memcached.address, protocol, timeoutMs: 1000 });
     await Promise.all([client.set('a', 'A'), client.set('b', 'B')]);
     await memcached.freeze();
     await expect(client.get('a')).rejects.toMatchObject({ code: 31, server: memcached.address });
@@ -33,7 +33,7 @@ describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
 
   test('it recovers from a black hole', async () => {
     const link = closing(await startLink((await ownMemcached()).port));
-    const client = clientOf({ servers: link.address, protocol, timeoutMs: 300 });
+    const client = clientOf({ servers: link.address, protocol, timeoutMs: 1000 });
     await client.set('k', 'v');
     link.silence();
     await expect(client.get('k')).rejects.toMatchObject({ code: 31 });

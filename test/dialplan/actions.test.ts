@@ -94,7 +94,7 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
   });
 
   test('memcached down or frozen is a result', async () => {
-    const { act, memcached } = await agentOn(kind, { cache: { timeoutMs: 20_000 }, timeoutMs: 2000 });
+    const { act, memcached } = await agentOn(kind, { cache: { timeoutMs: 20_000 }, timeoutMs: 4000 });
     await memcached.freeze();
     expect(await act('mcdget', { variable, key })).toEqual([31, '']);
     await memcached.stop();

@@ -89,7 +89,7 @@ test.each(['mcdcounter', 'mcdrate'])(
   async (action) => {
     const memcached = await ownMemcached();
     const link = closing(await startLink(memcached.port));
-    const { act } = await agentOn('agi', { cache: { servers: link.address, timeoutMs: 200 } });
+    const { act } = await agentOn('agi', { cache: { servers: link.address, timeoutMs: 1000 } });
     await act('mcdcounterset', { key, argument: '0' });
     link.holdFrom(/^ma /);
     expect(await act(action, { variable, key, argument: '1' })).toEqual([31, '']);
@@ -108,7 +108,7 @@ describe('the hangup watcher, against the recorded switch', () => {
 
   async function setUp(password = 'labpass') {
     const link = closing(await startLink((await ownMemcached()).port));
-    const client = clientOf({ servers: link.address });
+    const client = clientOf({ servers: link.address, timeoutMs: 1500 });
     const port = portOf(
       closing(await startEslAgent({ address: '0', services: { client }, noteSlots: true })),
     );

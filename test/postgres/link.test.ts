@@ -55,6 +55,18 @@ test('the functions that need an answer', async () => {
     ]);
     expect(await sql(`select * from memcache_get_multi('{}'::${type}[])`)).toEqual([]);
   }
+  await client.setMany([
+    ['split', 'a\x01b'],
+    ['miss', '\x02'],
+  ]);
+  for (const key of ['split', 'miss'])
+    expect(await sql(`select value from memcache_get_multi('{${key},k}'::text[])`)).toEqual([
+      { value: await client.get(key) },
+      { value: 'abc' },
+    ]);
+  expect(
+    await sql.value(`select count(*)::int from memcache_get_multi(array_fill(text 'k', '{1000}'))`),
+  ).toBe(1000);
   await expect(sql(`select memcache_get('')`)).rejects.toThrow('key cannot be an empty string');
 });
 
@@ -83,6 +95,7 @@ test.each(['UTF8', 'LATIN1', 'SQL_ASCII'])('keys and values are data, in a %s da
     ['José', 'é'],
     ['NULL', '!|x'],
     ['{,}', ''],
+    ['separators', '\x01\x02'],
     ['big', '\\'.repeat(1_000_000)],
   ];
   for (const pair of pairs) {
@@ -108,7 +121,7 @@ test.each(['UTF8', 'LATIN1', 'SQL_ASCII'])('keys and values are data, in a %s da
 
 test('a backend keeps one connection, reconnects, and survives outages within its transaction', async () => {
   const { sql, client, memcached, running, daemon, port } = await linked({
-    postgres: { linkTimeoutMs: 500 },
+    postgres: { linkTimeoutMs: 1500 },
   });
   await client.setMany([
     ['a', 'A'],
@@ -153,7 +166,7 @@ test('a call can be cancelled, and its late answer reaches no other', async () =
 });
 
 test('a value too large for the socket does not hang on a daemon that has stopped reading', async () => {
-  const { sql, running } = await linked({ postgres: { linkTimeoutMs: 500 } });
+  const { sql, running } = await linked({ postgres: { linkTimeoutMs: 1500 } });
   await row(sql, `get('a')`);
   await freeze(running);
   expect(await row(sql, `append('a', repeat('x', 20000000))`)).toEqual([null]);

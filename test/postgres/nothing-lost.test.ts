@@ -5,7 +5,7 @@ import { freeze } from '../rig/memcached.js';
 import { changeUrl, queryOnce, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { seeded } from '../rig/random.js';
-import { bridge, closing, sqlSession, stopping } from '../support/fixtures.js';
+import { bridge, clientOf, closing, sqlSession, stopping } from '../support/fixtures.js';
 
 const range = (count) => Array.from({ length: count }, (_, at) => at + 1);
 const gone = (client, key) =>
@@ -77,6 +77,9 @@ test.each(['frozen', 'dead'])('one memcached of three is %s', async (fault) => {
   const keys = await cacheRoutes(rig, 30_000);
   const waiting = keys.filter((key) => client.serverFor(key) === broken.address);
   const others = keys.filter((key) => client.serverFor(key) !== broken.address);
+  // Copies on the wrong servers show whether any of the waiting work is sent there.
+  const decoys = healthy.map(({ address }) => clientOf({ servers: address }));
+  for (const decoy of decoys) await decoy.setMany(waiting.map((key) => [key, 'decoy']));
   await (fault === 'frozen' ? broken.freeze() : broken.stop());
   await sql(`select mcd.memcache_set('${waiting[0]}', 'first'), mcd.memcache_set('${others[0]}', 'first')`);
 
@@ -85,8 +88,7 @@ test.each(['frozen', 'dead'])('one memcached of three is %s', async (fault) => {
   await until(async () => (await client.get(others[0])) === 'first');
   await until(async () => (await rig.backlog()) === waiting.length + 1);
   expect([...(await client.getMany(others)).keys()]).toEqual([others[0]]);
-  const stats = (await Promise.all(healthy.map(({ raw }) => raw('stats\r\n')))).join('');
-  expect(stats.match(/delete_misses \d+/g)).toEqual(['delete_misses 0', 'delete_misses 0']);
+  for (const decoy of decoys) expect((await decoy.getMany(waiting)).size).toBe(waiting.length);
 
   await first.stop('SIGKILL');
   await rig.daemon();

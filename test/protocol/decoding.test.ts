@@ -27,6 +27,7 @@ const spellings = {
   meta: {
     hit: ({ value, flags, cas }) => join(`VA ${value.length} f${flags} c${cas}\r\n`, value, '\r\n'),
     miss: () => 'EN\r\n',
+    missAndHit: (item) => spellings.text.hit(item),
     stored: () => 'HD\r\n',
     exists: () => 'EX\r\n',
     number: (number) => `VA ${String(number).length}\r\n${number}\r\n`,
@@ -36,6 +37,7 @@ const spellings = {
   text: {
     hit: ({ value, flags, cas }) => join(`VALUE k ${flags} ${value.length} ${cas}\r\n`, value, '\r\nEND\r\n'),
     miss: () => 'END\r\n',
+    missAndHit: (item) => spellings.text.hit(item),
     stored: () => 'STORED\r\n',
     exists: () => 'EXISTS\r\n',
     number: (number) => `${number}\r\n`,
@@ -45,6 +47,7 @@ const spellings = {
   binary: {
     hit: ({ value, flags, cas }) => packet(0, 0, { extras: bigEndian(flags, 4), value, cas }),
     miss: () => packet(0, 1, { value: 'Not found' }),
+    missAndHit: (item) => join(spellings.binary.miss(), spellings.binary.hit(item)),
     stored: () => packet(1, 0),
     exists: () => packet(1, 2),
     number: (number) => packet(5, 0, { value: bigEndian(number, 8) }),
@@ -71,6 +74,11 @@ function randomExchange(random, spell) {
     [{ verb: 'get', key }, spell.hit({ ...item, value: Buffer.from(text) }), text],
     [{ verb: 'read', key }, spell.hit(item), item],
     [{ verb: 'get', key }, spell.miss(), undefined],
+    [
+      { verb: 'getMany', keys: ['none', key] },
+      spell.missAndHit(item),
+      [undefined, item.value.toString('latin1')],
+    ],
     [store, spell.stored(), 'stored'],
     [store, spell.exists(), 'exists'],
     [store, spell.tooLarge(), new Refusal('E2BIG', 'object too large for cache')],

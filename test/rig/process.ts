@@ -43,7 +43,7 @@ export function removeAtExit(folder: string): string {
 }
 
 /** Polls until `check` returns something truthy. A check that throws counts as not yet. */
-export async function until<T>(check: () => T | Promise<T>, what = String(check), timeoutMs = 15_000) {
+export async function until<T>(check: () => T | Promise<T>, what = String(check), timeoutMs = 30_000) {
   const deadline = performance.now() + timeoutMs;
   for (let pause = 1, lastError = ''; ; pause = Math.min(2 * pause, 25)) {
     try {

@@ -2,7 +2,7 @@ import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { startEslAgent } from '../../adapters/freeswitch/index.js';
 import { agi } from '../rig/agi.js';
 import { esl } from '../rig/esl.js';
-import { clientOf, closing, ownMemcached } from './fixtures.js';
+import { clientOf, closing, ownMemcached, PATIENT_MS } from './fixtures.js';
 
 export const portOf = ({ address }) => Number(address.split(':').at(-1));
 
@@ -43,7 +43,9 @@ export const switches = {
 export async function agentOn(kind, { cache = {}, ...options } = {}) {
   const memcached = await ownMemcached();
   const client = clientOf({ servers: memcached.address, ...cache });
-  const listener = closing(await switches[kind].start({ address: '0', services: { client }, ...options }));
+  const listener = closing(
+    await switches[kind].start({ address: '0', services: { client }, timeoutMs: PATIENT_MS, ...options }),
+  );
   const port = portOf(listener);
   return {
     memcached,

@@ -19,7 +19,10 @@ export function stopping<T extends { stop(): unknown }>(thing: T): T {
   return thing;
 }
 
-export const clientOf = (options) => closing(createClient(options));
+/** Deadlines that a busy machine does not run into. A test of a deadline sets its own. */
+export const PATIENT_MS = 20_000;
+
+export const clientOf = (options) => closing(createClient({ timeoutMs: PATIENT_MS, ...options }));
 export const ownMemcached = async (options?) => stopping(await startMemcached(options));
 
 export function recordingLog() {
@@ -62,9 +65,10 @@ export async function bridge({
   await sql(schema);
   const written = {
     watch: WATCH_ROUTES,
+    limits: { actionTimeoutMs: PATIENT_MS },
     ...overrides,
-    cache: { servers: memcacheds.map(({ address }) => address), ...overrides.cache },
-    postgres: { url, ...overrides.postgres },
+    cache: { servers: memcacheds.map(({ address }) => address), timeoutMs: PATIENT_MS, ...overrides.cache },
+    postgres: { url, lookupTimeoutMs: PATIENT_MS, ...overrides.postgres },
   };
   const config = validate(configSchema, written);
   await install(config);

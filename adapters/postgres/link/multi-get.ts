@@ -1,27 +1,36 @@
-// The answers to memcache_get_multi: array literals in the order of the keys, with NULL for a miss.
+// The answers to memcache_get_multi: the values in the order of the keys, with NULL for a miss.
 import { isUtf8 } from 'node:buffer';
-import { gatherInOrder } from '../../../src/client/many.js';
+import type { Connection } from '../../../src/client/connection.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
+import type { LookupMatch } from '../../../src/lookups/lookups.js';
 import type { Services } from '../../../src/lookups/services.js';
 import type { Key } from '../../../src/placement/keys.js';
 import type { Answer } from './messages.js';
 
+const KEYS_AT_ONCE = 200;
 const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
 
 const isText = (bytes: ByteString) =>
   !/[\0\x80-\xff]/.test(bytes) || (!bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1')));
 
-/** A text[], for UTF-8 databases, which can take it as it is. */
+const SEPARATOR = '\x01';
+const MISS = '\x02';
+
+/** For UTF-8 databases, which can take text as it is. */
 export async function readTexts(keys: (string | null)[], services: Services): Promise<Answer> {
   const values = await readAll(keys, services);
-  const literal = (keep: (value: ByteString) => boolean) =>
-    `{${values.map((value) => (value !== undefined && keep(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : 'NULL')).join()}}`;
-  const all = literal(() => true);
-  if (isText(all)) return { result: all };
-  return {
-    result: literal(isText),
-    warning: "a value is not text in this database's encoding; memcache_get_bytea can read it",
-  };
+  // Splitting is much quicker than parsing an array, so a leading separator announces that form where it is safe.
+  const joined = values.map((value) => SEPARATOR + (value ?? MISS)).join('');
+  if (isText(joined) && !values.some((value) => value === MISS || value?.includes(SEPARATOR)))
+    return { result: joined || '{}' };
+
+  const element = (value?: ByteString) =>
+    value !== undefined && isText(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : 'NULL';
+  const allText = values.every((value) => value === undefined || isText(value));
+  const warning = allText
+    ? undefined
+    : "a value is not text in this database's encoding; memcache_get_bytea can read it";
+  return { result: `{${values.map(element).join()}}`, warning };
 }
 
 /** A bytea[], for the rest. */
@@ -31,23 +40,47 @@ export async function readBytes(keys: Buffer[], services: Services): Promise<Ans
   return { result: `{${(await readAll(keys, services)).map(element).join()}}` };
 }
 
-async function readAll(
+async function readAll(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
+  const values: (ByteString | undefined)[] = [];
+  for (let size = 0; values.length < keys.length; ) {
+    for (const value of await readSome(keys.slice(values.length, values.length + KEYS_AT_ONCE), services)) {
+      size += value?.length ?? 0;
+      values.push(value);
+    }
+    if (size > MAX_ANSWER_BYTES) throw new Error(`the values come to more than ${MAX_ANSWER_BYTES} bytes`);
+  }
+  return values;
+}
+
+/** With one command to each server. */
+async function readSome(
   keys: (Key | null)[],
   { client, lookups }: Services,
 ): Promise<(ByteString | undefined)[]> {
-  let size = 0;
-  const values = await gatherInOrder<Key | null, ByteString>(keys, (key, resolve, reject) => {
-    const found = (value: ByteString | undefined) => {
-      size += value?.length ?? 0;
-      resolve(size <= MAX_ANSWER_BYTES ? value : undefined);
-    };
-    if (!key?.length) return found(undefined);
+  const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
+  const owned: [at: number, match: LookupMatch][] = [];
+  const shares = new Map<Connection, { places: number[]; keys: ByteString[] }>();
+  keys.forEach((key, at) => {
+    if (!key?.length) return;
     const match = lookups?.match(key);
-    if (lookups && match)
-      return void lookups.get(match).then((value) => found(value?.toString('latin1')), reject);
+    if (match) {
+      owned.push([at, match]);
+      return;
+    }
     const route = client.cluster.route(key);
-    route.connection.submit({ verb: 'get', key: route.key, raw: true }, found, reject);
+    const share = shares.get(route.connection) ?? { places: [], keys: [] };
+    shares.set(route.connection, share);
+    share.places.push(at);
+    share.keys.push(route.key);
   });
-  if (size > MAX_ANSWER_BYTES) throw new Error(`the values come to more than ${MAX_ANSWER_BYTES} bytes`);
+  await Promise.all([
+    ...[...shares].map(async ([connection, share]) => {
+      const found = await connection.send({ verb: 'getMany', keys: share.keys });
+      for (const [index, at] of share.places.entries()) values[at] = found[index];
+    }),
+    ...owned.map(async ([at, match]) => {
+      values[at] = (await lookups?.get(match))?.toString('latin1');
+    }),
+  ]);
   return values;
 }
