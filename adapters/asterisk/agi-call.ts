@@ -39,7 +39,11 @@ export class AgiCall implements Call {
 
   async readRequest(): Promise<ActionRequest> {
     const lines: ByteString[] = [];
-    for (let line = await this.#lines.take(); line !== ''; line = await this.#lines.take()) lines.push(line);
+    for (;;) {
+      const line = this.#lines.takeNow() ?? (await this.#lines.take());
+      if (line === '') break;
+      lines.push(line);
+    }
     let environment = parseEnvironment(lines);
     this.#maxCommandBytes = maxCommandBytes(environment.headers.get('version'));
     const [name = '', option] = (environment.headers.get('network_script') ?? '').toLowerCase().split('?');

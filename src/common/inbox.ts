@@ -21,6 +21,11 @@ export class Inbox<T> {
     this.#reader = undefined;
   }
 
+  /** Undefined if nothing has arrived. */
+  takeNow(): T | undefined {
+    return this.#messages.shift();
+  }
+
   takeAll(): T[] {
     return this.#messages.splice(0);
   }

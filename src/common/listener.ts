@@ -17,7 +17,7 @@ export interface ListenOptions {
 
 /** A peer's conversation. */
 export interface Session {
-  /** Asks it to close the socket once the work in hand is done. Without this, it is simply waited for. */
+  /** For a session that lasts: asks it to close the socket once the work in hand is done. Others are waited for. */
   finish?(): void;
 }
 
@@ -30,6 +30,7 @@ export interface Listener {
   close(graceMs?: number): Promise<void>;
 }
 
+const KEEPALIVE_MS = 30_000;
 const DEFAULT_MAX_CONNECTIONS = 4096;
 
 /** The front door that every adapter shares: who may come in, how many, and how they leave. */
@@ -42,7 +43,7 @@ export async function listen(
   const sessions = new Map<Socket, Session>();
   let admits = isLoopback;
 
-  const server = createServer({ noDelay: true, keepAlive: true, keepAliveInitialDelay: 30_000 }, (socket) => {
+  const server = createServer({ noDelay: true }, (socket) => {
     // A reset is an ordinary way for a call to end. Sessions see it as a close.
     socket.on('error', ignore);
     const peer = socket.remoteAddress;
@@ -52,7 +53,10 @@ export async function listen(
       return;
     }
     socket.on('close', () => sessions.delete(socket));
-    sessions.set(socket, serve(socket));
+    const session = serve(socket);
+    sessions.set(socket, session);
+    // It finds the peers that have vanished. For one short action it would only cost system calls.
+    if (session.finish) socket.setKeepAlive(true, KEEPALIVE_MS);
   });
   server.on('drop', () => {
     log.warn(
