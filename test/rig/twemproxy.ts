@@ -14,7 +14,7 @@ export async function startTwemproxy(servers: string[], settings = {}) {
       pool: { ...settings, listen: `127.0.0.1:${port}`, servers: servers.map((server) => `${server}:1`) },
     }),
   );
-  const args = ['-c', file, '-a', '127.0.0.1', '-s', String(statsPort)];
+  const args = ['-c', file, '-o', `${file}.log`, '-a', '127.0.0.1', '-s', String(statsPort)];
   const child = await new Process(path, args, { env }).ready(() => accepts({ port }));
   return { port, address: `127.0.0.1:${port}`, stop: () => child.stop() };
 }
