@@ -204,6 +204,8 @@ test.each([
   [{ a: '--SERVER=a:port' }, 'a:1: --SERVER: expected host:port'],
   [{ a: "pgmemcache.default_behavior='AUTO_EJECT_HOSTS:1'" }, 'AUTO_EJECT_HOSTS: refused'],
   [{ a: "pgmemcache.sasl_authentication_password='hunter2" }, "a:1: expected name = 'value'"],
+  [{ a: 'pgmemcache.sasl_authentication_username = "ann"' }, "a:1: expected name = 'value'"],
+  [{ a: 'pgmemcache.sasl_authentication_username =' }, "a:1: expected name = 'value'"],
   [{ a: '[general]\n#exec make-config' }, 'a:2: #exec: refused'],
   [{ a: '[general]\n;-- open\nserver=a' }, 'a:2: this ;-- comment is never closed'],
   [{ a: 'modparam("memcached", "servers", CACHE)' }, 'a:1: servers: CACHE is not defined'],
