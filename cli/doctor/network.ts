@@ -28,6 +28,7 @@ export function probeKeys(client: Client): Map<string, string> {
 /** Returns the names of the servers that answer. */
 export async function checkServers(findings: Findings, client: Client): Promise<string[]> {
   const health = await probeServers(client);
+  const keys = probeKeys(client);
   for (const { server, error, code = 0 } of health) {
     const part = `memcached ${server}`;
     if (error) {
@@ -37,7 +38,7 @@ export async function checkServers(findings: Findings, client: Client): Promise<
       continue;
     }
     await findings.attempt(part, undefined, async () => {
-      const route = client.cluster.route(probeKeys(client).get(server) ?? 'mcdbridge:doctor');
+      const route = client.cluster.route(keys.get(server) ?? 'mcdbridge:doctor');
       const cas = (await claim(route)).item?.cas;
       await release(route, cas ?? 0n);
       if (cas === 0n)

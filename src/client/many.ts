@@ -15,7 +15,7 @@ export class PartialFailure<K = string, V = unknown> extends MemcachedError {
     readonly results: Map<K, V>,
   ) {
     const [first] = failures.values();
-    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason ?? first?.message}`;
+    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason}`;
     super('SOME_ERRORS', reason, { server: first?.server, cause: first });
   }
 }

@@ -11,6 +11,11 @@ export function toBytes(value: string | Buffer): Bytes {
   return typeof value === 'string' && Buffer.byteLength(value) !== value.length ? Buffer.from(value) : value;
 }
 
+/** Big-endian, as network protocols have it. */
+export function int32(number: number): ByteString {
+  return String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
+}
+
 /** Collects output, so that it leaves in one system call. */
 export class WriteBuffer {
   length = 0;

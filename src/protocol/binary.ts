@@ -1,6 +1,6 @@
 import { type CodeName, MemcachedError } from '../common/errors.js';
 import type { ReadBuffer } from '../common/read-buffer.js';
-import type { ByteString, Bytes, WriteBuffer } from '../common/write-buffer.js';
+import { type ByteString, type Bytes, int32, type WriteBuffer } from '../common/write-buffer.js';
 import { isMarker } from './markers.js';
 import {
   type Command,
@@ -50,9 +50,7 @@ const REFUSALS: Record<number, CodeName> = {
 /** As a counter's expiry: do not create it. */
 const ONLY_IF_PRESENT = 0xffff_ffff;
 
-const uint32 = (number: number) =>
-  String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
-const uint64 = (number: bigint) => uint32(Number(number >> 32n)) + uint32(Number(number & 0xffff_ffffn));
+const uint64 = (number: bigint) => int32(Number(number >> 32n)) + int32(Number(number & 0xffff_ffffn));
 const ZERO = uint64(0n);
 
 function opcodeOf(command: Command): number {
@@ -75,11 +73,11 @@ export const binary: Protocol = {
         return;
       case 'read':
       case 'touch':
-        return send(command.expiry === undefined ? '' : uint32(command.expiry), command.key);
+        return send(command.expiry === undefined ? '' : int32(command.expiry), command.key);
       case 'store': {
         const { mode, key, value, flags, expiry, cas } = command;
         return send(
-          mode === 'append' || mode === 'prepend' ? '' : uint32(flags) + uint32(expiry),
+          mode === 'append' || mode === 'prepend' ? '' : int32(flags) + int32(expiry),
           key,
           value,
           cas,
@@ -87,9 +85,9 @@ export const binary: Protocol = {
       }
       case 'incr':
       case 'decr':
-        return send(uint64(command.delta) + ZERO + uint32(ONLY_IF_PRESENT), command.key);
+        return send(uint64(command.delta) + ZERO + int32(ONLY_IF_PRESENT), command.key);
       case 'flush':
-        return send(uint32(command.expiry), '');
+        return send(int32(command.expiry), '');
       case 'stats':
         return send('', command.group ?? '');
       case 'version':
@@ -130,7 +128,7 @@ function writePacket(
     0,
   );
   output.push(
-    `${head}${uint32(extras.length + key.length + value.length)}\0\0\0\0${cas ? uint64(cas) : ZERO}${extras}${key}`,
+    `${head}${int32(extras.length + key.length + value.length)}\0\0\0\0${cas ? uint64(cas) : ZERO}${extras}${key}`,
   );
   output.push(value);
 }

@@ -1,10 +1,12 @@
 // Carries one server's share of a batch to memcached.
+
 import type { Cluster, Route } from '../../../src/client/cluster.js';
 import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
 import { claim } from '../../../src/client/lease.js';
 import { gatherInOrder } from '../../../src/client/many.js';
 import { hideMarker, swap } from '../../../src/client/operations.js';
 import { PROBE, type Server } from '../../../src/client/server.js';
+import { within } from '../../../src/common/deadline.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
@@ -17,7 +19,7 @@ const STORES_AT_ONCE = 100;
 const ATTEMPTS = 3;
 
 /** How long one server may keep the others waiting. */
-export const patienceMs = (jobs: number) => 100 + jobs / 20;
+const patienceMs = (jobs: number) => 100 + jobs / 20;
 
 export interface Courier {
   cluster: Cluster;
@@ -56,6 +58,15 @@ export async function deliver(server: Server, jobs: Job[], courier: Courier): Pr
   for (let from = 0; from < stores.length; from += STORES_AT_ONCE) {
     await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), courier);
   }
+}
+
+/** False if the server fails, or is too slow to be waited for. The delivery may then still be under way. */
+export function deliverPromptly(server: Server, jobs: Job[], courier: Courier): Promise<boolean> {
+  const delivery = deliver(server, jobs, courier).then(
+    () => true,
+    () => false,
+  );
+  return within(patienceMs(jobs.length), delivery, () => false);
 }
 
 export async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {

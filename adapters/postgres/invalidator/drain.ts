@@ -1,6 +1,5 @@
 import type { Server } from '../../../src/client/server.js';
-import { within } from '../../../src/common/deadline.js';
-import { type Courier, deliver, patienceMs, sortByServer } from './deliver.js';
+import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
 import { Lane } from './lane.js';
 import type { Job } from './net-effect.js';
 import type { Batch, Entry, Outbox, Parking } from './outbox.js';
@@ -61,11 +60,7 @@ export class Drain {
       if (abandoned) throw new Error('this work has been parked');
     };
     // Whatever went wrong, the lane meets it again, and reports it.
-    const delivery = deliver(server, jobs, { ...this.courier, confirm }).then(
-      () => true,
-      () => false,
-    );
-    abandoned = !(await within(patienceMs(jobs.length), delivery, () => false));
+    abandoned = !(await deliverPromptly(server, jobs, { ...this.courier, confirm }));
     return !abandoned;
   }
 

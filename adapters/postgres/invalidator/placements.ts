@@ -6,13 +6,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
 import { dumpKeys } from '../../../src/client/dump.js';
 import { PROBE, type Server } from '../../../src/client/server.js';
-import { within } from '../../../src/common/deadline.js';
 import { MemcachedError } from '../../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
 import { type Queryable, queryRow } from '../connect.js';
-import { deleteKeys, deliver, flushServer, patienceMs, sortByServer } from './deliver.js';
+import { deleteKeys, deliverPromptly, flushServer, sortByServer } from './deliver.js';
 import type { Entry } from './outbox.js';
 
 /** The leader's list of placements is never older than this when it delivers. */
@@ -82,13 +81,8 @@ export class Placements {
       );
       const clearing = [...sortByServer(deletes, courier)].map(async ([server, all]) => {
         const jobs = all.filter(({ key }) => !this.#isOurs(server.name, key, cluster));
-        if (jobs.length === 0) return;
-        const delivery = deliver(server, jobs, courier).then(
-          () => true,
-          () => false,
-        );
-        if (!(await within(patienceMs(jobs.length), delivery, () => false)))
-          await this.distrustElsewhere(server.name, rules);
+        if (jobs.length === 0 || (await deliverPromptly(server, jobs, courier))) return;
+        await this.distrustElsewhere(server.name, rules);
       });
       await Promise.all(clearing);
     }

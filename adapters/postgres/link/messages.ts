@@ -1,7 +1,7 @@
 // As much of PostgreSQL's wire protocol as dblink uses.
 
 import { ReadBuffer } from '../../../src/common/read-buffer.js';
-import type { ByteString } from '../../../src/common/write-buffer.js';
+import { type ByteString, int32 } from '../../../src/common/write-buffer.js';
 
 export interface Message {
   /** Empty for the messages before start-up, which have no type byte. */
@@ -42,8 +42,6 @@ export class MessageReader {
   }
 }
 
-const int32 = (number: number) =>
-  String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
 const int16 = (number: number) => int32(number).slice(2);
 const message = (type: string, body: string) => type + int32(body.length + 4) + body;
 
