@@ -1,23 +1,26 @@
 import { SetupError } from '../../src/common/errors.js';
 import { queryRow, type Session, withSession } from './connect.js';
 
+/** One round settles a quiet pool. The rest are for a busy one, where other clients shuffle the backends. */
+const ROUNDS = 5;
+
 const backendPid = async (db: Session) =>
   (await queryRow<{ pid: number }>(db, 'select pg_backend_pid() as pid')).pid;
 
 /**
  * Throws unless `db` keeps one backend to itself. Sending ourselves a NOTIFY would prove nothing, as that works
- * through a transaction pooler too. Instead a second connection holds on to a backend: it either gets ours, or
- * makes ours change.
+ * through a transaction pooler too. Instead two connections take turns to ask who serves them, twice each: a pool
+ * that rotates changes the backend within a turn, and one that reuses its latest gives both the same.
  */
 export async function requireOwnBackend(db: Session, url: string): Promise<void> {
   const ours = await backendPid(db);
   if (ours === db.announcedPid) return;
   const shared = await withSession(url, 'pooler check', 5000, async (other) => {
-    for (let round = 0; round < 3; round++) {
-      const inTransaction = await other.query('begin').then(Boolean, () => false);
-      if (!inTransaction || (await backendPid(other)) === ours || (await backendPid(db)) !== ours)
-        return true;
-      await other.query('rollback');
+    for (let round = 0; round < ROUNDS; round++) {
+      for (const session of [db, db, other, other]) {
+        const servedByOurs = (await backendPid(session)) === ours;
+        if (servedByOurs !== (session === db)) return true;
+      }
     }
     return false;
   });

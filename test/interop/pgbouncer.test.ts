@@ -1,4 +1,6 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { withSession } from '../../adapters/postgres/connect.js';
+import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { startPgBouncer } from '../rig/pgbouncer.js';
@@ -27,6 +29,33 @@ test.each(['', 'default_pool_size = 1', 'server_round_robin = 1\nmin_pool_size =
     });
   },
 );
+
+test.each([
+  'pool_mode = transaction',
+  'pool_mode = transaction\nserver_round_robin = 1',
+  'pool_mode = statement',
+])('with %j, no size or order of the pool passes for a session', async (settings) => {
+  const { url } = await bridge();
+  const pooler = stopping(await startPgBouncer(url, settings));
+  const fillPool = (size) =>
+    Promise.all(Array.from({ length: size }, () => queryOnce(pooler.url, 'select pg_sleep(0.1)')));
+  for (let size = 1; size <= 4; size++) {
+    await fillPool(size);
+    for (let turns = 0; turns < size; turns++) {
+      const check = withSession(pooler.url, 'test', 5000, (db) => {
+        // Another client's queries, after our first, turn the pool.
+        const query = db.query.bind(db);
+        vi.spyOn(db, 'query').mockImplementationOnce(async (text) => {
+          const rows = await query(text);
+          for (let turn = 0; turn < turns; turn++) await queryOnce(pooler.url, 'select');
+          return rows;
+        });
+        return requireOwnBackend(db, pooler.url);
+      });
+      await expect(check, `${size} backends, turned by ${turns}`).rejects.toThrow(/transaction mode/);
+    }
+  }
+});
 
 test.each(['session', 'transaction'])(
   'in %s mode it works, given a session for the invalidator',
