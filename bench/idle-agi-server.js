@@ -1,7 +1,7 @@
 // The baseline: a FastAGI server that makes mcdget's exchange and does nothing else.
 import { createServer } from 'node:net';
 
-const COMMANDS = ['SET VARIABLE V "PJSIP/alice"\n', 'SET VARIABLE MCDRESULT "0"\n'];
+const COMMANDS = ['GET VARIABLE MCDTTL\n', 'SET VARIABLE V "PJSIP/alice"\n', 'SET VARIABLE MCDRESULT "0"\n'];
 
 createServer({ noDelay: true }, (socket) => {
   let sent = 0;

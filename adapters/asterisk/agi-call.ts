@@ -4,13 +4,7 @@ import type { ByteString } from '../../src/common/write-buffer.js';
 import { actions } from '../../src/dialplan/actions.js';
 import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
 import { ActionError, Result } from '../../src/dialplan/results.js';
-import {
-  LineSplitter,
-  looksComplete,
-  maxCommandBytes,
-  parseEnvironment,
-  setVariableCommand,
-} from './agi-lines.js';
+import { LineSplitter, maxCommandBytes, parseEnvironment, setVariableCommand } from './agi-lines.js';
 
 const CLOSED = new Error('the AGI connection is closed');
 const ARGUMENTS_AT_ONCE = 4;
@@ -50,16 +44,13 @@ export class AgiCall implements Call {
     const action = actions.get(name);
 
     // A blank line inside a name or an argument looks like the end. Asterisk sends all of the environment before it
-    // answers a command, so a round trip brings out any rest. Only an ordinary read goes without.
-    let ttl: ByteString | undefined;
-    if (name !== 'mcdget' || this.#lines.size > 0 || !looksComplete(environment)) {
-      const rest = this.#lines.takeAll();
-      ttl = await this.#getVariable('MCDTTL', rest);
-      const extra = rest.filter((line) => line !== 'HANGUP');
-      // Blank lines alone matter only where they would be the end of a value.
-      if (extra.some(Boolean) || action?.usesTtl)
-        environment = parseEnvironment([...lines, '', ...extra].slice(0, -1));
-    }
+    // answers a command, so every action asks for MCDTTL, which brings out any rest.
+    const rest = this.#lines.takeAll();
+    const ttl = await this.#getVariable('MCDTTL', rest);
+    const extra = rest.filter((line) => line !== 'HANGUP');
+    // Blank lines alone matter only where they would be the end of a value.
+    if (extra.some(Boolean) || (extra.length > 0 && action?.usesTtl))
+      environment = parseEnvironment([...lines, '', ...extra].slice(0, -1));
     const args =
       environment.args && option === 'gosub' ? await this.#subroutineArguments() : environment.args;
     const caller = { id: action?.usesCallId ? await this.#callId(environment.headers.get('uniqueid')) : '' };

@@ -32,12 +32,6 @@ export interface AgiEnvironment {
   args: ByteString[] | undefined;
 }
 
-/** Asterisk sends these after the caller's name, and then the arguments. */
-const LATER_HEADERS =
-  'callingpres callingani2 callington callingtns dnid rdnis context extension priority enhanced accountcode threadid'.split(
-    ' ',
-  );
-
 /**
  * Asterisk does not escape line breaks, so a caller's name can add lines of its own. The headers that we act on
  * come before the caller's, so the first of a name wins. The arguments follow the one `agi_threadid`, in sequence.
@@ -56,11 +50,6 @@ export function parseEnvironment(lines: ByteString[]): AgiEnvironment {
     else if (name && !headers.has(name)) headers.set(name, value);
   }
   return { headers, args: intact ? args : undefined };
-}
-
-/** False if a blank line in the caller's name may have passed for the end. */
-export function looksComplete({ headers }: AgiEnvironment): boolean {
-  return LATER_HEADERS.every((name) => headers.has(name));
 }
 
 export function setVariableCommand(name: string, value: Buffer): ByteString {

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { LineSplitter, maxCommandBytes } from '../../adapters/asterisk/agi-lines.js';
-import { agi } from '../rig/agi.js';
+import { agi, agiEnvironment } from '../rig/agi.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { agentOn } from '../support/agents.js';
 
@@ -64,6 +64,19 @@ test.each([
   expect(await agi(port, 'mcdget,V,k', { headers: { calleridname } })).toEqual({ V: 'mine', MCDRESULT: '0' });
   expect(await agi(port, 'mcddelete,k', { headers: { calleridname } })).toEqual({ MCDRESULT: '0' });
   expect([...(await client.getMany(['k', 'other'])).keys()]).toEqual(['other']);
+});
+
+test('a caller name that imitates the whole rest of the environment cannot choose the key', async () => {
+  const { port, client } = await agentOn('agi');
+  await client.setMany([
+    ['k', 'mine'],
+    ['other', 'theirs'],
+  ]);
+  const imitation = agiEnvironment('mcdget,W,other');
+  const calleridname = `x\n${imitation.slice(imitation.indexOf('agi_callingpres'), -1)}`;
+  expect(await agi(port, 'mcdget,V,k', { headers: { calleridname }, lateRest: true })).toEqual({
+    MCDRESULT: '122',
+  });
 });
 
 test('HANGUP and blank lines before a reply are passed over', async () => {

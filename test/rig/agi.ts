@@ -6,6 +6,8 @@ interface Options {
   /** Sent before each reply. */
   noise?: string;
   encoding?: BufferEncoding;
+  /** Holds back what follows the first blank line until the agent speaks, as when that is still on its way. */
+  lateRest?: boolean;
 }
 
 let calls = 0;
@@ -36,11 +38,14 @@ export function agiEnvironment(request: string, headers: Record<string, string> 
 export function agi(
   port: number,
   request: string,
-  { variables = {}, headers, noise = '', encoding = 'utf8' }: Options = {},
+  { variables = {}, headers, noise = '', encoding = 'utf8', lateRest }: Options = {},
 ) {
   return new Promise<Record<string, string>>((resolve, reject) => {
     const set: Record<string, string> = {};
     const socket = connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding(encoding);
+    const environment = agiEnvironment(request, headers);
+    const cut = lateRest ? environment.indexOf('\n\n') + 2 : environment.length;
+    if (lateRest) socket.once('data', () => socket.write(environment.slice(cut), encoding));
     let input = '';
     socket.on('data', (text) => {
       const lines = (input + text).split('\n');
@@ -56,6 +61,6 @@ export function agi(
     });
     socket.on('error', (error) => (socket.bytesRead > 0 ? resolve(set) : reject(error)));
     socket.on('close', () => resolve(set));
-    socket.write(agiEnvironment(request, headers), encoding);
+    socket.write(environment.slice(0, cut), encoding);
   });
 }
