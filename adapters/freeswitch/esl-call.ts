@@ -1,9 +1,10 @@
 import type { Socket } from 'node:net';
 import { messageOf } from '../../src/common/errors.js';
+import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import type { Caller } from '../../src/dialplan/actions.js';
 import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
 import { type EslCommand, EventSocket } from './event-socket.js';
-import { type Headers, percentDecode, percentEncode } from './frames.js';
+import type { Headers } from './frames.js';
 import { SlotRegistry } from './slot-registry.js';
 
 const INPUTS = ['mcd_action', 'mcd_key', 'mcd_value', 'mcd_var'];

@@ -2,7 +2,8 @@ import type { Socket } from 'node:net';
 import { within } from '../../src/common/deadline.js';
 import { messageOf } from '../../src/common/errors.js';
 import { Inbox } from '../../src/common/inbox.js';
-import { type Frame, FrameParser, type Headers, parseHeaders, percentDecode } from './frames.js';
+import { percentDecode } from '../../src/common/percent.js';
+import { type Frame, FrameParser, type Headers, parseHeaders } from './frames.js';
 
 const CLOSED = new Error('the event socket is closed');
 const REPLY_TYPES = new Set(['command/reply', 'api/response', 'auth/request', 'text/rude-rejection']);

@@ -4,9 +4,9 @@ import { ignore } from '../../src/common/deadline.js';
 import { parseEndpoint } from '../../src/common/endpoint.js';
 import { messageOf } from '../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../src/common/log.js';
+import { percentDecode } from '../../src/common/percent.js';
 import type { Services } from '../../src/lookups/services.js';
 import { authenticate, EventSocket, inTime } from './event-socket.js';
-import { percentDecode } from './frames.js';
 import { SlotRegistry } from './slot-registry.js';
 
 const RECONNECT_MS = 500;

@@ -2,9 +2,9 @@
 // that was not running when the call began. A member is `<call id> <key>`, both percent-encoded.
 import { createHash } from 'node:crypto';
 import type { Client } from '../../src/client/client.js';
+import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
 import { releaseSlot } from '../../src/dialplan/slots.js';
-import { percentDecode, percentEncode } from './frames.js';
 
 /** Keeps each item small with tens of thousands of calls. Part of the stored format. */
 const SHARDS = 64;

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { percentDecode } from '../common/percent.js';
 import type { ByteString } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
 import type { ServerAddress } from '../placement/address.js';
@@ -18,9 +19,7 @@ export async function dumpKeys(
   const patient = { ...config, timeoutMs: Math.max(config.timeoutMs, MIN_TIMEOUT_MS) };
   const onLine = (line: ByteString) => {
     const encoded = /^key=(\S+)/.exec(line)?.[1];
-    return encoded
-      ? onKey(encoded.replace(/%(..)/g, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16))))
-      : undefined;
+    return encoded ? onKey(percentDecode(encoded).toString('latin1')) : undefined;
   };
   for (let tries = 0; tries < BUSY_TRIES; tries++) {
     // `hash` walks the table itself. `all` walks the LRU lists, and misses items that move between them meanwhile.

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { FrameParser, percentDecode, percentEncode } from '../../adapters/freeswitch/frames.js';
+import { FrameParser } from '../../adapters/freeswitch/frames.js';
+import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { esl, recording } from '../rig/esl.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { agentOn } from '../support/agents.js';

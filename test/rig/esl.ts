@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
-import { percentEncode } from '../../adapters/freeswitch/frames.js';
+import { percentEncode } from '../../src/common/percent.js';
 
 /** Both sides of a conversation with a real FreeSWITCH 1.11. */
 export function recording(direction: 'inbound' | 'outbound'): { from: string; text: string }[] {

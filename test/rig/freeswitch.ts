@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { authenticate, EventSocket } from '../../adapters/freeswitch/event-socket.js';
-import { percentDecode } from '../../adapters/freeswitch/frames.js';
+import { percentDecode } from '../../src/common/percent.js';
 import { accepts, freePort, Process, tempFolder, until } from './process.js';
 
 export const FREESWITCH_BIN = process.env.FREESWITCH_BIN;

@@ -69,7 +69,11 @@ export function deliverPromptly(server: Server, jobs: Job[], courier: Courier): 
   return within(patienceMs(jobs.length), delivery, () => false);
 }
 
-export async function deleteKeys(server: Server, keys: ByteString[], { cluster }: Courier): Promise<void> {
+export async function deleteKeys(
+  server: Server,
+  keys: ByteString[],
+  { cluster }: Pick<Courier, 'cluster'>,
+): Promise<void> {
   // A server that is down would otherwise fail each key by itself.
   cluster.connectionTo(server);
   await gatherInOrder<ByteString, boolean>(keys, (key, resolve, reject) =>
@@ -78,7 +82,7 @@ export async function deleteKeys(server: Server, keys: ByteString[], { cluster }
 }
 
 /** A server that answers but will not flush (`memcached -F`, twemproxy) must not block its queue for ever. */
-export async function flushServer(server: Server, { cluster, log }: Courier): Promise<void> {
+export async function flushServer(server: Server, { cluster, log }: Omit<Courier, 'confirm'>): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     await cluster.connectionTo(server).send(PROBE);
     try {

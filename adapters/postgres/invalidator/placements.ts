@@ -134,7 +134,7 @@ export class Placements {
 
   async #sweep(server: Server, others: Row[]): Promise<void> {
     const cluster = this.#cluster;
-    const courier = { cluster, log: this.#log, confirm: async () => {} };
+    const courier = { cluster, log: this.#log };
     const vouching = others
       .filter(
         ({ rules, trusted }) => rules.namespace === cluster.config.namespace && trusted.includes(server.name),
