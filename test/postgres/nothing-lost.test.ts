@@ -34,6 +34,33 @@ test('the daemon is killed mid-batch', async () => {
   expect((await rig.client.getMany(keys)).size).toBe(0);
 });
 
+test('more is queued than a slow link carries within one deadline', async () => {
+  const { url, sql, client, invalidator, drained, config, log } = await bridge();
+  const link = closing(await startLink(Number(new URL(url).port), { replyBytesPerMs: 2000 }));
+  const values = range(7).map((seed) => seeded(seed).bytes(Math.min(seed * 250_000, 1_000_000)));
+  for (const [at, value] of values.entries())
+    await sql('select mcd.memcache_set($1::text, $2::bytea)', [at, value]);
+  await invalidator({ postgres: { ...config.postgres, url: changeUrl(url, { port: String(link.port) }) } });
+  await drained(50_000);
+  for (const [at, value] of values.entries())
+    expect((await client.getBuffer(String(at)))?.equals(value)).toBe(true);
+  expect(log.lines.filter(({ error }) => error)).toEqual([]);
+});
+
+test('a large value that was parked arrives whole', async () => {
+  const { sql, client, memcached, invalidator, drained } = await bridge();
+  const value = seeded(1).bytes(1_000_000);
+  await memcached.stop();
+  await sql(`select mcd.memcache_set('k', $1::bytea)`, [value]);
+  const first = await invalidator();
+  await until(async () => (await sql('select from mcd.parked')).length);
+  await first.stop();
+  await memcached.start();
+  await invalidator();
+  await drained();
+  expect((await client.getBuffer('k'))?.equals(value)).toBe(true);
+});
+
 test('PostgreSQL is down for 10 s', async () => {
   const postgres = stopping(await startPostgres());
   const { client, daemon, url } = await bridge({ postgresUrl: postgres.url });

@@ -25,7 +25,7 @@ export async function fakeServer(serve: (socket: Socket) => void) {
 }
 
 /** The network between a client and a real server, with a hand on the cable. */
-export async function startLink(targetPort: number) {
+export async function startLink(targetPort: number, { replyBytesPerMs = 0 } = {}) {
   const open = new Set<{ silent: boolean }>();
   const upstreams = new Set<Socket>();
   let held: (() => void)[] | undefined;
@@ -42,6 +42,10 @@ export async function startLink(targetPort: number) {
       pass(() => upstream.write(chunk));
     });
     upstream.on('data', (chunk) => pass(() => client.write(chunk)));
+    if (replyBytesPerMs)
+      upstream.on('data', ({ length }) =>
+        setTimeout(upstream.pause().resume.bind(upstream), length / replyBytesPerMs),
+      );
     client.on('close', () => pass(() => upstream.end()));
     upstream.on('close', () => pass(() => client.end()));
   });

@@ -1,9 +1,9 @@
 // Every statement that the invalidator runs on the outbox and the parked rows.
 import { queryRow, type Session } from '../connect.js';
+import { ReadBudget } from './read-budget.js';
 import { UnseenIds } from './unseen-ids.js';
 
 const BATCH_ROWS = 5000;
-const BATCH_VALUE_BYTES = 8 * 1024 * 1024;
 
 export interface Entry {
   id: number;
@@ -14,6 +14,13 @@ export interface Entry {
   ttl: number | null;
   /** Seconds since it was queued. */
   age: number;
+}
+
+interface Row extends Entry {
+  /** Of the whole value, of which `value` may be only the start. */
+  size: number | null;
+  /** What the batch has used of its budget, up to and with this row. */
+  spent: number;
 }
 
 export interface Batch {
@@ -28,21 +35,27 @@ export type Parking = [server: string, entries: Entry[]][];
 // A key of megabytes would be sent as its MD5 in any case, so it is hashed before it travels.
 // The running sum stops a batch after the row that fills it.
 const selectBatch = (rows: string) => `
-  select id::float8, op, value,
+  select id::float8, op, substr(value, 1, $2) as value, length(value) as size, spent::float8,
          case when length(key) > 1000 and $1 then convert_to(md5(key), 'UTF8') else substr(key, 1, 1000) end as key,
          date_part('epoch', expires_at) - date_part('epoch', now()) as ttl,
          date_part('epoch', now() - queued_at) as age
   from (
-    select *, sum(length(value)) over (order by id rows between unbounded preceding and 1 preceding) as before
-    from (${rows} order by id limit ${BATCH_ROWS}) limited
+    select *, sum(bytes) over (order by id rows unbounded preceding) as spent
+    from (${rows} order by id limit ${BATCH_ROWS}) limited,
+      lateral (select least(length(key), 1000) + coalesce(length(value), 0) as bytes) cost
   ) batch
-  where coalesce(before, 0) < ${BATCH_VALUE_BYTES} order by batch.id`;
+  where spent - bytes < $2 order by batch.id`;
 
 const READ = selectBatch(`
-  select o.* from unnest($2::int8[], $3::int8[]) unseen (first, last),
+  select o.* from unnest($3::int8[], $4::int8[]) unseen (first, last),
     lateral (select * from mcd.outbox where id between first and last order by id limit ${BATCH_ROWS}) o`);
 
-const READ_PARKED = selectBatch('select * from mcd.parked where server = $2 and id > $3');
+const READ_PARKED = selectBatch('select * from mcd.parked where server = $3 and id > $4');
+
+const READ_PIECE = `
+  select substr(value, $3, $4) as piece from mcd.outbox where id = $1 and $2::text is null
+  union all
+  select substr(value, $3, $4) from mcd.parked where id = $1 and server = $2`;
 
 const MOMENT =
   'select pg_current_xact_id()::text as xid, pg_snapshot_xmin(pg_current_snapshot())::text as oldest';
@@ -69,6 +82,7 @@ const PARKED_SERVERS = `
 export class Outbox {
   readonly #db: Session;
   readonly #hashLongKeys: boolean;
+  readonly #budget = new ReadBudget();
   #unseen = new UnseenIds();
 
   constructor(db: Session, longKeys: 'md5' | 'reject') {
@@ -110,7 +124,7 @@ export class Outbox {
 
   /** Only the active invalidator parks, so here ids do come in commit order. */
   readParked(server: string, afterId: number): Promise<Batch> {
-    return this.#readBatch('read parked', READ_PARKED, [server, afterId]);
+    return this.#readBatch('read parked', READ_PARKED, [server, afterId], server);
   }
 
   async acknowledgeParked(server: string, { entries }: Batch): Promise<void> {
@@ -121,10 +135,38 @@ export class Outbox {
     });
   }
 
-  async #readBatch(name: string, text: string, values: unknown[]): Promise<Batch> {
-    const entries = await this.#db.query<Entry>({ name, text, values: [this.#hashLongKeys, ...values] });
-    const bytes = entries.reduce((sum, { value }) => sum + (value?.length ?? 0), 0);
-    return { entries, complete: entries.length < BATCH_ROWS && bytes < BATCH_VALUE_BYTES };
+  async #readBatch(name: string, text: string, values: unknown[], server?: string): Promise<Batch> {
+    const budget = this.#budget.bytes;
+    const started = performance.now();
+    const entries = await this.#db.query<Row>({
+      name,
+      text,
+      values: [this.#hashLongKeys, budget, ...values],
+    });
+    const last = entries.at(-1);
+    const spent = last?.spent ?? 0;
+    this.#budget.note(spent, performance.now() - started);
+    if (last?.value) await this.#readRestOfValue(last, last.value, server);
+    return { entries, complete: entries.length < BATCH_ROWS && spent < budget };
+  }
+
+  /** A value larger than the budget ends its batch, and comes in pieces. */
+  async #readRestOfValue(row: Row, start: Buffer, server?: string): Promise<void> {
+    const pieces = [start];
+    for (let length = start.length; length < (row.size ?? 0); ) {
+      const started = performance.now();
+      const [found] = await this.#db.query<{ piece: Buffer }>(READ_PIECE, [
+        row.id,
+        server,
+        length + 1,
+        this.#budget.bytes,
+      ]);
+      if (!found?.piece?.length) throw new Error('a queued row was changed while it was being read');
+      this.#budget.note(found.piece.length, performance.now() - started);
+      pieces.push(found.piece);
+      length += found.piece.length;
+    }
+    row.value = Buffer.concat(pieces);
   }
 }
 
