@@ -12,3 +12,6 @@ export const CANONICAL_STYLE = [
   `bytea_output = 'hex'`,
   `lc_monetary = 'C'`,
 ];
+
+/** For the rest of a transaction. */
+export const SET_CANONICAL_STYLE = CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; ');

@@ -4,11 +4,14 @@ import { ignore, within } from '../../src/common/deadline.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
 import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
 import { clientConfig, sqlState } from './connect.js';
-import { CANONICAL_STYLE, PLAIN_TYPES } from './key-style.js';
+import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
 
 const MAX_WAITING = 5000;
 /** memcached's default item size. */
 const MAX_VALUE_BYTES = 1024 * 1024;
+
+/** A column's type may change at any time, and the parameters' types with it. */
+const PLAN_LIFE_MS = 2000;
 
 /** A lookup's query, made ready to run. */
 interface Plan {
@@ -17,6 +20,7 @@ interface Plan {
   /** Gives each parameter as a trigger would spell it. Undefined if they are all text. */
   respell: string | undefined;
   styled: boolean;
+  madeAt: number;
 }
 
 /** Runs lookups' queries: read-only, on a bounded pool, with no session state, so a transaction pooler is fine. */
@@ -88,7 +92,8 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   async #run(db: pg.PoolClient, sql: string, given: string[]): Promise<QueryResult> {
-    const plan = this.#plans.get(sql) ?? (await prepare(db, sql));
+    const kept = this.#plans.get(sql);
+    const plan = kept && performance.now() - kept.madeAt < PLAN_LIFE_MS ? kept : await prepare(db, sql);
     // It is kept only while it works, since an error may mean that the table has changed.
     const forget = (error: unknown) => {
       this.#plans.delete(sql);
@@ -96,12 +101,10 @@ export class PostgresLookupSource implements LookupSource {
     };
     this.#plans.set(sql, plan);
     const parameters = given.slice(0, plan.parameters);
-    if (plan.styled) await db.query(CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; '));
-
-    const spelled = plan.respell ? await respell(db, plan.respell, parameters).catch(forget) : parameters;
+    const spelled = await respell(db, plan, parameters).catch(forget);
     if (!spelled) return { value: undefined, cacheable: false };
     const { rows } = await db
-      .query<{ value: string | null; size: number | null }>(plan.select, parameters)
+      .query<{ value: string | null; size: number | null }>(plan.select, spelled)
       .catch(forget);
     const { value, size } = rows[0] ?? {};
     if (size && size > MAX_VALUE_BYTES)
@@ -111,13 +114,14 @@ export class PostgresLookupSource implements LookupSource {
 }
 
 /** Undefined if a parameter is no value of its type at all, like `abc` for an integer. */
-async function respell(
-  db: pg.PoolClient,
-  query: string,
-  parameters: string[],
-): Promise<string[] | undefined> {
+async function respell(db: pg.PoolClient, plan: Plan, parameters: string[]): Promise<string[] | undefined> {
+  if (!plan.respell) return parameters;
+  if (plan.styled) await db.query(`savepoint styled; ${SET_CANONICAL_STYLE}`);
   try {
-    return (await db.query<{ texts: string[] }>(query, parameters)).rows[0]?.texts;
+    const { rows } = await db.query<{ texts: string[] }>(plan.respell, parameters);
+    // The query itself runs in the database's own time zone and styles.
+    if (plan.styled) await db.query('rollback to savepoint styled');
+    return rows[0]?.texts;
   } catch (error) {
     if (sqlState(error).startsWith('22')) return undefined;
     throw error;
@@ -150,5 +154,6 @@ async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
       ? undefined
       : `select array[${types.map(({ type }, at) => `$${at + 1}::${type}::text`)}] as texts`,
     styled: types.some(({ plain }) => !plain),
+    madeAt: performance.now(),
   };
 }

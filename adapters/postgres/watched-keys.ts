@@ -1,6 +1,6 @@
 import type { Watch } from '../../src/config/schema.js';
 import type { Queryable } from './connect.js';
-import { CANONICAL_STYLE } from './key-style.js';
+import { SET_CANONICAL_STYLE } from './key-style.js';
 import { describeTable } from './triggers/catalog.js';
 import { selectKeys } from './triggers/function.js';
 
@@ -10,7 +10,7 @@ export async function forEachWatchedKey(
   watches: Watch[],
   onKey: (key: string) => void,
 ): Promise<void> {
-  await db.query(`begin read only; ${CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; ')}`);
+  await db.query(`begin read only; ${SET_CANONICAL_STYLE}`);
   for (const watch of watches) {
     await db.query(
       `declare keys no scroll cursor for ${selectKeys(await describeTable(db, watch.table), watch)}`,

@@ -107,6 +107,25 @@ test('a key that no trigger would spell that way is answered, but never cached',
   expect([...(await client.getMany(keys)).keys()]).toEqual([keys[0]]);
 });
 
+test('a key column that is widened is followed', async () => {
+  const { read, sql } = await withLookup('select name from users where id = $1', {
+    schema: 'create table users (id int, name text)',
+    watch: [],
+  });
+  expect(await read('q:3000000000')).toBeUndefined();
+  await sql(`alter table users alter id type bigint; insert into users values (3000000000, 'late')`);
+  expect(await until(() => read('q:3000000000'))).toBe('late');
+});
+
+test("a key is spelled in UTC, but its query runs in the database's time zone", async () => {
+  const { read, sql, client } = await withLookup('select $1::timestamptz::date');
+  await sql(
+    `alter database ${await sql.value('select current_database()')} set TimeZone = 'America/New_York'`,
+  );
+  const key = 'q:2026-01-01 02:00:00+00';
+  expect([await read(key), await client.get(key)]).toEqual(['2025-12-31', '2025-12-31']);
+});
+
 test('a key made from a pattern matches it, with values that make the same key', () => {
   for (let seed = 0; seed < 1000; seed++) {
     const random = seeded(seed);
