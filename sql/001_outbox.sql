@@ -43,7 +43,8 @@ create view mcd.backlog as
 
 -- Every other client spells keys and values in UTF-8, whatever this database's encoding is.
 -- Bytes that have no UTF-8 form pass as they are, because they must not fail a write.
-create function mcd.utf8(text) returns bytea language plpgsql stable strict as $$
+create function mcd.utf8(text) returns bytea language plpgsql stable strict
+set search_path = pg_catalog, pg_temp as $$
 begin
   if getdatabaseencoding() in ('UTF8', 'SQL_ASCII') then
     return convert_to($1, getdatabaseencoding());
@@ -132,6 +133,26 @@ begin
         op, form.column1, form.column2);
     end loop;
   end loop;
+end $$;
+
+-- Lets a role call the memcache_* functions, and nothing else here.
+create function mcd.grant_to(grantee regrole) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+  execute format('grant usage on schema mcd to %s', grantee);
+  execute format('grant execute on function %s to %s', (
+    select string_agg(oid::regprocedure::text, ', ') from pg_proc
+    where pronamespace = 'mcd'::regnamespace and proname like 'memcache%'), grantee);
+end $$;
+
+-- For the generated trigger functions. Whoever may execute one can attach it to a table whose columns have casts of
+-- their own making, and so run any code as its owner.
+create function mcd.make_private(func regprocedure) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+  execute format('revoke all on function %s from %s cascade', func, concat_ws(', ', 'public', (
+    select string_agg(grantee::regrole::text, ', ') from pg_proc, aclexplode(proacl)
+    where oid = func and grantee not in (0, proowner))));
 end $$;
 
 revoke all on all functions in schema mcd from public;

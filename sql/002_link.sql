@@ -1,14 +1,12 @@
 -- The rest of pgmemcache's functions. They need memcached's answer, and ask the daemon for it through dblink.
 -- To apply by hand: psql --single-transaction -f 002_link.sql
 
--- With row security and no policy, only the owner can read this, whatever is granted on it.
 create table mcd.link (
   only_row boolean primary key default true check (only_row),
   url text not null,        -- without the password
   password bytea not null,  -- UTF-8
   timeout interval not null
 );
-alter table mcd.link enable row level security;
 
 -- Sends `<signature> <verb> <arguments>` and returns the answer; adapters/postgres/link/requests.ts has the format.
 -- set_link() puts the schema that dblink really is in before each of its functions here.
@@ -87,6 +85,9 @@ begin
     raise object_not_in_prerequisite_state using message = 'mcdbridge: the link needs CREATE EXTENSION dblink';
   end if;
   execute regexp_replace(pg_get_functiondef('mcd.call'::regproc), '("[^"]+"|[[:alnum:]_]+)[.]dblink_', home || '.dblink_', 'g');
+  -- With no policy, only the owner can read the password, whatever is granted. It is off until there is one to
+  -- protect, because it also stops a pg_dump by any other role.
+  alter table mcd.link enable row level security;
   delete from mcd.link;
   insert into mcd.link (url, password, timeout) values (url, mcd.utf8(password), timeout);
 end $$;

@@ -1,9 +1,11 @@
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
+import { refuseIfCalled, refuseIfPublished } from './hazards.js';
 import { planLink, planLinkRemoval } from './link/plan.js';
-import { migratedNames, pendingMigrations } from './migrations.js';
+import { isInstalled, migratedNames, pendingMigrations } from './migrations.js';
 import type { Step } from './step.js';
+import { lockStatements, takeLocks } from './table-locks.js';
 import { planTriggers } from './triggers/plan.js';
 
 const STATEMENT_TIMEOUT_MS = 60_000;
@@ -11,6 +13,8 @@ const STATEMENT_TIMEOUT_MS = 60_000;
 export interface InstallOptions {
   /** Works out the steps and changes nothing. */
   dryRun?: boolean;
+  /** Installs in spite of a publication of all tables, or uninstalls in spite of functions that call ours. */
+  force?: boolean;
 }
 
 export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): PostgresConfig {
@@ -20,33 +24,36 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
 
 /** Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the steps. */
 export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
-  return change(requirePostgres(config), options, async (db) => [
-    ...(await pendingMigrations(db)).map(({ file, sql }) => ({
-      reason: `migration ${file} is not applied`,
-      sql,
-    })),
-    ...(await planTriggers(db, config.watch)),
-    ...(await planLink(db, config)),
-  ]);
+  return change(requirePostgres(config), options, async (db) => {
+    if (!options.force && !(await isInstalled(db))) await refuseIfPublished(db);
+    return [
+      ...(await pendingMigrations(db)).map(({ file, sql }) => ({
+        reason: `migration ${file} is not applied`,
+        sql,
+      })),
+      ...(await planTriggers(db, config.watch)),
+      ...(await planLink(db, config)),
+    ];
+  });
 }
 
 /** Removes the triggers and schema `mcd`. Fails, and changes nothing, if an object of the user's depends on them. */
 export function uninstall(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   return change(requirePostgres(config), options, async (db) => {
-    const { present } = await queryRow<{ present: boolean }>(
-      db,
-      `select to_regclass('mcd.migrations') is not null as present`,
-    );
-    return present
-      ? [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))]
-      : [];
+    if (!(await isInstalled(db))) return [];
+    if (!options.force) await refuseIfCalled(db);
+    return [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))];
   });
 }
 
 /** The steps as a script for a migration tool. */
 export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): string {
   if (steps.length === 0) return '-- Nothing to do.\n';
-  const header = `-- Run this in one transaction.\nset local lock_timeout = ${lockTimeoutMs};`;
+  const header = [
+    '-- Run this in one transaction.',
+    `set local lock_timeout = ${lockTimeoutMs};`,
+    ...lockStatements(steps),
+  ].join('\n');
   const blocks = steps.map(({ reason, sql, secret }) => {
     const comment = `-- ${reason.replace(/[\r\n]/g, ' ')}`;
     if (!secret) return `${comment}\n${sql.trim()}`;
@@ -85,17 +92,20 @@ function change(
     // While we wait for a table, its writers queue up behind us.
     await db.query(`set local lock_timeout = ${postgres.lockTimeoutMs}`);
     const steps = await plan(db);
-    for (const step of dryRun ? [] : steps) {
-      await db.query(step.sql, step.secret && [step.secret.value]).catch((error) => {
-        throw new SetupError(`${step.reason}, but ${explain(error, step, postgres)}. Nothing was changed.`);
-      });
-    }
+    if (dryRun) return steps;
+    const failed = (step: Pick<Step, 'reason' | 'ifDenied'>) => (error: unknown) => {
+      throw new SetupError(`${step.reason}, but ${explain(error, step, postgres)}. Nothing was changed.`);
+    };
+    const locking = { reason: 'the triggers have to change' };
+    await takeLocks(db, lockStatements(steps), postgres.lockTimeoutMs).catch(failed(locking));
+    for (const step of steps)
+      await db.query(step.sql, step.secret && [step.secret.value]).catch(failed(step));
     await db.query('commit');
     return steps;
   });
 }
 
-function explain(error: unknown, step: Step, { lockTimeoutMs }: PostgresConfig): string {
+function explain(error: unknown, step: Pick<Step, 'ifDenied'>, { lockTimeoutMs }: PostgresConfig): string {
   switch (sqlState(error)) {
     case '55P03':
       return `a lock was not free within ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;

@@ -41,6 +41,10 @@ export async function requireCurrentSchema(db: Queryable): Promise<void> {
   }
 }
 
+export async function isInstalled(db: Queryable): Promise<boolean> {
+  return (await installedVersion(db)) > 0;
+}
+
 async function installedVersion(db: Queryable): Promise<number> {
   try {
     const { present, server } = await queryRow<{ present: boolean; server: number }>(

@@ -2,6 +2,8 @@
 export interface Step {
   reason: string;
   sql: string;
+  /** The table whose writers, and perhaps readers, must be out of the way. */
+  lock?: { table: string; readersToo?: boolean };
   /** Bound to `$1`, so that the SQL can be shown. */
   secret?: { name: string; value: string };
   /** The remedy if the role may not do this. */

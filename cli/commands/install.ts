@@ -14,17 +14,24 @@ export function addInstallCommands(program: Command): void {
       'install',
       install,
       'create or upgrade schema mcd, and make the triggers and the SQL link match the config',
+      'install even if a publication FOR ALL TABLES would publish schema mcd',
     ],
-    ['uninstall', uninstall, 'remove the triggers and schema mcd'],
+    [
+      'uninstall',
+      uninstall,
+      'remove the triggers and schema mcd',
+      'uninstall even if functions of yours call memcache_*',
+    ],
   ] as const;
-  for (const [name, change, description] of commands) {
+  for (const [name, change, description, whatForceDoes] of commands) {
     program
       .command(name)
       .description(description)
       .option('--dry-run', 'print the SQL and change nothing')
-      .action(async ({ dryRun }: InstallOptions, command: Command) => {
+      .option('--force', whatForceDoes)
+      .action(async ({ dryRun, force }: InstallOptions, command: Command) => {
         const config = await configOf(command);
-        const steps = await change(config, { dryRun });
+        const steps = await change(config, { dryRun, force });
         const reasons = steps.map(({ reason }) => reason);
         const sql = dryRun ? toScript(steps, requirePostgres(config)).trimEnd() : undefined;
         const summary = reasons.map((reason) => `${reason}: done`).join('\n') || 'nothing to do';

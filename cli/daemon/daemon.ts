@@ -3,7 +3,7 @@ import { HangupWatcher } from '../../adapters/freeswitch/index.js';
 import { Invalidator, install } from '../../adapters/postgres/index.js';
 import { withDiscoveredServers } from '../../src/client/discovery.js';
 import { ignore } from '../../src/common/deadline.js';
-import { messageOf } from '../../src/common/errors.js';
+import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
@@ -169,11 +169,17 @@ export class Daemon implements Services, Observed {
   }
 
   async #warnOfDrift(config: Config): Promise<void> {
-    const steps = await install(config, { dryRun: true }).catch(() => []);
-    if (steps[0])
-      this.#log.warn(
-        { first: steps[0].reason },
-        'the database does not match the config; run "mcdbridge install"',
-      );
+    try {
+      const [step] = await install(config, { dryRun: true });
+      if (step)
+        this.#log.warn(
+          { first: step.reason },
+          'the database does not match the config; run "mcdbridge install"',
+        );
+    } catch (error) {
+      // The invalidator reports a database that is down.
+      if (error instanceof SetupError)
+        this.#log.error({ error: error.message }, 'the config does not fit the database');
+    }
   }
 }

@@ -96,9 +96,8 @@ test('the grants in docs/pgmemcache.md are enough', async () => {
   const app = await roleIn(adminUrl);
   await sql(
     readText('docs/pgmemcache.md')
-      .match(/GRANT .*;/g)
-      .join('')
-      .replaceAll(' app;', ` ${app.role};`),
+      .match(/SELECT mcd.grant_to.*;/)[0]
+      .replace('app', app.role),
   );
   await app(`select mcd.memcache_delete('k')`);
   expect(await takeQueued()).toEqual(['k']);

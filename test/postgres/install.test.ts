@@ -3,17 +3,18 @@ import { expect, inject, test } from 'vitest';
 import { install, uninstall } from '../../adapters/postgres/index.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { createDatabase } from '../rig/postgres.js';
+import { until } from '../rig/process.js';
 import { bridge, ROUTES, roleIn, sqlSession, WATCH_ROUTES } from '../support/fixtures.js';
 
 const OBJECTS = `select (select count(*) from pg_class) + (select count(*) from pg_proc) + (select count(*) from pg_type)
   + (select count(*) from pg_trigger) + (select count(*) from pg_namespace)`;
 
 async function emptyDatabase() {
-  const { url } = await createDatabase(inject('postgresUrl'));
+  const { url, adminUrl } = await createDatabase(inject('postgresUrl'));
   const sql = await sqlSession(url);
   await sql(ROUTES);
   const file = writeConfig({ postgres: { url }, watch: WATCH_ROUTES });
-  return { sql, run: (...args) => mcdbridge([...args, '-c', file]) };
+  return { sql, adminUrl, run: (...args) => mcdbridge([...args, '-c', file]) };
 }
 
 test('two installs at once, a third that does nothing, and an uninstall that leaves nothing', async () => {
@@ -113,3 +114,80 @@ test('a writer needs no grant, and can queue nothing of its own', async () => {
   await writer(`select mcd.memcache_delete('k')`);
   expect(await takeQueued()).toEqual(['k']);
 });
+
+test('grant_to gives the memcache functions alone, and install takes a trigger function back', async () => {
+  const { sql, adminUrl, config, takeQueued } = await bridge();
+  const app = await roleIn(adminUrl);
+  const granted = () =>
+    app.value(`select array(select distinct split_part(proname, '_', 1) from pg_proc
+      where pronamespace = 'mcd'::regnamespace and proname ~ '^(memcache|watch|enqueue)'
+        and has_function_privilege(oid, 'execute') order by 1)::text`);
+  await sql('select mcd.grant_to($1)', [app.role]);
+  await app(`select mcd.memcache_delete('k')`);
+  expect([await takeQueued(), await granted(), await install(config)]).toEqual([['k'], '{memcache}', []]);
+
+  await sql(`grant execute on all functions in schema mcd to ${app.role}`);
+  expect((await install(config))[0].reason).toContain('granted to other roles');
+  expect(await granted()).toBe('{enqueue,memcache}');
+
+  await sql(`alter default privileges grant execute on functions to ${app.role}; create table more (id int)`);
+  await install({ ...config, watch: [{ table: 'more', keys: ['{id}'] }] });
+  expect(await granted()).toBe('{enqueue,memcache}');
+});
+
+test('with no link, a role that may read everything can dump everything', async () => {
+  const { sql, adminUrl } = await bridge();
+  const backup = await roleIn(adminUrl);
+  await sql(`grant usage on schema mcd to ${backup.role}; grant select on mcd.link to ${backup.role}`);
+  // As pg_dump does.
+  expect(await backup('set row_security = off; select * from mcd.link')).toEqual([]);
+});
+
+const WAITING = `select count(*)::int from pg_locks where not granted and relation = $1::regclass
+  and database = (select oid from pg_database where datname = current_database())`;
+
+test('new keys wait for a transaction that has queued the old ones', async () => {
+  const { url, sql, config } = await bridge({ postgres: { lockTimeoutMs: 30_000 } });
+  const writer = await sqlSession(url);
+  await writer(`begin; update routes set target = 'x'`);
+  const installing = install({ ...config, watch: [{ table: 'routes', keys: ['new:{did}'] }] });
+  await until(() => sql.value(WAITING, ['routes']));
+  await writer('commit');
+  expect(await installing).not.toEqual([]);
+});
+
+test('install does not sit on one table while a writer holds another', async () => {
+  const { url, sql, config } = await bridge({
+    schema: 'create table a (id int); create table b (id int)',
+    watch: [],
+    postgres: { lockTimeoutMs: 30_000 },
+  });
+  const writer = await sqlSession(url);
+  await writer('begin; insert into b values (1)');
+  const installing = install({ ...config, watch: ['a', 'b'].map((table) => ({ table, keys: ['{id}'] })) });
+  await until(() => sql.value(WAITING, ['b']));
+  await writer('insert into a values (1); commit');
+  expect(await installing).not.toEqual([]);
+});
+
+test('a publication of all tables stops the first install, unless forced', async () => {
+  const { adminUrl, run } = await emptyDatabase();
+  await (await sqlSession(adminUrl))('create publication everything for all tables');
+  expect(await run('install')).toMatchObject({
+    code: 1,
+    output: expect.stringMatching(/everything.*--force/),
+  });
+  expect([await run('install', '--force'), await run('install')]).toMatchObject([{ code: 0 }, { code: 0 }]);
+});
+
+test.each(['mcd.memcache_delete', 'MEMCACHE_DELETE '])(
+  'uninstall stops at a function that calls %s',
+  async (name) => {
+    const { sql, config } = await bridge();
+    await sql(
+      `create function forget() returns void language plpgsql as $$ begin perform ${name}('k'); end $$`,
+    );
+    await expect(uninstall(config)).rejects.toThrow('would fail without schema mcd: forget()');
+    expect(await uninstall(config, { force: true })).not.toEqual([]);
+  },
+);

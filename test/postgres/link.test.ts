@@ -9,6 +9,7 @@ import { makeCertificate } from '../rig/certificates.js';
 import { fakeServer } from '../rig/link.js';
 import { freeze } from '../rig/memcached.js';
 import { queryOnce } from '../rig/postgres.js';
+import { freePort } from '../rig/process.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { codeBlocks } from '../support/docs.js';
 import { bridge, closing, LOOKUP_ROUTES, roleIn, sqlSession } from '../support/fixtures.js';
@@ -241,8 +242,11 @@ test('with TLS the link takes nothing else, and the database can verify it', asy
   const certificate = makeCertificate();
   const rootCert = `${await sqlSession((await bridge()).adminUrl).then((admin) => admin.value('show data_directory'))}/${process.pid}.pem`;
   copyFileSync(certificate.cert, rootCert);
-  const { sql, client, port, running, daemon, config } = await linked({
-    postgres: { linkTls: { ...certificate, rootCert } },
+  const port = await freePort();
+  const { sql, client, running, daemon, config } = await linked({
+    port,
+    // Before PostgreSQL 15, a certificate's IP addresses do not count.
+    postgres: { linkTls: { ...certificate, rootCert }, linkAddress: `localhost:${port}` },
   });
   await client.set('k', 'v'.repeat(500_000));
   expect([await sql.value(`select length(memcache_get('k'))`), sql.notices]).toEqual([500_000, []]);

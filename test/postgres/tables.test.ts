@@ -50,14 +50,20 @@ test.each([
   );
   await expectKeys(admin, [
     [`copy (values ('1'), ('2')) to '${file}'; copy routes (did) from '${file}'`, ['did:1', 'did:2']],
-    [
-      `merge into routes using (values ('1'), ('2'), ('3')) s (d) on did = d
-       when matched and d = '1' then delete when matched then update set target = 'm'
-       when not matched then insert (did) values (d)`,
-      ['did:1', 'did:2', 'did:3'],
-    ],
     [`set session_replication_role = replica; delete from routes where did = '2'`, ['did:2']],
   ]);
+});
+
+test.for([
+  ['a plain', ROUTES],
+  ['a partitioned', PARTITIONED],
+])('MERGE into %s table', async ([, schema], { skip }) => {
+  const rig = await bridge({ schema });
+  skip((await rig.sql.value('show server_version_num')) < 150_000, 'MERGE came with PostgreSQL 15');
+  const merge = `merge into routes using (values ('100'), ('200'), ('300')) s (d) on did = d
+    when matched and d = '100' then delete when matched then update set target = 'm'
+    when not matched then insert (did) values (d)`;
+  await expectKeys(rig, [[merge, ['did:100', 'did:200', 'did:300']]]);
 });
 
 test('partitions written directly, also ones made later', async () => {
@@ -136,6 +142,43 @@ test.each([
   ]);
 });
 
+test('"columns" sees two rows of one key trade their values', async () => {
+  const schema = `create table oncall (team text, number text, active bool);
+    insert into oncall values ('ops', '111', true), ('ops', '222', false), ('dev', '333', false)`;
+  const watch = [{ table: 'oncall', keys: 'team:{team}', columns: 'active' }];
+  await expectKeys(await bridge({ schema, watch }), [
+    [`update oncall set active = (number = '222')`, ['team:ops']],
+    [`update oncall set active = (number = '222')`, []],
+  ]);
+});
+
+test('a trigger is never compiled, whatever its plan is thought to cost', async () => {
+  const schema = `create type mood as enum ('fine'); create table t (m mood);
+    create function jit(mood) returns text language sql as $$ select current_setting('jit') $$;
+    create cast (mood as text) with function jit`;
+  await expectKeys(await bridge({ schema, watch: [{ table: 't', keys: '{m}' }] }), [
+    [`set jit = on; insert into t values ('fine')`, ['off']],
+    [`update t set m = m`, ['off']],
+    [`delete from t`, ['off']],
+  ]);
+});
+
+test("an open session follows a partitioned table's columns", async () => {
+  const schema = `create table t (id int, did text, e164 text) partition by range (id);
+    create table part partition of t default; insert into t values (1, '0100', '+44100')`;
+  const rig = await bridge({ schema, watch: [{ table: 't', keys: 'did:{did}' }] });
+  await expectKeys(rig, [
+    ['update t set id = 2', ['did:0100']],
+    [
+      'alter table t rename did to old_did; alter table t rename e164 to did; update t set id = 3',
+      ['did:+44100'],
+    ],
+    ['alter table t alter did type varchar(20)', []],
+  ]);
+  await install(rig.config);
+  await expectKeys(rig, [['update t set id = 4', ['did:+44100']]]);
+});
+
 test("a key's text does not depend on the writer's settings", async () => {
   const schema = `create table t (at timestamptz, day date, span interval, f float8, b bytea);
     create schema trap; create function trap.convert_to(text, name) returns bytea language sql as $$ select bytea 'x' $$`;
@@ -200,20 +243,22 @@ test('a renamed column fails writes until install, and a renamed table goes on w
 });
 
 test.each([
-  ['a plain', ROUTES],
-  ['a partitioned', PARTITIONED],
-])("a writer's search_path puts no code into the triggers of %s table", async (_, routes) => {
+  ['a plain', ROUTES, ''],
+  ['a partitioned', PARTITIONED, ''],
+  ['a Latin-1', ROUTES, `encoding 'LATIN1'`],
+])("a writer's search_path puts no code into the triggers of %s table", async (_, routes, database) => {
   const trap = (name, types, returns) =>
     `create function trap.${name} (${types}) returns ${returns} language plpgsql as $$ begin raise 'ran ${name}'; end $$;`;
   const schema = `${routes}; create schema trap;
     ${trap('convert_to', 'text, name', 'bytea')} ${trap('joined', 'text, text', 'text')} ${trap('same', 'text, text', 'bool')}
     ${trap('pg_try_advisory_xact_lock_shared', 'int, int', 'bool')} ${trap('pg_identify_object', 'oid, oid, int', 'text')}
+    ${trap('convert_to', 'text, text', 'bytea')} ${trap('row_number', '', 'int')}
     create operator trap.|| (function = trap.joined, leftarg = text, rightarg = text);
     create operator trap.= (function = trap.same, leftarg = text, rightarg = text);
     create operator trap.<> (function = trap.same, leftarg = text, rightarg = text);
     create domain trap.text as int; create domain trap.regclass as int`;
   await expectKeys(
-    await bridge({ schema, watch: [{ table: 'routes', keys: 'did:{did}', columns: 'target' }] }),
+    await bridge({ schema, database, watch: [{ table: 'routes', keys: 'did:{did}', columns: 'target' }] }),
     [
       [`create temp table new_rows (did text); set search_path = trap, pg_catalog, public`, []],
       [`insert into routes values ('300')`, ['did:300']],

@@ -8,10 +8,10 @@ import { bridge } from './fixtures.js';
 export const LINK_PASSWORD = `it's a \\ sécret`;
 
 /** A bridge with the SQL link set up, the daemon running, and schema mcd on the search path. */
-export async function linked({ postgres = {}, ...options } = {}) {
+export async function linked({ postgres = {}, port: chosenPort = 0, ...options } = {}) {
   const rig = await bridge(options);
   await queryOnce(rig.adminUrl, 'create extension dblink');
-  const port = await freePort();
+  const port = chosenPort || (await freePort());
   const changes = {
     listen: { sql: port },
     postgres: { url: rig.url, linkPassword: LINK_PASSWORD, ...postgres },

@@ -24,8 +24,10 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
       )
     : [];
   const wanted = wantedLink(config);
-  if (!wanted)
-    return current ? [{ reason: 'the SQL link is no longer configured', sql: 'delete from mcd.link;' }] : [];
+  if (!wanted) {
+    const sql = 'delete from mcd.link;\nalter table mcd.link disable row level security;';
+    return current ? [{ reason: 'the SQL link is no longer configured', sql }] : [];
+  }
   if (current?.aimed && current.url === wanted.url && current.password.toString() === wanted.password)
     return [];
 

@@ -16,36 +16,82 @@ const PG_CLASS = `'pg_catalog.pg_class'::pg_catalog.regclass`;
 /** The first three are statement triggers. */
 export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
 
-export interface TriggerFunctions {
-  bodies: Record<TriggerKind, string>;
+export interface TriggerFunction {
+  body: string;
   /** `name = value`, for `SET` clauses. */
   settings: string[];
 }
 
-/** A watch as SQL expressions over a row named `r`. */
+/** SQL for a text, given the name of the row that it is taken from. */
+type Expression = (row: string) => string;
+
 interface Rule {
-  keys: string[];
+  keys: Expression[];
   /** What must change for an update to count, besides the key. Undefined if every update counts. */
-  compared: string[] | undefined;
+  compared: Expression[] | undefined;
 }
 
-export function triggerFunctions(table: Table, watches: Watch[], encoding: string): TriggerFunctions {
-  const used: Column[] = [];
+/** Where rows come from: a table, or one of a row trigger's two records. */
+interface Source {
+  row: string;
+  from: string;
+}
+
+const rowsOf = (table: string): Source => ({ row: 'r', from: ` from ${table} r` });
+// Named fields are looked up as the trigger runs. `old.*` would go by position, and miss a rename.
+const OLD: Source = { row: 'old', from: '' };
+const NEW: Source = { row: 'new', from: '' };
+
+export function triggerFunctions(
+  table: Table,
+  watches: Watch[],
+  encoding: string,
+): Record<TriggerKind, TriggerFunction> {
+  const used = new Set<Column>();
   const textOf = (written: string) => {
     const column = findColumn(table, written);
-    used.push(column);
+    used.add(column);
     return columnText(column);
   };
   const rules = watches.map(({ keys, columns }) => ({
     keys: keys.map((key) => keyExpression(key, textOf)),
     compared: columns?.map(textOf),
   }));
+  const keyBytes = encoding === 'UTF8' ? `pg_catalog.convert_to(k, 'UTF8')` : 'mcd.utf8(k)';
+  const enqueue = (selects: string[]) => `insert into mcd.outbox (key) select ${keyBytes} from (
+    ${selects.join('\n    union ')}
+  ) keys (k) where k operator(pg_catalog.<>) ''`;
+
+  // The text of other types may depend on settings, and their casts may be anybody's code.
+  const settings = [...used].some(({ styled }) => styled)
+    ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
+    : [];
+  // A session keeps the plan of its first statement. After a bulk write, it would compile that anew for every row.
+  const perStatement = (selects: string[]) => ({
+    body: body(enqueue(selects)),
+    settings: [...settings, 'jit = off'],
+  });
+
+  // A session's plan fails once a column has another type. Naming the types here makes `install` renew it.
+  const types = JSON.stringify([...used].map(({ type }) => type));
+  const row = `-- Column types: ${types}
+  if tg_op ${EQUALS} 'UPDATE' then ${enqueue(changedKeys(rules, OLD, NEW))};
+  elsif tg_op ${EQUALS} 'INSERT' then ${enqueue(allKeys(rules, NEW))};
+  else ${enqueue(allKeys(rules, OLD))};
+  end if`;
+
+  // The table is named only when the trigger runs, since it may be a partition, or have been renamed.
+  const truncate = enqueue(allKeys(rules, rowsOf('\0')))
+    .split('\0')
+    .map(literal)
+    .join(`${CONCAT}(pg_catalog.pg_identify_object(${PG_CLASS}, tg_relid, 0)).identity${CONCAT}`);
+
   return {
-    bodies: bodies(rules, encoding === 'UTF8' ? `pg_catalog.convert_to(k, 'UTF8')` : 'mcd.utf8(k)'),
-    // The text of other types may depend on settings, and their casts may be anybody's code.
-    settings: used.some(({ styled }) => styled)
-      ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
-      : [],
+    insert: perStatement(allKeys(rules, rowsOf('new_rows'))),
+    update: perStatement(changedKeys(rules, rowsOf('old_rows'), rowsOf('new_rows'))),
+    delete: perStatement(allKeys(rules, rowsOf('old_rows'))),
+    row: { body: body(row), settings },
+    truncate: { body: body(`execute ${truncate}`, 'true'), settings },
   };
 }
 
@@ -53,62 +99,47 @@ export function triggerFunctions(table: Table, watches: Watch[], encoding: strin
 export function selectKeys(table: Table, { keys }: Watch): string {
   const textOf = (written: string) => columnText(findColumn(table, written));
   return keys
-    .map((key) => `select ${keyExpression(key, textOf)} as key from ${table.name} r`)
+    .map((key) => `select ${keyExpression(key, textOf)('r')} as key from ${table.name} r`)
     .join(' union all ');
 }
 
 // Bytes decide what is equal, not a case-insensitive collation.
-const columnText = ({ name }: Column) =>
-  `r.${pg.escapeIdentifier(name)}::pg_catalog.text collate pg_catalog."C"`;
+function columnText({ name }: Column): Expression {
+  return (row) => `${row}.${pg.escapeIdentifier(name)}::pg_catalog.text collate pg_catalog."C"`;
+}
+
 const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
 
 /** NULL if any of its columns is, and such a row has no key. */
-function keyExpression(template: string, textOf: (column: string) => string): string {
+function keyExpression(template: string, textOf: (column: string) => Expression): Expression {
   const { literals, names } = parseKeyTemplate(template);
-  const parts = literals.flatMap((text, at) => {
+  const parts = literals.flatMap((text, at): Expression[] => {
     const name = names[at];
-    return [...(text ? [literal(text)] : []), ...(name ? [textOf(name)] : [])];
+    return [...(text ? [() => literal(text)] : []), ...(name ? [textOf(name)] : [])];
   });
-  return parts.join(CONCAT);
+  return (row) => parts.map((part) => part(row)).join(CONCAT);
 }
 
-function bodies(rules: Rule[], keyBytes: string): TriggerFunctions['bodies'] {
-  const keysOf = (rows: string) =>
-    rules.flatMap(({ keys }) => keys.map((key) => `select distinct ${key} from ${rows} r`));
+function allKeys(rules: Rule[], { row, from }: Source): string[] {
+  return rules.flatMap(({ keys }) => keys.map((key) => `select distinct ${key(row)}${from}`));
+}
 
-  // Transition tables do not pair old rows with new, but what is in only one of them has changed.
-  const changedKeys = (before: string, after: string) =>
-    rules.flatMap(({ keys, compared }) =>
-      keys.flatMap((key) => {
-        const select = (rows: string) => `select ${[key, ...(compared ?? [])].join(', ')} from ${rows} r`;
-        const [old, current] = [select(before), select(after)];
-        if (!compared) return [old, current];
-        const differences = [`${old} except all ${current}`, `${current} except all ${old}`];
-        return differences.map((difference) => `select k from (${difference}) changed (k)`);
-      }),
-    );
-
-  const enqueue = (selects: string[]) => `insert into mcd.outbox (key) select ${keyBytes} from (
-    ${selects.join('\n    union ')}
-  ) keys (k) where k operator(pg_catalog.<>) ''`;
-
-  // The table is named only when the trigger runs, since it may be a partition, or have been renamed.
-  const truncate = enqueue(keysOf('\0'))
-    .split('\0')
-    .map(literal)
-    .join(`${CONCAT}(pg_catalog.pg_identify_object(${PG_CLASS}, tg_relid, 0)).identity${CONCAT}`);
-
-  const [oldRow, newRow] = ['(select old.*)', '(select new.*)'];
-  return {
-    insert: body(enqueue(keysOf('new_rows'))),
-    update: body(enqueue(changedKeys('old_rows', 'new_rows'))),
-    delete: body(enqueue(keysOf('old_rows'))),
-    row: body(`if tg_op ${EQUALS} 'UPDATE' then ${enqueue(changedKeys(oldRow, newRow))};
-  elsif tg_op ${EQUALS} 'INSERT' then ${enqueue(keysOf(newRow))};
-  else ${enqueue(keysOf(oldRow))};
-  end if`),
-    truncate: body(`execute ${truncate}`, 'true'),
-  };
+/**
+ * What is in only one of the two sources has changed. Transition tables list old and new rows in the same order, so
+ * numbering them also catches two rows of one key that trade their values.
+ */
+function changedKeys(rules: Rule[], before: Source, after: Source): string[] {
+  return rules.flatMap(({ keys, compared }) =>
+    keys.flatMap((key) => {
+      const fields = compared ? [key, ...compared, () => 'pg_catalog.row_number() over ()'] : [key];
+      const select = ({ row, from }: Source) =>
+        `select ${fields.map((field) => field(row)).join(', ')}${from}`;
+      const [old, current] = [select(before), select(after)];
+      if (!compared) return [old, current];
+      const differences = [`${old} except ${current}`, `${current} except ${old}`];
+      return differences.map((difference) => `select k from (${difference}) changed (k)`);
+    }),
+  );
 }
 
 function body(statement: string, queuedAnything = 'found'): string {

@@ -5,7 +5,7 @@ import type { Watch } from '../../../src/config/schema.js';
 import { type Queryable, queryRow } from '../connect.js';
 import type { Step } from '../step.js';
 import { describeTable, type Table } from './catalog.js';
-import { type TriggerKind, triggerFunctions } from './function.js';
+import { type TriggerFunction, type TriggerKind, triggerFunctions } from './function.js';
 
 /** As in pg_trigger.tgenabled: in ordinary sessions, under logical replication, or always. */
 const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };
@@ -27,12 +27,20 @@ interface InstalledTrigger {
   cloned: boolean;
 }
 
+interface InstalledFunction extends TriggerFunction {
+  name: string;
+  /** Whether anyone but its owner may execute it. */
+  shared: boolean;
+}
+
 const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and p.proname ~ '^watch_.*_[0-9a-f]{8}_[a-z]+$'`;
 
 export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Step[]> {
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
-  const functions = await db.query<{ name: string; body: string; settings: number }>(
-    `select proname as name, prosrc as body, coalesce(cardinality(proconfig), 0) as settings from ${OUR_FUNCTIONS}`,
+  const functions = await db.query<InstalledFunction>(
+    `select proname as name, prosrc as body, coalesce(proconfig, '{}') as settings,
+            proacl is null or exists (select from aclexplode(proacl) where grantee <> proowner) as shared
+     from ${OUR_FUNCTIONS}`,
   );
   const installed = await db.query<InstalledTrigger>(
     `select format('%s.%I', relnamespace::regnamespace, relname) as table, quote_ident(tgname) as name,
@@ -48,15 +56,12 @@ export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Ste
     // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
     const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
     const stem = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}`;
-    const { bodies, settings } = triggerFunctions(table, tableWatches, encoding);
+    const wanted = triggerFunctions(table, tableWatches, encoding);
     for (const trigger of triggersFor(table, tag)) {
       const name = `${stem}_${trigger.kind}`;
-      const body = bodies[trigger.kind];
       const current = functions.find((candidate) => candidate.name === name);
-      if (!wantedFunctions.has(name) && (current?.body !== body || current.settings !== settings.length)) {
-        const reason = `the ${trigger.kind} function of ${table.name} is ${current ? 'outdated' : 'missing'}`;
-        steps.push({ reason, sql: defineFunction(name, body, settings) });
-      }
+      if (!wantedFunctions.has(name))
+        steps.push(...ensureFunction(name, trigger, wanted[trigger.kind], current));
       wantedFunctions.add(name);
       wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
       steps.push(...ensureTrigger(trigger, name, installed));
@@ -68,6 +73,7 @@ export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Ste
     .map(({ name, table }) => ({
       reason: `trigger ${name} on ${table} is no longer needed`,
       sql: `drop trigger ${name} on ${table};`,
+      lock: { table, readersToo: true },
     }));
   const surplusFunctions = functions
     .filter(({ name }) => !wantedFunctions.has(name))
@@ -131,18 +137,46 @@ function ensureTrigger(wanted: WantedTrigger, functionName: string, installed: I
   if (!copies.some((found) => found.table === table)) {
     const create = `create trigger ${name} ${event} on ${table}\n  ${scope} execute function mcd.${functionName}();`;
     // Enabling takes the table's owner even where it changes nothing, so a role that could not drop it fails now.
-    return [{ reason: `trigger ${name} on ${table} is missing`, sql: `${create}\n${enable(table)}` }];
+    return [
+      {
+        reason: `trigger ${name} on ${table} is missing`,
+        sql: `${create}\n${enable(table)}`,
+        lock: { table },
+      },
+    ];
   }
   return copies
     .filter((found) => found.fires !== fires)
-    .map((found) => ({ reason: `trigger ${name} on ${found.table} is disabled`, sql: enable(found.table) }));
+    .map((found) => ({
+      reason: `trigger ${name} on ${found.table} is disabled`,
+      sql: enable(found.table),
+      lock: { table },
+    }));
 }
 
-/** It runs as its owner, so writers need no grant; nobody else may attach it to a table of their own. */
-function defineFunction(name: string, body: string, settings: string[]): string {
+/** It runs as its owner, so writers need no grant, and nobody else may have one. */
+function ensureFunction(
+  name: string,
+  { kind, table }: WantedTrigger,
+  wanted: TriggerFunction,
+  current?: InstalledFunction,
+): Step[] {
+  const label = `the ${kind} function of ${table}`;
+  const makePrivate = `select mcd.make_private('mcd.${name}()');`;
+  if (current?.body === wanted.body && spelling(current.settings) === spelling(wanted.settings))
+    return current.shared ? [{ reason: `${label} is granted to other roles`, sql: makePrivate }] : [];
+
+  const { body, settings } = wanted;
   let quote = '$mcd$';
   while (body.includes(quote)) quote = `$_${quote.slice(1)}`;
-  return `create or replace function mcd.${name}() returns trigger
+  const sql = `create or replace function mcd.${name}() returns trigger
 language plpgsql security definer${settings.map((setting) => ` set ${setting}`).join('')} as ${quote}${body}${quote};
-revoke all on function mcd.${name}() from public;`;
+${makePrivate}`;
+  // An open transaction has queued the old function's keys. It must commit before anyone caches the new ones.
+  return [{ reason: `${label} is ${current ? 'outdated' : 'missing'}`, sql, lock: { table } }];
+}
+
+/** The catalog keeps settings without our spaces and quotes. */
+function spelling(settings: string[]): string {
+  return settings.join().replace(/[ ']/g, '');
 }
