@@ -4,7 +4,7 @@
     <extension name="mcd-lookup">
       <condition field="destination_number" expression="^(\d+)$">
         <action application="set" data="did=$1"/>
-        <action application="multiset" data="MCDRESULT=3 mcd_action=mcdget mcd_var=TARGET mcd_key=did:$1"/>
+        <action application="multiset" data="MCDRESULT=3 mcd_action=mcdget mcd_var=TARGET mcd_key=did:$1 mcd_value="/>
         <action application="socket" data="127.0.0.1:8084 full"/>
         <!-- Conditions are tested before any action runs, so each decision takes a transfer. -->
         <action application="transfer" data="mcd-found-${MCDRESULT} XML mcdbridge-steps"/>
@@ -17,10 +17,9 @@
     <!-- Count the call in a window of a minute, then take one of 2 lines. -->
     <extension name="mcd-limit">
       <condition field="destination_number" expression="^mcd-found-0$">
-        <action application="multiset" data="mcd_action=mcdrate mcd_var=CALLS mcd_key=rate:${did} mcd_value=60"/>
+        <action application="multiset" data="MCDRESULT=3 mcd_action=mcdrate mcd_var=CALLS mcd_key=rate:${did} mcd_value=60"/>
         <action application="socket" data="127.0.0.1:8084 full"/>
-        <action application="set" data="MCDRESULT=3"/>
-        <action application="multiset" data="mcd_action=mcdacquire mcd_var=IN_USE mcd_key=lines:${did} mcd_value=2"/>
+        <action application="multiset" data="MCDRESULT=3 mcd_action=mcdacquire mcd_var=IN_USE mcd_key=lines:${did} mcd_value=2"/>
         <action application="socket" data="127.0.0.1:8084 full"/>
         <action application="transfer" data="mcd-line-${MCDRESULT} XML mcdbridge-steps"/>
       </condition>

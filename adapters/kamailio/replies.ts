@@ -25,6 +25,7 @@ const KAMAILIO_STRING = 1;
 const PROTOCOL_VERSION = '1.4.0';
 const KEYS_AT_ONCE = 16;
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
+const OWNED = 'CLIENT_ERROR a lookup owns this key\r\n';
 const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
 
 const STORE_REPLIES: Record<StoreResult, string> = {
@@ -103,9 +104,10 @@ async function answerInOneLine(
       return (await client.delete(toKey(request.key))) ? 'DELETED\r\n' : 'NOT_FOUND\r\n';
     case 'incr':
     case 'decr':
-      if (lookups?.match(toKey(request.key))) return 'CLIENT_ERROR a lookup owns this key\r\n';
+      if (lookups?.match(toKey(request.key))) return OWNED;
       return `${(await count(cluster.route(toKey(request.key)), request.type, request.delta)) ?? 'NOT_FOUND'}\r\n`;
     case 'touch': {
+      if (lookups?.match(toKey(request.key))) return OWNED;
       const { key, connection } = cluster.route(toKey(request.key));
       return (await connection.send({ verb: 'touch', key, expiry: request.expiry }))
         ? 'TOUCHED\r\n'

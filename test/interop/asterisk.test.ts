@@ -47,6 +47,10 @@ test('the sample routes calls, limits them, and frees a slot at hangup', async (
 
   await pbx.call('200@from-trunk').dialled();
   expect(await pbx.call('200@from-trunk').ended()).toMatchObject({ Cause: '34' });
+  for (let call = 0; call < 7; call++) {
+    await sql(`insert into routes values ('30${call}', 'Local/alice@phones')`);
+    await pbx.call(`30${call}@from-trunk`, {}, 'anonymous').dialled();
+  }
   await running.stop();
   expect(await pbx.call('200@from-trunk', {}, '1').ended()).toMatchObject({ Cause: '34' });
 });

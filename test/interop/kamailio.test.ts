@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { agi } from '../rig/agi.js';
 import { OPERATIONS, startKamailio } from '../rig/kamailio.js';
-import { Process } from '../rig/process.js';
+import { freePort, Process } from '../rig/process.js';
 import { codeBlocks, readText } from '../support/docs.js';
 import { bridge, LOOKUP_ROUTES, stopping } from '../support/fixtures.js';
 
@@ -32,6 +32,17 @@ test('the sample redirects INVITEs by the table, and counts them', async () => {
     'X-Calls': '2',
   });
   expect(await sip('INVITE', '300')).toMatchObject({ status: 302, Contact: '<sip:carol@example.com>' });
+});
+
+test('the sample loses no call to a restart of the daemon', async () => {
+  const gateway = await freePort();
+  const { daemon } = await bridge({ lookups: LOOKUP_ROUTES, listen: { gateway } });
+  const first = await daemon();
+  const { sip } = stopping(await startKamailio(readText('adapters/kamailio/sample.cfg'), gateway));
+  expect(await sip('INVITE', '100')).toMatchObject({ status: 302 });
+  await first.stop('SIGTERM');
+  await daemon();
+  expect(await sip('INVITE', '100')).toMatchObject({ status: 302 });
 });
 
 test('$mct, $mcinc, $mcdec and $mctex through the gateway, over three servers', async () => {
