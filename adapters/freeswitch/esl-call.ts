@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { messageOf } from '../../src/common/errors.js';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import type { Caller } from '../../src/dialplan/actions.js';
 import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
@@ -69,19 +68,12 @@ export class EslCall implements Call {
   }
 
   #caller(): Caller {
-    const { noteSlots, services, log } = this.#options;
+    const { noteSlots, services } = this.#options;
     const header = (name: string) => percentDecode(this.#channel[name] ?? '').toString();
     const id = header('unique-id');
     if (!noteSlots) return { id };
     const noteSlot = (key: Buffer, seconds: number) =>
-      new SlotRegistry(services.client, header('freeswitch-switchname'))
-        .note(id, key, seconds)
-        .catch((error) => {
-          log?.warn(
-            { callId: id, error: messageOf(error) },
-            'a slot will not be released at hangup, only expire',
-          );
-        });
+      new SlotRegistry(services.client, header('freeswitch-switchname')).note(id, key, seconds);
     return { id, noteSlot };
   }
 

@@ -1,7 +1,10 @@
 // Which slots the calls of a switch hold. It lives in memcached, so that any daemon can release them, also one
-// that was not running when the call began. A member is `<call id> <key>`, both percent-encoded.
+// that was not running when the call began. A note lies on the same server as its slot, so that no outage or change
+// of servers can take the one and leave the other. A member is `<call id> <key>`, both percent-encoded.
 import { createHash } from 'node:crypto';
+import { OWN_KEYS } from '../../src/client/clearing.js';
 import type { Client } from '../../src/client/client.js';
+import type { Server } from '../../src/client/server.js';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
 import { releaseSlot } from '../../src/dialplan/slots.js';
@@ -19,33 +22,44 @@ export class SlotRegistry {
 
   async note(callId: string, key: Buffer, seconds: number): Promise<void> {
     const member = `${encode(callId)} ${percentEncode(key)}`;
-    await changeSet(this.client, this.#shardOf(callId), (members) =>
-      members.set(member, expiryAfter(seconds)),
+    const server = this.client.cluster.serverInUse(key);
+    await changeSet(
+      this.client,
+      this.#shardOf(callId),
+      (members) => members.set(member, expiryAfter(seconds)),
+      server,
     );
   }
 
-  /** The slot goes first, so that a failure in between leaves the note for the next catch-up. */
+  /** A server that fails holds no other up. */
   async releaseAll(callId: string): Promise<void> {
-    const shard = this.#shardOf(callId);
-    const prefix = `${encode(callId)} `;
-    for (const member of await this.#members(shard)) {
-      if (!member.startsWith(prefix)) continue;
-      await releaseSlot(this.client, percentDecode(member.slice(prefix.length)), callId);
-      await changeSet(this.client, shard, (members) => members.delete(member));
-    }
+    await Promise.all(this.client.cluster.servers.map((server) => this.#releaseOn(server, callId)));
   }
 
   /** The calls that hold slots, less those noted on a memcached that is down. */
   async calls(): Promise<Set<string>> {
     const shards = await Promise.allSettled(
-      Array.from({ length: SHARDS }, (_, at) => this.#members(this.#shard(at))),
+      this.client.cluster.servers.flatMap((server) =>
+        Array.from({ length: SHARDS }, (_, at) => this.#members(server, this.#shard(at))),
+      ),
     );
     const members = shards.flatMap((shard) => (shard.status === 'fulfilled' ? shard.value : []));
     return new Set(members.map((member) => percentDecode(member.slice(0, member.indexOf(' '))).toString()));
   }
 
-  #members(shard: string): Promise<string[]> {
-    return changeSet(this.client, shard, (members) => [...members.keys()]);
+  /** The slot goes first, so that a failure in between leaves the note for the next catch-up. */
+  async #releaseOn(server: Server, callId: string): Promise<void> {
+    const shard = this.#shardOf(callId);
+    const prefix = `${encode(callId)} `;
+    for (const member of await this.#members(server, shard)) {
+      if (!member.startsWith(prefix)) continue;
+      await releaseSlot(this.client, percentDecode(member.slice(prefix.length)), callId);
+      await changeSet(this.client, shard, (members) => members.delete(member), server);
+    }
+  }
+
+  #members(server: Server, shard: string): Promise<string[]> {
+    return changeSet(this.client, shard, (members) => [...members.keys()], server);
   }
 
   #shardOf(callId: string): string {
@@ -53,6 +67,6 @@ export class SlotRegistry {
   }
 
   #shard(number: number): string {
-    return `mcdbridge:calls:${this.switchName}:${number}`;
+    return `${OWN_KEYS}calls:${this.switchName}:${number}`;
   }
 }

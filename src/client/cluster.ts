@@ -6,6 +6,7 @@ import { checkedKeyBytes, type Key, keyBytes, sendableKey } from '../placement/k
 import { Placement } from '../placement/placement.js';
 import type { Command, ReplyTo } from '../protocol/protocol.js';
 import type { Connection } from './connection.js';
+import { gather, PartialFailure } from './many.js';
 import { Server } from './server.js';
 
 /** A key as it is sent, and the connection that it travels on. */
@@ -76,12 +77,17 @@ export class Cluster {
   /** Throws a MemcachedError for a bad key, and for a server that is marked down. */
   route(key: Key, group?: Key): Route {
     const sendable = this.#sendable(key);
-    const hashed = group === undefined ? sendable : checkedKeyBytes(group);
-    let server = pick(this.#layout, hashed);
-    if (this.config.failover && !server.up && this.servers.some(({ up }) => up))
-      server = pick(this.#surviving(), hashed);
-    const sent = this.namespace + sendable;
-    return { key: sent, connection: this.connectionTo(server, sent) };
+    return this.#routeTo(this.#inUse(group === undefined ? sendable : checkedKeyBytes(group)), sendable);
+  }
+
+  /** For a key that is kept on a server of the caller's choice. */
+  routeTo(server: Server, key: Key): Route {
+    return this.#routeTo(server, this.#sendable(key));
+  }
+
+  /** Where `route` would send the key now, which under `failover` need not be where it belongs. */
+  serverInUse(key: Key): Server {
+    return this.#inUse(this.#sendable(key));
   }
 
   connectionTo(server: Server, key?: ByteString): Connection {
@@ -89,18 +95,31 @@ export class Cluster {
     return server.connection(key);
   }
 
-  /** Each server's reply, by its name. */
+  /** Each server's reply, by its name. If only some fail, rejects with a PartialFailure that has the others. */
   async askAll<C extends Command>(command: C): Promise<Record<string, ReplyTo<C>>> {
-    const replies = this.servers.map(async (server) => [
-      server.name,
-      await this.connectionTo(server).send(command),
-    ]);
-    return Object.fromEntries(await Promise.all(replies));
+    const byName = new Map(this.servers.map((server) => [server.name, server]));
+    const replies = gather<string, ReplyTo<C>>(byName.keys(), (name, resolve, reject) =>
+      this.connectionTo(byName.get(name) as Server).submit(command, resolve, reject),
+    );
+    return replies.then(Object.fromEntries, (error) => {
+      throw error instanceof PartialFailure && error.results.size === 0 ? error.cause : error;
+    });
   }
 
   async close(): Promise<void> {
     this.#closed = true;
     await Promise.all(this.servers.map((server) => server.close()));
+  }
+
+  #inUse(hashed: ByteString): Server {
+    const server = pick(this.#layout, hashed);
+    const moves = this.config.failover && !server.up && this.servers.some(({ up }) => up);
+    return moves ? pick(this.#surviving(), hashed) : server;
+  }
+
+  #routeTo(server: Server, sendable: ByteString): Route {
+    const key = this.namespace + sendable;
+    return { key, connection: this.connectionTo(server, key) };
   }
 
   #sendable(key: Key): ByteString {

@@ -4,7 +4,7 @@ import { MemcachedError } from '../common/errors.js';
 const WINDOW = 500;
 const MAX_STREAM_FAILURES = 1_000_000;
 
-/** Some keys of a many-key call failed. What the other servers answered is not lost. */
+/** Some keys of a many-key call failed, or some servers of a call to all. What the other servers answered is not lost. */
 export class PartialFailure<K = string, V = unknown> extends MemcachedError {
   override name = 'PartialFailure';
 
@@ -15,7 +15,7 @@ export class PartialFailure<K = string, V = unknown> extends MemcachedError {
     readonly results: Map<K, V>,
   ) {
     const [first] = failures.values();
-    const reason = `${failures.size} of the keys failed; the first with: ${first?.reason}`;
+    const reason = `${failures.size} failed; the first with: ${first?.reason}`;
     super('SOME_ERRORS', reason, { server: first?.server, cause: first });
   }
 }

@@ -1,13 +1,14 @@
 import { readValue, type Services } from '../lookups/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
+import { forgetRelease, releaseSurely } from './releases.js';
 import { ActionError, Result } from './results.js';
-import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS, releaseSlot } from './slots.js';
+import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS } from './slots.js';
 
 /** The call that an action runs for. */
 export interface Caller {
   /** Unique among all switches that share the cache. Empty if the switch gave none. */
   id: string;
-  /** For a switch whose hangups we watch. It comes first, as a slot may be taken with no answer to say so. Must not reject. */
+  /** For a switch whose hangups we watch. It comes first, as a slot may be taken with no answer to say so. */
   noteSlot?(key: Buffer, seconds: number): Promise<void>;
 }
 
@@ -102,20 +103,21 @@ async function rate({ client }: Services, { key, argument }: ActionInput): Promi
 }
 
 async function acquire(
-  { client }: Services,
+  services: Services,
   { caller, key, argument, ttl }: ActionInput,
 ): Promise<ActionOutput> {
   const limit = requireNumber('the limit', argument, 0, MAX_SLOTS);
   // An MCDTTL of 0 means "never" elsewhere, but a slot that never expires is a leak waiting to happen.
   const seconds = ttl || DEFAULT_SLOT_SECONDS;
+  forgetRelease(key, caller.id);
   await caller.noteSlot?.(key, seconds);
-  const { outcome, inUse } = await acquireSlot(client, key, caller.id, limit, seconds);
+  const { outcome, inUse } = await acquireSlot(services.client, key, caller.id, limit, seconds);
   if (outcome === 'full') return { result: Result.LIMIT_REACHED, value: digits(inUse) };
-  const undo = outcome === 'taken' ? () => releaseSlot(client, key, caller.id) : undefined;
+  const undo = outcome === 'taken' ? () => releaseSurely(services, key, caller.id) : undefined;
   return { result: Result.SUCCESS, value: digits(inUse), undo };
 }
 
-async function release({ client }: Services, { caller, key }: ActionInput): Promise<ActionOutput> {
-  await releaseSlot(client, key, caller.id);
+async function release(services: Services, { caller, key }: ActionInput): Promise<ActionOutput> {
+  await releaseSurely(services, key, caller.id);
   return { result: Result.SUCCESS };
 }

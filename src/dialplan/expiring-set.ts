@@ -1,9 +1,12 @@
 // A set whose members expire one by one, kept in one item and changed by compare-and-swap.
 // Stored format: flags SET_FLAGS, and a line `<Unix time of expiry> <member>\n` for each member.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../client/client.js';
+import type { Route } from '../client/cluster.js';
 import { EXPIRED, toExpiry } from '../client/expiry.js';
 import { add, read, swap } from '../client/operations.js';
+import type { Server } from '../client/server.js';
 import { MemcachedError } from '../common/errors.js';
 import { type Key, keyBytes } from '../placement/keys.js';
 import type { Item } from '../protocol/protocol.js';
@@ -28,18 +31,24 @@ export function expiryAfter(seconds: number): number {
 
 /**
  * Applies `apply` atomically; it may run more than once. A process makes all its waiting changes to a key in one
- * swap, so calls do not contend with each other, only agents do.
+ * swap, so calls do not contend with each other, only agents do. With `server`, the set is kept there.
  */
-export function changeSet<T>(client: Client, key: Key, apply: (members: Members) => T): Promise<T> {
+export function changeSet<T>(
+  client: Client,
+  key: Key,
+  apply: (members: Members) => T,
+  server?: Server,
+): Promise<T> {
   const waiting = queues.get(client) ?? new Map<string, Change[]>();
   queues.set(client, waiting);
-  const name = keyBytes(key);
+  const name = `${server?.name} ${keyBytes(key)}`;
+  const route = () => (server ? client.cluster.routeTo(server, key) : client.cluster.route(key));
 
   async function workOff(queue: Change[]): Promise<void> {
     waiting.set(name, queue);
     while (queue.length > 0) {
       const changes = queue.splice(0);
-      await commit(client, key, changes).catch((error) => {
+      await commit(route, changes, client.config.timeoutMs).catch((error) => {
         // Those behind would meet the same fault, after their calls have given up.
         for (const { reject } of [...changes, ...queue.splice(0)]) reject(error);
       });
@@ -54,10 +63,10 @@ export function changeSet<T>(client: Client, key: Key, apply: (members: Members)
 }
 
 /** Tries again only after a clear "someone was faster". A swap whose outcome is unknown is reported. */
-async function commit(client: Client, key: Key, changes: Change[]): Promise<void> {
-  const giveUpAt = performance.now() + client.config.timeoutMs;
+async function commit(findRoute: () => Route, changes: Change[], timeoutMs: number): Promise<void> {
+  const giveUpAt = performance.now() + timeoutMs;
   for (let attempt = 0; performance.now() < giveUpAt; attempt++) {
-    const route = client.cluster.route(key);
+    const route = findRoute();
     const item = await read(route);
     const before = item?.value.toString('latin1') ?? '';
     const members = parse(item, before);

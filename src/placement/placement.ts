@@ -18,6 +18,12 @@ export interface PlacementRules {
   hashNamespace: boolean;
 }
 
+/** Only the rules, out of a whole config. Two that give equal rules place every key alike. */
+export function rulesOf(config: PlacementRules): PlacementRules {
+  const { servers, namespace, hash, ringHash, distribution, weightedRing, sortHosts, hashNamespace } = config;
+  return { servers, namespace, hash, ringHash, distribution, weightedRing, sortHosts, hashNamespace };
+}
+
 export class Placement {
   /** In the order that `indexOf` counts. */
   readonly servers: ServerAddress[];

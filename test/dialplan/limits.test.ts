@@ -1,5 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
+import { SlotRegistry } from '../../adapters/freeswitch/slot-registry.js';
+import { sweep } from '../../src/client/clearing.js';
 import { acquireSlot } from '../../src/dialplan/slots.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
@@ -50,6 +52,44 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
     expect(await act('mcdrate', { variable, key, argument: '0' })).toEqual([127, '']);
     expect(await act('mcdacquire', { variable, key, argument: '5' })).toEqual([12, '']);
   });
+});
+
+test('a release that fails is tried again, unless the call has taken its slot anew', async () => {
+  const { act, memcached, client } = await agentOn('agi', { cache: { timeoutMs: 1000, failureLimit: 100 } });
+  const acquire = (call, limit) => act('mcdacquire', { variable, key, argument: limit, call });
+  await until(async () => (await acquire('stays', '2'))[0] === 0 && (await acquire('ends', '2'))[0] === 0);
+  await memcached.freeze();
+  for (const call of ['stays', 'ends']) expect(await act('mcdrelease', { key, call })).toEqual([31]);
+  memcached.thaw();
+  await until(async () => (await acquire('stays', '2'))[0] === 0);
+  await until(async () => (await acquire('next', '2'))[0] === 0);
+  expect((await client.get(key)).trim().split('\n')).toHaveLength(2);
+  expect(await acquire('ends', '2')).toEqual([121, '2']);
+});
+
+test("a FreeSWITCH call's slots are found with another server down, and after the servers have changed", async () => {
+  const memcacheds = await Promise.all([ownMemcached(), ownMemcached(), ownMemcached()]);
+  const [before, after] = [2, 3].map((count) =>
+    clientOf({ servers: memcacheds.slice(0, count).map(({ address }) => address) }),
+  );
+  const home = memcacheds[0].address;
+  const limit = Buffer.from(
+    range(100)
+      .map(String)
+      .find((name) => [before, after].every((client) => client.serverFor(name) === home)),
+  );
+  await memcacheds[1].stop();
+  const calls = range(40).map((at) => `call-${at}`);
+  for (const call of calls) {
+    await new SlotRegistry(before, 'pbx').note(call, limit, 60);
+    await acquireSlot(before, limit, call, 40, 60);
+  }
+  await sweep(after.cluster, after.cluster.servers[0], [before.cluster], recordingLog());
+
+  const registry = new SlotRegistry(after, 'pbx');
+  expect(await registry.calls()).toEqual(new Set(calls));
+  await Promise.allSettled(calls.map((call) => registry.releaseAll(call)));
+  await until(async () => (await after.get(limit)) === undefined);
 });
 
 test('200 calls race through two daemons for 10 slots', async () => {

@@ -86,9 +86,6 @@ test('a flush or a key that memcached will never take does not block the queue',
   await drained();
   expect(await client.get('next')).toBe('v');
   expect(log.lines.map(({ message }) => message)).toEqual(
-    expect.arrayContaining([
-      'memcached refuses a queued flush',
-      'skipped a queued key that memcached cannot hold',
-    ]),
+    expect.arrayContaining(['memcached refuses a flush', 'skipped a queued key that memcached cannot hold']),
   );
 });

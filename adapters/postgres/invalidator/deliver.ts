@@ -1,13 +1,13 @@
 // Carries one server's share of a batch to memcached.
 
+import { deleteKeys, flushServer } from '../../../src/client/clearing.js';
 import type { Cluster, Route } from '../../../src/client/cluster.js';
 import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
 import { claim } from '../../../src/client/lease.js';
-import { gatherInOrder } from '../../../src/client/many.js';
 import { hideMarker, swap } from '../../../src/client/operations.js';
-import { PROBE, type Server } from '../../../src/client/server.js';
+import type { Server } from '../../../src/client/server.js';
 import { within } from '../../../src/common/deadline.js';
-import { MemcachedError, messageOf } from '../../../src/common/errors.js';
+import { messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
 import type { Item } from '../../../src/protocol/protocol.js';
@@ -53,8 +53,8 @@ export function sortByServer(entries: Entry[], { cluster, log }: Courier): Map<S
 /** Resolves once the server has answered for every job. After a rejection, any of them may have been done. */
 export async function deliver(server: Server, jobs: Job[], courier: Courier): Promise<void> {
   const { flush, deletes, stores } = netEffect(jobs);
-  if (flush) await flushServer(server, courier);
-  await deleteKeys(server, deletes, courier);
+  if (flush) await flushServer(courier.cluster, server, courier.log);
+  await deleteKeys(courier.cluster, server, deletes);
   for (let from = 0; from < stores.length; from += STORES_AT_ONCE) {
     await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), courier);
   }
@@ -67,33 +67,6 @@ export function deliverPromptly(server: Server, jobs: Job[], courier: Courier): 
     () => false,
   );
   return within(patienceMs(jobs.length), delivery, () => false);
-}
-
-export async function deleteKeys(
-  server: Server,
-  keys: ByteString[],
-  { cluster }: Pick<Courier, 'cluster'>,
-): Promise<void> {
-  // A server that is down would otherwise fail each key by itself.
-  cluster.connectionTo(server);
-  await gatherInOrder<ByteString, boolean>(keys, (key, resolve, reject) =>
-    cluster.connectionTo(server, key).submit({ verb: 'delete', key }, resolve, reject),
-  );
-}
-
-/** A server that answers but will not flush (`memcached -F`, twemproxy) must not block its queue for ever. */
-export async function flushServer(server: Server, { cluster, log }: Omit<Courier, 'confirm'>): Promise<void> {
-  for (let attempt = 1; ; attempt++) {
-    await cluster.connectionTo(server).send(PROBE);
-    try {
-      await cluster.connectionTo(server).send({ verb: 'flush', expiry: 0 });
-      return;
-    } catch (error) {
-      if (!(error instanceof MemcachedError) || error.codeName === 'TIMEOUT') throw error;
-      if (attempt === ATTEMPTS)
-        return log.error({ error: error.message }, 'memcached refuses a queued flush');
-    }
-  }
 }
 
 /**
@@ -122,7 +95,7 @@ async function storeValues(server: Server, stores: [ByteString, Outcome][], cour
   }
   // Others keep writing these keys. With no value is better than with one that may be old.
   const contested = left.map(([key]) => key);
-  await deleteKeys(server, contested, courier);
+  await deleteKeys(courier.cluster, server, contested);
 }
 
 /** False if someone else wrote the key in between. */

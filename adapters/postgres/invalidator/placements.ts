@@ -3,22 +3,21 @@
 // A copy can be trusted only if it has been cleared all along. So the leader clears keys under every placement that
 // a daemon is using, and a daemon that brings a new one first sweeps away the copies that none of those covered.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sweep } from '../../../src/client/clearing.js';
 import { Cluster } from '../../../src/client/cluster.js';
-import { dumpKeys } from '../../../src/client/dump.js';
-import { PROBE, type Server } from '../../../src/client/server.js';
-import { MemcachedError } from '../../../src/common/errors.js';
+import type { Server } from '../../../src/client/server.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
+import { rulesOf } from '../../../src/placement/placement.js';
 import { type Queryable, queryRow } from '../connect.js';
-import { deleteKeys, deliverPromptly, flushServer, sortByServer } from './deliver.js';
+import { deliverPromptly, sortByServer } from './deliver.js';
 import type { Entry } from './outbox.js';
 
 /** The leader's list of placements is never older than this when it delivers. */
 const REFRESH_MS = 250;
 /** A placement that no daemon has used for this long is forgotten. */
 const UNUSED = '60 s';
-const SWEEP_BATCH = 500;
 
 interface Row {
   rules: Partial<CacheConfig>;
@@ -34,21 +33,10 @@ export class Placements {
   #refreshedAt = Number.NEGATIVE_INFINITY;
 
   constructor(db: Queryable, cluster: Cluster, log: Logger) {
-    const { servers, namespace, hash, ringHash, distribution, weightedRing, sortHosts, hashNamespace } =
-      cluster.config;
     this.#db = db;
     this.#cluster = cluster;
     this.#log = log;
-    this.#rules = JSON.stringify({
-      servers,
-      namespace,
-      hash,
-      ringHash,
-      distribution,
-      weightedRing,
-      sortHosts,
-      hashNamespace,
-    });
+    this.#rules = JSON.stringify(rulesOf(cluster.config));
   }
 
   /** Says that our placement is in use, and sweeps the servers that are not trusted yet. One that is down stays so. */
@@ -133,35 +121,10 @@ export class Placements {
   }
 
   async #sweep(server: Server, others: Row[]): Promise<void> {
-    const cluster = this.#cluster;
-    const courier = { cluster, log: this.#log };
     const vouching = others
-      .filter(
-        ({ rules, trusted }) => rules.namespace === cluster.config.namespace && trusted.includes(server.name),
-      )
+      .filter(({ trusted }) => trusted.includes(server.name))
       .map(({ rules }) => this.#clusterFor(rules));
-    const doomed: ByteString[] = [];
-    let swept = 0;
-    try {
-      await cluster.connectionTo(server).send(PROBE);
-      const listed = await dumpKeys(server.address, cluster.config, (key) => {
-        if (
-          cluster.ownerOf(key) !== server.name ||
-          vouching.some((other) => other.ownerOf(key) === server.name)
-        )
-          return;
-        swept++;
-        return doomed.push(key) === SWEEP_BATCH ? deleteKeys(server, doomed.splice(0), courier) : undefined;
-      });
-      await (listed ? deleteKeys(server, doomed, courier) : flushServer(server, courier));
-      this.#log.info(
-        { server: server.name, swept: listed ? swept : 'all' },
-        'swept copies that a change of placement would expose',
-      );
-    } catch (error) {
-      if (!(error instanceof MemcachedError)) throw error;
-      return this.#log.warn({ error: error.message }, 'cannot sweep a server yet; it may hold stale copies');
-    }
+    if (!(await sweep(this.#cluster, server, vouching, this.#log))) return;
     await this.#db.query(
       'update mcd.placements set trusted = array_append(array_remove(trusted, $1), $1) where rules = $2',
       [server.name, this.#rules],
