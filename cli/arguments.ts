@@ -1,11 +1,13 @@
 import { InvalidArgumentError } from 'commander';
 
-export function wholeNumber(text: string): number {
-  if (!/^\d{1,10}$/.test(text)) throw new InvalidArgumentError('Expected a whole number.');
-  return Number(text);
+/** A parser for an option or an argument. */
+export function bigintIn(min: bigint, max: bigint): (text: string) => bigint {
+  return (text) => {
+    if (/^[-+]?\d{1,20}$/.test(text) && BigInt(text) >= min && BigInt(text) <= max) return BigInt(text);
+    throw new InvalidArgumentError(`Expected an integer from ${min} to ${max}.`);
+  };
 }
 
-export function signedInteger(text: string): bigint {
-  if (!/^[-+]?\d{1,20}$/.test(text)) throw new InvalidArgumentError('Expected an integer.');
-  return BigInt(text);
+export function integerIn(min: number, max: number): (text: string) => number {
+  return (text) => Number(bigintIn(BigInt(min), BigInt(max))(text));
 }

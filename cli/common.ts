@@ -47,7 +47,13 @@ export function report(command: Command, data: unknown, text: string | Buffer, y
     JSON.stringify(data, (_, value) => (typeof value === 'bigint' ? String(value) : value), 2);
   const output = globalsOf(command).json ? json() : text;
   if (output.length > 0) process.stdout.write(Buffer.concat([Buffer.from(output), Buffer.from('\n')]));
-  if (!yes) process.exitCode = Exit.NO;
+  if (!yes) process.exitCode ??= Exit.NO;
+}
+
+/** For servers that a command had to leave out. What the others gave is still reported. */
+export function reportFailures(failures: Error[]): void {
+  for (const { message } of failures) console.error(`mcdbridge: ${message}`);
+  if (failures.length > 0) process.exitCode = Exit.FAILED;
 }
 
 /** Rows as columns that line up. */

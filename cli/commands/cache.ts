@@ -2,10 +2,12 @@
 import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
+import { PartialFailure } from '../../src/client/many.js';
 import { matchKey, parseKeyTemplate } from '../../src/lookups/key-template.js';
 import { readValue } from '../../src/lookups/services.js';
-import { signedInteger, wholeNumber } from '../arguments.js';
-import { columns, report, withServices } from '../common.js';
+import { MAX_UINT64 } from '../../src/protocol/protocol.js';
+import { bigintIn, integerIn } from '../arguments.js';
+import { columns, report, reportFailures, withServices } from '../common.js';
 
 export function addCacheCommands(program: Command): void {
   program
@@ -30,8 +32,8 @@ export function addCacheCommands(program: Command): void {
     .description('store a value')
     .argument('<key>')
     .argument('[value]', 'left out, it is read from standard input')
-    .option('--ttl <seconds>', 'in place of cache.defaultTtl', wholeNumber)
-    .option('--flags <number>', 'in place of cache.flags', wholeNumber)
+    .option('--ttl <seconds>', 'in place of cache.defaultTtl', integerIn(0, 2 ** 32 - 1))
+    .option('--flags <number>', 'in place of cache.flags', integerIn(0, 2 ** 32 - 1))
     .action(
       (key: string, value: string | undefined, options: { ttl?: number; flags?: number }, command: Command) =>
         withServices(command, async ({ client }) => {
@@ -62,8 +64,8 @@ export function addCacheCommands(program: Command): void {
     .command('incr')
     .description('add to a counter, and print its new value')
     .argument('<key>')
-    .argument('[increment]', 'may be negative (default: 1)', signedInteger)
-    .option('--initial <number>', 'create a missing counter with this value', signedInteger)
+    .argument('[increment]', 'may be negative (default: 1)', bigintIn(-MAX_UINT64, MAX_UINT64))
+    .option('--initial <number>', 'create a missing counter with this value', bigintIn(0n, MAX_UINT64))
     .action((key: string, increment: bigint = 1n, options: { initial?: bigint }, command: Command) =>
       withServices(command, async ({ client }) => {
         const value = await (increment < 0
@@ -79,7 +81,11 @@ export function addCacheCommands(program: Command): void {
     .argument('[group]', 'such as items, slabs or settings')
     .action((group: string | undefined, _options: object, command: Command) =>
       withServices(command, async ({ client }) => {
-        const stats = await client.stats(group);
+        const stats = await client.stats(group).catch((error): Record<string, Record<string, string>> => {
+          if (!(error instanceof PartialFailure)) throw error;
+          reportFailures([...error.failures.values()]);
+          return Object.fromEntries(error.results);
+        });
         const servers = Object.values(stats);
         const names = [...new Set(servers.flatMap(Object.keys))];
         const rows = names.map((name) => [name, ...servers.map((values) => values[name] ?? '')]);

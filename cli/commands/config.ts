@@ -18,7 +18,7 @@ export function addConfigCommands(program: Command): void {
       const file = given ?? globalsOf(command).config ?? DEFAULT_CONFIG;
       const starter = await readFile(join(PACKAGE_ROOT, 'cli/starter.yaml'), 'utf8');
       const text = starter.replace('SCHEMA', () => join(PACKAGE_ROOT, 'config.schema.json'));
-      await writeFile(file, text, { flag: force ? 'w' : 'wx', mode: 0o640 }).catch((error) => {
+      await writeFile(file, text, { flag: force ? 'w' : 'wx' }).catch((error) => {
         throw error.code === 'EEXIST'
           ? new SetupError(`${file} exists already; --force overwrites it`)
           : error;

@@ -3,7 +3,7 @@ import { describeProblem } from '../../src/config/config-error.js';
 import { columns, report, withServices } from '../common.js';
 import { checkDatabase } from '../doctor/database.js';
 import { Findings } from '../doctor/findings.js';
-import { checkServers, checkSockets } from '../doctor/network.js';
+import { checkListeners, checkServers, checkSwitches } from '../doctor/network.js';
 
 export function addDoctorCommand(program: Command): void {
   program
@@ -15,7 +15,8 @@ export function addDoctorCommand(program: Command): void {
         const { postgres } = config;
         for (const note of config.notes) findings.warning('config', describeProblem(note));
         const reachable = await checkServers(findings, client);
-        await checkSockets(findings, config);
+        await checkListeners(findings, config);
+        await checkSwitches(findings, config);
         if (postgres && source)
           await checkDatabase(findings, { config, postgres, client, source, reachable });
 

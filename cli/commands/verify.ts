@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
 import { SetupError } from '../../src/common/errors.js';
-import { wholeNumber } from '../arguments.js';
-import { report, withServices } from '../common.js';
+import { integerIn } from '../arguments.js';
+import { report, reportFailures, withServices } from '../common.js';
 import { compareKeys } from '../verify/compare.js';
-import { findKeys } from '../verify/find-keys.js';
+import { findKeys, MAX_KEYS } from '../verify/find-keys.js';
 
 const BAR_WIDTH = 30;
 const KEYS_SHOWN = 20;
@@ -19,7 +19,7 @@ export function addVerifyCommand(program: Command): void {
   program
     .command('verify')
     .description('compare cached lookup values with their rows, and report the share that agree')
-    .option('--sample <keys>', 'how many keys to pick at random', wholeNumber, 1000)
+    .option('--sample <keys>', 'how many keys to pick at random', integerIn(1, MAX_KEYS), 1000)
     .addOption(new Option('--all', 'compare every key').conflicts('sample'))
     .option('--repair', 'delete the keys that differ')
     .option('--progress', 'show the progress bar even if standard error is no terminal')
@@ -27,7 +27,12 @@ export function addVerifyCommand(program: Command): void {
       withServices(command, async ({ client, lookups }, config) => {
         if (!lookups || config.lookups.length === 0)
           throw new SetupError('the config has no lookups to verify');
-        const { keys, unlisted, unidentified } = await findKeys(config, lookups, all ? undefined : sample);
+        const { keys, unlisted, unidentified, failures } = await findKeys(
+          config,
+          lookups,
+          all ? undefined : sample,
+        );
+        reportFailures(failures);
         const { compared, stale } = await compareKeys(
           lookups,
           keys,
@@ -62,6 +67,7 @@ export function addVerifyCommand(program: Command): void {
           repaired: repair ? stale.length : 0,
           unlisted,
           unidentified,
+          unreachable: failures.map(({ server }) => server),
         };
         report(command, data, lines.join('\n'), stale.length === 0 || repair === true);
       }),

@@ -1,9 +1,11 @@
+import { isDeepStrictEqual } from 'node:util';
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { startEslAgent } from '../../adapters/freeswitch/index.js';
 import { startGateway } from '../../adapters/kamailio/index.js';
 import { startSqlLink } from '../../adapters/postgres/index.js';
 import type { Listener, ListenOptions } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';
+import { parseListenAddress } from '../../src/common/peers.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import { type Pages, startHttp } from './http.js';
@@ -51,6 +53,9 @@ function plan(
   ];
 }
 
+const sameAddress = (a: ListenOptions, b: ListenOptions) =>
+  isDeepStrictEqual(parseListenAddress(a.address), parseListenAddress(b.address));
+
 type OpenListeners = Map<string, { listener: Listener; options: ListenOptions }>;
 
 /** The daemon's open ports. */
@@ -78,7 +83,7 @@ export class Listeners {
         const current = this.#open.get(name);
         next.set(
           name,
-          current?.options.address === options.address ? current : { options, listener: await start() },
+          current && sameAddress(current.options, options) ? current : { options, listener: await start() },
         );
       }
     } catch (error) {

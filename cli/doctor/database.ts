@@ -28,7 +28,7 @@ interface Parts {
 
 export async function checkDatabase(findings: Findings, parts: Parts): Promise<void> {
   const url = sessionUrl(parts.postgres);
-  await findings.attempt('PostgreSQL', 'check postgres.url, and that the server admits this host', () =>
+  await findings.attempt('PostgreSQL', connectionRemedy(parts.postgres.directUrl ? 'directUrl' : 'url'), () =>
     withSession(url, 'doctor', QUERY_TIMEOUT_MS + parts.postgres.linkTimeoutMs, async (db) => {
       const ownSession = await findings.attempt('pooler', undefined, () => requireOwnBackend(db, url));
       if (ownSession) findings.ok('PostgreSQL', 'gives a session of its own');
@@ -37,12 +37,21 @@ export async function checkDatabase(findings: Findings, parts: Parts): Promise<v
         for (const { reason } of steps) findings.problem('schema', reason, INSTALL);
         if (steps.length === 0) findings.ok('schema', 'mcd and its triggers match the config');
       });
-      await checkLookups(findings, db, parts);
+      if (await lookupsCanConnect(findings, parts.postgres)) await checkLookups(findings, db, parts);
       if (!ownSession || (await pendingMigrations(db)).length > 0) return;
       if (parts.postgres.linkPassword) await checkLink(findings, db, parts);
       await checkBacklog(findings, db);
       await findings.attempt('round trip', undefined, () => roundTrip(findings, db, parts));
     }),
+  );
+}
+
+const connectionRemedy = (key: string) => `check postgres.${key}, and that the server admits this host`;
+
+async function lookupsCanConnect(findings: Findings, { url, directUrl }: PostgresConfig): Promise<boolean> {
+  if (directUrl === undefined) return true;
+  return findings.attempt('lookups', connectionRemedy('url'), () =>
+    withSession(url, 'doctor', QUERY_TIMEOUT_MS, (db) => db.query('select')),
   );
 }
 

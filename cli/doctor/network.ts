@@ -2,12 +2,12 @@
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { authenticate, EventSocket } from '../../adapters/freeswitch/event-socket.js';
+import { authenticate, EventSocket, inTime } from '../../adapters/freeswitch/event-socket.js';
 import type { Client } from '../../src/client/client.js';
 import { claim, release } from '../../src/client/lease.js';
 import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';
 import { ReturnCode } from '../../src/common/errors.js';
-import { parseListenAddress } from '../../src/common/peers.js';
+import { isLoopback, parseAllowList, parseListenAddress } from '../../src/common/peers.js';
 import type { Config } from '../../src/config/schema.js';
 import { probeServers } from '../health.js';
 import type { Findings } from './findings.js';
@@ -53,33 +53,46 @@ export async function checkServers(findings: Findings, client: Client): Promise<
   return health.filter(({ up }) => up).map(({ server }) => server);
 }
 
-export async function checkSockets(findings: Findings, { listen, freeswitch }: Config): Promise<void> {
+export async function checkListeners(findings: Findings, { listen, allow }: Config): Promise<void> {
   for (const [name, address] of Object.entries(listen)) {
+    const part = `listen.${name}`;
     const { host, port } = parseListenAddress(address);
-    if (port === 0) continue;
-    await open({ host: host === '0.0.0.0' ? '127.0.0.1' : host === '::' ? '::1' : host, port }).then(
-      (socket) => {
-        socket.destroy();
-        findings.ok(`listen.${name}`, `${address} accepts connections`);
-      },
-      () =>
-        findings.warning(
-          `listen.${name}`,
-          `nothing accepts connections on ${address} here`,
-          'start "mcdbridge run", unless it runs on another host',
-        ),
-    );
+    if (allow && isLoopback(host) && ![host, '127.0.0.1', '::1'].some(parseAllowList(allow))) {
+      const remedy = 'add 127.0.0.1 to "allow", or bind an address that the listed peers can reach';
+      findings.problem(part, `${address} is on loopback, which "allow" does not list`, remedy);
+    } else if (port !== 0) {
+      await open({ host: host === '0.0.0.0' ? '127.0.0.1' : host === '::' ? '::1' : host, port }).then(
+        (socket) => {
+          socket.destroy();
+          findings.ok(part, `${address} accepts connections`);
+        },
+        () =>
+          findings.warning(
+            part,
+            `nothing accepts connections on ${address} here`,
+            'start "mcdbridge run", unless it runs on another host',
+          ),
+      );
+    }
   }
+}
+
+export async function checkSwitches(findings: Findings, { freeswitch }: Config): Promise<void> {
+  const addressByName = new Map<string, string>();
   for (const { address, password } of freeswitch.eventSockets) {
-    await findings.attempt(
-      `FreeSWITCH ${address}`,
-      'compare freeswitch.eventSockets with event_socket.conf.xml',
-      async () => {
-        const socket = new EventSocket(await open(parseEndpoint(address, 8021)));
-        await authenticate(socket, password).finally(() => socket.destroy());
-        findings.ok(`FreeSWITCH ${address}`, 'accepts the password');
-      },
-    );
+    const part = `FreeSWITCH ${address}`;
+    await findings.attempt(part, 'compare freeswitch.eventSockets with event_socket.conf.xml', async () => {
+      const socket = new EventSocket(await open(parseEndpoint(address, 8021)));
+      const [reply] = await authenticate(socket, password)
+        .then(() => inTime(socket.send(['api switchname'])))
+        .finally(() => socket.destroy());
+      const name = JSON.stringify(reply?.body.trim());
+      const twin = addressByName.get(name);
+      addressByName.set(name, address);
+      if (twin === undefined) return findings.ok(part, `accepts the password, and is named ${name}`);
+      const remedy = 'give each a switchname of its own in switch.conf.xml';
+      findings.problem(part, `is named ${name} like ${twin}, so each would free the other's slots`, remedy);
+    });
   }
 }
 

@@ -2,11 +2,11 @@ import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
 import type { Cluster } from '../../src/client/cluster.js';
 import { dumpKeys } from '../../src/client/dump.js';
-import { SetupError } from '../../src/common/errors.js';
+import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
 
-const MAX_KEYS = 10_000_000;
+export const MAX_KEYS = 10_000_000;
 const TABLE_SCAN_TIMEOUT_MS = 60_000;
 
 export interface FoundKeys {
@@ -15,6 +15,8 @@ export interface FoundKeys {
   unlisted: string[];
   /** Cached keys that look hashed and that no watched row spells, so that there is no telling whose they are. */
   unidentified: number;
+  /** Of the servers that were left out. */
+  failures: MemcachedError[];
 }
 
 /** The keys that lookups own and that may be cached: all, or an even sample of `sampleSize`. */
@@ -37,6 +39,7 @@ export async function findKeys(
   }
 
   const unlisted: string[] = [];
+  const failures: MemcachedError[] = [];
   const hashed = new Set<string>();
   for (const { name, address } of cluster.servers) {
     const listed = await dumpKeys(address, cluster.config, (stored) => {
@@ -44,8 +47,11 @@ export async function findKeys(
       const key = stored.slice(cluster.namespace.length);
       if (/^[0-9a-f]{32}$/.test(key) && hashed.size < MAX_KEYS) hashed.add(stored);
       consider(Buffer.from(key, 'latin1'));
+    }).catch((error) => {
+      if (!isServerFault(error)) throw error;
+      failures.push(error);
     });
-    if (!listed) unlisted.push(name);
+    if (listed === false) unlisted.push(name);
   }
 
   // A hashed key cannot be read back from the server either, but its row still spells it.
@@ -57,7 +63,7 @@ export async function findKeys(
       }),
     );
   }
-  return { keys: [...new Set(keys)], unlisted, unidentified: hashed.size };
+  return { keys: [...new Set(keys)], unlisted, unidentified: hashed.size, failures };
 }
 
 /** Undefined for a key that `longKeys: reject` keeps out of the cache. */

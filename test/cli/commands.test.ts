@@ -3,8 +3,10 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { redact } from '../../src/config/redact.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
-import { tempFolder, until } from '../rig/process.js';
-import { bridge, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
+import { fakeServer } from '../rig/link.js';
+import { changeUrl } from '../rig/postgres.js';
+import { freePort, tempFolder, until } from '../rig/process.js';
+import { bridge, closing, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
 import { linked } from '../support/linked.js';
 
 function commandsFor(config) {
@@ -60,7 +62,14 @@ test("check reads another tool's file, reports what has no effect, and hides sec
 });
 
 test('wrong usage exits with 2, and every command has help', async () => {
-  for (const args of [['nonsense'], ['get'], ['set', 'k', 'v', '--ttl', 'soon']])
+  for (const args of [
+    ['nonsense'],
+    ['get'],
+    ['set', 'k', 'v', '--ttl', 'soon'],
+    ['set', 'k', 'v', '--flags', '9999999999'],
+    ['incr', 'k', '--initial', '-3'],
+    ['verify', '--sample', '0'],
+  ])
     expect((await mcdbridge(args)).code).toBe(2);
   const { stdout } = await mcdbridge(['--help']);
   for (const name of 'init check install uninstall run status doctor verify get set delete incr stats locate'.split(
@@ -208,4 +217,56 @@ test.each([
     output: expect.stringContaining(`#] ${compared}/${compared}`),
   });
   expect(await run('verify', '--all')).toMatchObject({ code: 0, stdout: expect.stringContaining('(100%)') });
+});
+
+test('stats and verify go on without a dead server, and name it', async () => {
+  const { json, run, sql, lookups, client, memcacheds } = await withRoutes();
+  const [dead, alive] =
+    memcacheds[0].address === client.serverFor('did:100') ? memcacheds.toReversed() : memcacheds;
+  await lookups.get(lookups.match('did:100'));
+  await sql(`update routes set target = 'changed'`);
+  await dead.stop();
+  expect(await json('stats')).toEqual({
+    exit: 1,
+    [alive.address]: expect.objectContaining({ threads: '1' }),
+  });
+  expect((await run('stats')).output).toContain(`mcdbridge: memcached ${dead.address}`);
+  expect(await json('verify', '--all', '--repair')).toMatchObject({
+    exit: 1,
+    stale: ['did:100'],
+    unreachable: [dead.address],
+  });
+  expect(await client.get('did:100')).toBeUndefined();
+});
+
+test('doctor sees a listener that nobody may reach, twin switches, and a dead url beside a good directUrl', async () => {
+  const { written, url, daemon } = await withRoutes();
+  await daemon();
+  const freeswitch = async () => {
+    const { address } = closing(
+      await fakeServer((socket) => {
+        socket.on('data', (command) =>
+          socket.write(
+            String(command).startsWith('auth')
+              ? 'Content-Type: command/reply\nReply-Text: +OK accepted\n\n'
+              : 'Content-Type: api/response\nContent-Length: 3\n\npbx',
+          ),
+        );
+        socket.write('Content-Type: auth/request\n\n');
+      }),
+    );
+    return { address, password: 'x' };
+  };
+  const { findings } = await commandsFor({
+    ...written,
+    postgres: { url: changeUrl(url, { port: String(await freePort()) }), directUrl: url },
+    listen: { agi: 0 },
+    allow: '192.0.2.0/24',
+    freeswitch: { eventSockets: [await freeswitch(), await freeswitch()] },
+  }).json('doctor');
+  expect(findings.filter(({ state }) => state === 'problem').map(({ remedy }) => remedy)).toEqual(
+    ['add 127.0.0.1', 'a switchname of its own', 'check postgres.url'].map((text) =>
+      expect.stringContaining(text),
+    ),
+  );
 });

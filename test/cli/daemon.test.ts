@@ -77,6 +77,8 @@ test('a reload changes settings and listeners; a bad one changes nothing', async
   const flush = () => exchange({ port: daemon.port('gateway') }, 'flush_all\r\n');
   const enabled = { gateway: { flushAll: true } };
   expect(await daemon.reload('cache: [')).toContain('not valid YAML');
+  expect(await daemon.reload('')).toContain('nothing to do');
+  expect(await daemon.reload({ listen: { ...written.listen, agi: '127.0.0.1:0' } })).toBe('reloaded');
   const esl = await freePort();
   expect(await daemon.reload({ postgres: { url: `postgres://127.0.0.1:${esl}/typo` } })).toContain(
     'cannot be reached',
@@ -125,6 +127,24 @@ test.each(['a reload', 'a restart'])(
     expect([await daemon.targets(), await client.get(counter)]).toEqual([['second'], '7']);
   },
 );
+
+test('a daemon with no database sweeps on a reload too', async () => {
+  const { start, on } = await setUp({ watch: [], lookups: [] });
+  const alone = (...indexes) => ({ ...on(...indexes), postgres: undefined });
+  const daemon = await start(alone(0));
+  await agi(daemon.port('agi'), 'mcdset,k,old');
+  expect(await daemon.reload(alone(1))).toBe('reloaded');
+  await agi(daemon.port('agi'), 'mcdset,k,new');
+  expect(await daemon.reload(alone(0))).toBe('reloaded');
+  expect(await agi(daemon.port('agi'), 'mcdget,V,k')).toEqual({ V: '', MCDRESULT: '16' });
+});
+
+test('a watch that fits no table is reported', async () => {
+  const daemon = await (await setUp()).start({ watch: [{ table: 'rutes', keys: 'k' }] });
+  expect(await until(() => daemon.logs('does not fit')[0])).toMatchObject({
+    error: 'watch: table rutes does not exist',
+  });
+});
 
 test('work that was parked under the old servers does not leave those stale', async () => {
   const { start, on, sql, memcacheds, drained } = await setUp();
