@@ -2,12 +2,12 @@
 // that was not running when the call began. A note lies on the same server as its slot, so that no outage or change
 // of servers can take the one and leave the other. A member is `<call id> <key>`, both percent-encoded.
 import { createHash } from 'node:crypto';
-import { OWN_KEYS } from '../../src/client/clearing.js';
 import type { Client } from '../../src/client/client.js';
 import type { Server } from '../../src/client/server.js';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
 import { releaseSlot } from '../../src/dialplan/slots.js';
+import { OWN_KEYS } from '../../src/placement/keys.js';
 
 /** Keeps each item small with tens of thousands of calls. Part of the stored format. */
 const SHARDS = 64;

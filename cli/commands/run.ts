@@ -32,7 +32,7 @@ async function run(command: Command): Promise<void> {
   const log = createLogger(() => (globalsOf(command).json ? { ...config.log, format: 'json' } : config.log));
   const logNotes = () => {
     for (const note of config.notes)
-      log.info({ setting: describeProblem(note) }, 'an imported setting has no effect');
+      log.info({ setting: describeProblem(note) }, 'a note on the imported settings');
   };
   process.on('unhandledRejection', (error) =>
     log.error({ err: error }, 'an internal error; please report it'),

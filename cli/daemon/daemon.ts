@@ -93,7 +93,7 @@ export class Daemon implements Services, Observed {
   async #change(written: Config, config: Config): Promise<void> {
     const { cache, postgres, limits, freeswitch } = config;
     const log = this.#log;
-    if (!postgres && Object.keys(config.listen).length === 0 && freeswitch.eventSockets.length === 0)
+    if (!postgres && !Object.values(config.listen).some(Boolean) && freeswitch.eventSockets.length === 0)
       throw new SetupError('the config gives the daemon nothing to do; name a listener, or postgres.url');
     // What can fail comes first. A new invalidator stands by beside the old one, and has swept what new servers
     // would expose before any call reads from them. Listeners open last.
@@ -157,6 +157,9 @@ export class Daemon implements Services, Observed {
       this.#log.error({ server, error: error.reason }, 'a memcached is down'),
     );
     services.client.on('up', (server) => this.#log.info({ server }, 'a memcached is back'));
+    services.client.on('lost', (error) =>
+      this.#log.warn({ error: error.message }, 'a read or a store was given up'),
+    );
     return services;
   }
 

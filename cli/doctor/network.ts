@@ -4,7 +4,8 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { authenticate, EventSocket, inTime } from '../../adapters/freeswitch/event-socket.js';
 import type { Client } from '../../src/client/client.js';
-import { claim, release } from '../../src/client/lease.js';
+import { claim } from '../../src/client/lease.js';
+import { release } from '../../src/client/operations.js';
 import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';
 import { ReturnCode } from '../../src/common/errors.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../../src/common/peers.js';
@@ -55,6 +56,7 @@ export async function checkServers(findings: Findings, client: Client): Promise<
 
 export async function checkListeners(findings: Findings, { listen, allow }: Config): Promise<void> {
   for (const [name, address] of Object.entries(listen)) {
+    if (address === undefined) continue;
     const part = `listen.${name}`;
     const { host, port } = parseListenAddress(address);
     if (allow && isLoopback(host) && ![host, '127.0.0.1', '::1'].some(parseAllowList(allow))) {

@@ -1,7 +1,9 @@
 // Removing keys from one server, whichever server the placement would choose for them.
+
 import { MemcachedError } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import type { ByteString } from '../common/write-buffer.js';
+import { OWN_KEYS } from '../placement/keys.js';
 import type { Cluster } from './cluster.js';
 import { dumpKeys } from './dump.js';
 import { gatherInOrder } from './many.js';
@@ -9,14 +11,15 @@ import { PROBE, type Server } from './server.js';
 
 const FLUSH_ATTEMPTS = 3;
 const SWEEP_BATCH = 500;
-/** Begins the keys of our own bookkeeping, which hold no copy of anything. */
-export const OWN_KEYS = 'mcdbridge:';
 
 export async function deleteKeys(cluster: Cluster, server: Server, keys: ByteString[]): Promise<void> {
   // A server that is down would otherwise fail each key by itself.
   cluster.connectionTo(server);
-  await gatherInOrder<ByteString, boolean>(keys, (key, resolve, reject) =>
-    cluster.connectionTo(server, key).submit({ verb: 'delete', key }, resolve, reject),
+  await gatherInOrder<ByteString, boolean>(
+    keys,
+    (key, resolve, reject) =>
+      cluster.connectionTo(server, key).submit({ verb: 'delete', key }, resolve, reject),
+    cluster.config.maxPending,
   );
 }
 

@@ -1,16 +1,25 @@
 import { EventEmitter } from 'node:events';
+import { inspect } from 'node:util';
 import { decodeValue, encodeValue } from '../codecs/index.js';
 import { isServerFault } from '../common/errors.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from '../config/cache.js';
 import { parseServer } from '../placement/address.js';
 import type { Key } from '../placement/keys.js';
 import type { Item, StoreMode } from '../protocol/protocol.js';
-import { checkFlags, checkUint64, checkValue, invalid, type Value } from './arguments.js';
+import {
+  checkFlags,
+  checkMany,
+  checkOptions,
+  checkUint64,
+  checkValue,
+  invalid,
+  type Value,
+} from './arguments.js';
 import { Cluster, type Route } from './cluster.js';
 import { Discovery } from './discovery.js';
 import { type Ttl, toExpiry } from './expiry.js';
-import { fetchText, type Loader } from './fetch.js';
-import { gather, inWindows, PartialFailure } from './many.js';
+import { fetchText, type Loader, loadText } from './fetch.js';
+import { gather, inWindows, PartialFailure, type Start } from './many.js';
 import { add, count, countOrCreate, type Payload, read, swap } from './operations.js';
 import type {
   ClientEvents,
@@ -18,6 +27,7 @@ import type {
   CounterOptions,
   FetchOptions,
   KeyOptions,
+  Many,
   ReadOptions,
   SetOptions,
   StoreOptions,
@@ -75,9 +85,9 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
-  getMany<K extends Key>(keys: Iterable<K>, options?: KeyOptions): Promise<Map<K, string>> {
+  getMany<K extends Key>(keys: Many<K>, options?: KeyOptions): Promise<Map<K, string>> {
     const hits = this.#inSteps(() =>
-      gather<K, string>(keys, (key, resolve, reject) => {
+      this.#gather<K, string>(keys, options, (key, resolve, reject) => {
         const route = this.cluster.route(key, options?.group);
         route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
       }),
@@ -92,10 +102,7 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** Yields the hits a few hundred keys at a time. If any key has failed, it ends by throwing a PartialFailure. */
-  stream<K extends Key>(
-    keys: Iterable<K> | AsyncIterable<K>,
-    options?: KeyOptions,
-  ): AsyncGenerator<[K, string]> {
+  stream<K extends Key>(keys: Many<K> | AsyncIterable<K>, options?: KeyOptions): AsyncGenerator<[K, string]> {
     return inWindows(keys, (window) => this.getMany(window, options));
   }
 
@@ -104,7 +111,10 @@ export class Client extends EventEmitter<ClientEvents> {
    * Concurrent misses, in any number of processes, cause one load.
    */
   fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
-    return this.#inSteps(() => fetchText(this.cluster, key, load, options, this.#lose));
+    const background = { onLost: this.#lose, track: (work: Promise<unknown>) => this.#track(work) };
+    const fetch = () => this.#inSteps(() => fetchText(this.cluster, key, load, options, background));
+    if (!this.config.errorsAsMisses || this.#discovery?.done !== false) return fetch();
+    return this.#track(this.ready().then(fetch, (error) => this.#asMiss(error) ?? loadText(load, options)));
   }
 
   /** Stores the value. False only in `write-once` mode, when the key has one already. */
@@ -119,21 +129,23 @@ export class Client extends EventEmitter<ClientEvents> {
     value: unknown,
     options?: Omit<SetOptions, 'flags'> & CodecOptions,
   ): Promise<boolean> {
+    checkOptions(options);
     const item = encodeValue(options?.codec ?? this.config.codec, value, this.config.compressAbove);
     return this.set(key, item.value, { ...options, flags: item.flags });
   }
 
   /** What `set` gave for each key. If any key fails, rejects with a PartialFailure. */
   setMany<K extends Key>(
-    entries: Iterable<readonly [K, Value]>,
-    options?: SetOptions,
+    entries: Many<readonly [K, Value]>,
+    options?: Omit<SetOptions, 'noreply'>,
   ): Promise<Map<K, boolean>> {
-    const values = new Map(entries);
-    return this.#inSteps(() =>
-      gather(values.keys(), (key, resolve, reject) =>
-        this.set(key, values.get(key) as Value, options).then(resolve, reject),
-      ),
-    );
+    return this.#inSteps(() => {
+      const values = new Map(checkMany(entries));
+      const each = { ...options, noreply: false };
+      return this.#gather(values.keys(), options, (key, resolve, reject) =>
+        this.set(key, values.get(key) as Value, each).then(resolve, reject),
+      );
+    });
   }
 
   /** Stores the value unless the key has one. */
@@ -171,9 +183,10 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /** What `delete` gave for each key. If any key fails, rejects with a PartialFailure. */
-  deleteMany<K extends Key>(keys: Iterable<K>, options?: WriteOptions): Promise<Map<K, boolean>> {
+  deleteMany<K extends Key>(keys: Many<K>, options?: KeyOptions): Promise<Map<K, boolean>> {
+    const each = { group: options?.group };
     return this.#inSteps(() =>
-      gather(keys, (key, resolve, reject) => this.delete(key, options).then(resolve, reject)),
+      this.#gather(keys, options, (key, resolve, reject) => this.delete(key, each).then(resolve, reject)),
     );
   }
 
@@ -196,7 +209,7 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** Each server's statistics, or a named group of them such as `items`. */
   async stats(group?: string): Promise<Record<string, Record<string, string>>> {
-    if (group !== undefined && !/^(?!detail|cachedump)[a-z_]+$/.test(group)) {
+    if (group !== undefined && !/^(?!detail|cachedump|sizes_)[a-z_]+$/.test(group)) {
       throw invalid('a stats group is one word, such as items, slabs or settings');
     }
     return this.#whenReady(() => this.cluster.askAll({ verb: 'stats', group }));
@@ -254,6 +267,11 @@ export class Client extends EventEmitter<ClientEvents> {
     await this.cluster.close();
   }
 
+  /** Leaves the config out, as it may hold a password. */
+  [inspect.custom](): string {
+    return `Client ${inspect(this.servers())}`;
+  }
+
   // None of these is `async`: a second promise for each command costs a good part of the speed, and an `await`
   // before the send would let commands overtake each other.
 
@@ -267,11 +285,24 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   #inSteps<T>(work: () => Promise<T>): Promise<T> {
-    const call = this.#whenReady(work);
+    return this.#track(this.#whenReady(work));
+  }
+
+  #track<T>(call: Promise<T>): Promise<T> {
     const forget = () => this.#unfinished.delete(call);
     this.#unfinished.add(call);
     call.then(forget, forget);
     return call;
+  }
+
+  #route(key: Key, options: KeyOptions | undefined): Route {
+    checkOptions(options);
+    return this.cluster.route(key, options?.group);
+  }
+
+  #gather<K, V>(keys: Many<K>, options: KeyOptions | undefined, start: Start<K, V>): Promise<Map<K, V>> {
+    checkOptions(options);
+    return gather(checkMany(keys), start, this.config.maxPending);
   }
 
   #read<T>(
@@ -279,7 +310,7 @@ export class Client extends EventEmitter<ClientEvents> {
     options: KeyOptions | undefined,
     send: (route: Route) => Promise<T>,
   ): Promise<T | undefined> {
-    const reply = this.#whenReady(() => send(this.cluster.route(key, options?.group)));
+    const reply = this.#whenReady(() => send(this.#route(key, options)));
     return this.config.errorsAsMisses ? reply.catch((error) => this.#asMiss(error)) : reply;
   }
 
@@ -289,7 +320,7 @@ export class Client extends EventEmitter<ClientEvents> {
     options: WriteOptions | undefined,
     send: (route: Route) => Promise<boolean>,
   ): Promise<boolean> {
-    const reply = this.#whenReady(() => send(this.cluster.route(key, options?.group)));
+    const reply = this.#whenReady(() => send(this.#route(key, options)));
     if (!options?.noreply) return reply;
     reply.catch(this.#lose);
     return Promise.resolve(true);
@@ -308,14 +339,10 @@ export class Client extends EventEmitter<ClientEvents> {
     });
   }
 
-  #count(
-    verb: 'incr' | 'decr',
-    key: Key,
-    delta: number | bigint,
-    { group, initial, ttl = 0 }: CounterOptions = {},
-  ) {
+  #count(verb: 'incr' | 'decr', key: Key, delta: number | bigint, options: CounterOptions | undefined) {
     return this.#inSteps(() => {
-      const route = this.cluster.route(key, group);
+      const route = this.#route(key, options);
+      const { initial, ttl = 0 } = options ?? {};
       const step = checkUint64('a delta', delta);
       if (initial === undefined) return count(route, verb, step);
       return countOrCreate(route, verb, step, checkUint64('an initial value', initial), toExpiry(ttl));

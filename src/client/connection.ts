@@ -21,6 +21,8 @@ import { isTraced, trace } from './tracing.js';
 
 const READ_BYTES = 64 * 1024;
 const MAX_UNSENT_BYTES = 256 * 1024 * 1024;
+/** A deadline that is found this far past shows that this process has been busy. */
+const STALL_MS = 50;
 
 /** The commands of one tick. They leave together, so they share a clock reading. */
 interface Batch {
@@ -60,6 +62,7 @@ export class Connection {
   #timer: NodeJS.Timeout | undefined;
   #everAnswered = false;
   #authenticating = false;
+  #excused = false;
   #ended: MemcachedError | undefined;
   #drained: Promise<void> | undefined;
   #onDrained: (() => void) | undefined;
@@ -77,12 +80,9 @@ export class Connection {
       const codeName = error.syscall === 'getaddrinfo' ? 'HOST_LOOKUP_FAILURE' : 'CONNECTION_FAILURE';
       this.#fail(this.#error(codeName, messageOf(error), error));
     });
-    for (const event of ['end', 'close']) {
-      this.#socket.on(event, () =>
-        this.#fail(this.#error('CONNECTION_FAILURE', 'the server closed the connection')),
-      );
-    }
-    const { username, password } = owner.config;
+    for (const event of ['end', 'close']) this.#socket.on(event, () => this.#closedByServer());
+    const { username, password, connectTimeoutMs } = owner.config;
+    if (connectTimeoutMs !== undefined) this.#limitConnecting(connectTimeoutMs);
     if (username !== undefined) this.#authenticate(username, password ?? '');
   }
 
@@ -158,6 +158,19 @@ export class Connection {
     return undefined;
   }
 
+  #limitConnecting(ms: number): void {
+    const check = () => {
+      if (this.#socket.connecting) this.#fail(this.#error('TIMEOUT', `not connected within ${ms} ms`));
+    };
+    setTimeout(() => setImmediate(check), ms).unref();
+  }
+
+  #closedByServer(): void {
+    const mayBeProxy = !this.#everAnswered && this.#owner.config.protocol !== 'text';
+    const hint = mayBeProxy ? '; if it is twemproxy, use protocol: text' : '';
+    this.#fail(this.#error('CONNECTION_FAILURE', `the server closed the connection${hint}`));
+  }
+
   #authenticate(username: string, password: string): void {
     const proceed = () => {
       this.#authenticating = false;
@@ -193,7 +206,11 @@ export class Connection {
     const { timeoutMs } = this.#owner.config;
     const left = Math.min(timeoutMs, this.#first.batch.sentAt + timeoutMs - performance.now());
     if (left > 0) this.#timer = setTimeout(this.#onTimer, left);
-    else this.#fail(this.#error('TIMEOUT', `no reply within ${timeoutMs} ms`));
+    else if (left < -STALL_MS && !this.#everAnswered && !this.#excused) {
+      // Connecting takes turns of the event loop, so the server may not even have been asked yet.
+      this.#excused = true;
+      this.#timer = setTimeout(this.#onTimer, timeoutMs);
+    } else this.#fail(this.#error('TIMEOUT', `no reply within ${timeoutMs} ms`));
   };
 
   #receive(size: number): boolean {

@@ -6,6 +6,7 @@ import { parseServer } from '../placement/address.js';
 import { converse } from './conversation.js';
 
 const MAX_NODES = 1000;
+const MAX_OLDER_LISTS = 5;
 
 export interface NodeList {
   /** Rises with each change. */
@@ -56,6 +57,7 @@ export class Discovery {
   /** Until the first list is here, there is nowhere to send a command. */
   done = false;
   #version = -1;
+  #olderInARow = 0;
   #asking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
@@ -77,9 +79,13 @@ export class Discovery {
     ).unref();
     this.#asking ??= discover(this.endpoint, this.config)
       .then(({ version, servers }) => {
-        // The endpoint's name leads to any node, and one of them may lag.
-        if (version > this.#version && !this.#stopped) this.onList(servers);
-        this.#version = Math.max(version, this.#version);
+        // The endpoint's name leads to any node, and one may lag. If all do, the cluster has been made anew.
+        this.#olderInARow = version < this.#version ? this.#olderInARow + 1 : 0;
+        if ((version > this.#version || this.#olderInARow >= MAX_OLDER_LISTS) && !this.#stopped) {
+          this.onList(servers);
+          this.#version = version;
+          this.#olderInARow = 0;
+        }
         this.done = true;
       })
       .finally(() => {

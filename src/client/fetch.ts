@@ -1,15 +1,34 @@
 import { within } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
 import { md5 } from '../placement/hashes.js';
-import type { Key } from '../placement/keys.js';
+import { type Key, OWN_KEYS } from '../placement/keys.js';
 import type { Item } from '../protocol/protocol.js';
-import { checkFlags, checkValue, invalid } from './arguments.js';
+import { checkFlags, checkOptions, checkValue, invalid } from './arguments.js';
 import type { Cluster, Route } from './cluster.js';
 import { type Ttl, toExpiry } from './expiry.js';
 import type { FetchOptions } from './options.js';
 import { absence, type Loaded, readThrough, replace } from './read-through.js';
 
+const LOAD_TIMEOUT_MS = 30_000;
+
 export type Loader = () => string | undefined | Promise<string | undefined>;
+
+/** For what goes on, or goes wrong, after the caller has its answer. */
+interface Background {
+  track(work: Promise<unknown>): void;
+  onLost(error: Error): void;
+}
+
+export async function loadText(
+  loader: Loader,
+  { loadTimeoutMs = LOAD_TIMEOUT_MS }: FetchOptions,
+): Promise<string | undefined> {
+  const loaded = await within(loadTimeoutMs, Promise.resolve(loader()), () => {
+    throw new MemcachedError('TIMEOUT', `the loader took more than ${loadTimeoutMs} ms`);
+  });
+  if (loaded === undefined || loaded === null || typeof loaded === 'string') return loaded ?? undefined;
+  throw invalid('a loader must give a string or undefined');
+}
 
 /** Client.fetch: its options, and reloading in the background, on top of readThrough. */
 export function fetchText(
@@ -17,10 +36,17 @@ export function fetchText(
   key: Key,
   loader: Loader,
   options: FetchOptions,
-  onLost: (error: Error) => void,
+  { track, onLost }: Background,
 ): Promise<string | undefined> {
+  checkOptions(options);
   const { config } = cluster;
-  const { ttl = config.defaultTtl, staleTtl, absentTtl, waitMs = 10_000, loadTimeoutMs = 30_000 } = options;
+  const {
+    ttl = config.defaultTtl,
+    staleTtl,
+    absentTtl,
+    waitMs = 10_000,
+    loadTimeoutMs = LOAD_TIMEOUT_MS,
+  } = options;
   const flags = checkFlags(options.flags ?? config.flags);
   if (staleTtl !== undefined && !(typeof ttl === 'number' && ttl > 0 && staleTtl >= 0)) {
     throw invalid('staleTtl is a number of seconds, and needs a ttl in seconds above 0');
@@ -29,10 +55,8 @@ export function fetchText(
   const route = () => cluster.route(key, options.group);
 
   async function load(): Promise<Loaded<string | undefined>> {
-    const loaded = await within(loadTimeoutMs, Promise.resolve(loader()), () => {
-      throw new MemcachedError('TIMEOUT', `the loader took more than ${loadTimeoutMs} ms`);
-    });
-    if (loaded === undefined || loaded === null) {
+    const loaded = await loadText(loader, options);
+    if (loaded === undefined) {
       return {
         result: undefined,
         payload: absentTtl === undefined ? undefined : absence(toExpiry(absentTtl)),
@@ -46,7 +70,7 @@ export function fetchText(
   async function reloadIfStale(item: Item, from: Route): Promise<void> {
     if (!(await markFresh(() => from, 'add', loadTimeoutMs / 1000))) return;
     try {
-      await replace(from, item.cas, (await load()).payload);
+      await replace(from, item.cas, (await load()).payload, onLost);
     } catch (error) {
       await markFresh(() => from, 'set', 1);
       throw error;
@@ -56,11 +80,12 @@ export function fetchText(
   return readThrough({
     route,
     cached(item, from) {
-      if (item && staleTtl) reloadIfStale(item, from).catch(onLost);
+      if (item && staleTtl) track(reloadIfStale(item, from).catch(onLost));
       return item?.value.toString();
     },
     load,
     waitMs,
+    onLost,
     onOutage: config.errorsAsMisses ? onLost : undefined,
   });
 }
@@ -71,7 +96,7 @@ export function fetchText(
  */
 async function markFresh(route: () => Route, mode: 'set' | 'add', ttl: Ttl): Promise<boolean> {
   const { key, connection } = route();
-  const companion = `mcdbridge:fresh:${md5(key).toString('hex')}`;
+  const companion = `${OWN_KEYS}fresh:${md5(key).toString('hex')}`;
   return (
     (await connection.send({
       verb: 'store',

@@ -4,8 +4,6 @@ import { ignore } from '../common/deadline.js';
 import { LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
-import { EXPIRED } from './expiry.js';
-import { swap } from './operations.js';
 
 /** memcached counts whole seconds, so a lease that is not renewed ends after two to three. */
 export const LEASE_SECONDS = 3;
@@ -43,11 +41,4 @@ export function keepAlive({ key, connection }: Route, cas: bigint): () => void {
   };
   const timer = setInterval(() => renew().catch(ignore), RENEW_MS).unref();
   return () => clearInterval(timer);
-}
-
-/** Removes the item that `cas` came from, and no other. If that fails, a lease runs out by itself. */
-export async function release(route: Route, cas: bigint): Promise<void> {
-  // Without CAS (memcached -C) nothing can be stored under a lease, so there is nothing else to hit.
-  if (cas === 0n) await route.connection.send({ verb: 'delete', key: route.key }).catch(ignore);
-  else await swap(route, cas, { value: '', flags: LEASE_FLAGS, expiry: EXPIRED }).catch(ignore);
 }

@@ -1,4 +1,5 @@
 import { MemcachedError } from '../common/errors.js';
+import { checkMany } from './arguments.js';
 
 /** How many keys are in flight at once. It bounds memory, and keeps each key's deadline within reach. */
 const WINDOW = 500;
@@ -28,17 +29,26 @@ export type Start<K, V> = (
 ) => void;
 
 /** Runs a command for each key and keeps the results that are not undefined, in the order of the keys. */
-export async function gather<K, V>(keys: Iterable<K>, start: Start<K, V>): Promise<Map<K, V>> {
+export async function gather<K, V>(
+  keys: Iterable<K>,
+  start: Start<K, V>,
+  maxPending = WINDOW,
+): Promise<Map<K, V>> {
   const all = Array.isArray(keys) ? (keys as K[]) : [...keys];
-  return byKey(all, await gatherInOrder(all, start));
+  return byKey(all, await gatherInOrder(all, start, maxPending));
 }
 
 /** Like `gather`, with a result at each key's index. */
-export async function gatherInOrder<K, V>(keys: K[], start: Start<K, V>): Promise<(V | undefined)[]> {
+export async function gatherInOrder<K, V>(
+  keys: K[],
+  start: Start<K, V>,
+  maxPending = WINDOW,
+): Promise<(V | undefined)[]> {
+  const window = Math.min(WINDOW, maxPending);
   const replies: (V | undefined)[] = [];
   const failures = new Map<K, MemcachedError>();
-  for (let from = 0; from < keys.length; from += WINDOW) {
-    replies.push(...(await runWindow(keys.slice(from, from + WINDOW), start, failures)));
+  for (let from = 0; from < keys.length; from += window) {
+    replies.push(...(await runWindow(keys.slice(from, from + window), start, failures)));
   }
   if (failures.size > 0) throw new PartialFailure(failures, byKey(keys, replies));
   return replies;
@@ -65,7 +75,7 @@ export async function* inWindows<K, V>(
       for (const [key, failure] of error.failures) failures.set(key, failure);
       return error.results;
     });
-  for await (const key of keys) {
+  for await (const key of checkMany(keys)) {
     if (window.push(key) === WINDOW) yield* await flush();
     // Remembering the failures of an endless stream would take endless memory.
     if (failures.size > MAX_STREAM_FAILURES) break;

@@ -1,9 +1,12 @@
 // Commands that need a second look when they meet a marker, which to callers is no item at all.
+
+import { ignore } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
 import type { Bytes } from '../common/write-buffer.js';
-import { isMarker } from '../protocol/markers.js';
+import { isMarker, LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item, StoreMode, StoreResult } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
+import { EXPIRED } from './expiry.js';
 
 export interface Payload {
   value: Bytes;
@@ -15,8 +18,12 @@ export function hideMarker(item: Item | undefined): Item | undefined {
   return item && isMarker(item.flags) ? undefined : item;
 }
 
-export async function read({ key, connection }: Route, expiry?: number): Promise<Item | undefined> {
-  return hideMarker(await connection.send({ verb: 'read', key, expiry }));
+export async function read(route: Route, expiry?: number): Promise<Item | undefined> {
+  const item = await route.connection.send({ verb: 'read', key: route.key, expiry });
+  if (!item || !isMarker(item.flags)) return item;
+  // The new expiry was meant for a value. A marker must not outlast its own.
+  if (expiry !== undefined) await release(route, item.cas);
+  return undefined;
 }
 
 /** Stores over exactly the item that `cas` came from. */
@@ -28,6 +35,13 @@ export function swap({ key, connection }: Route, cas: bigint, payload: Payload):
     );
   }
   return connection.send({ verb: 'store', mode: 'set', key, cas, ...payload });
+}
+
+/** Removes the item that `cas` came from, and no other. If that fails, a lease runs out by itself. */
+export async function release(route: Route, cas: bigint): Promise<void> {
+  // Without CAS (memcached -C) nothing can be stored under a lease, so there is nothing else to hit.
+  if (cas === 0n) await route.connection.send({ verb: 'delete', key: route.key }).catch(ignore);
+  else await swap(route, cas, { value: '', flags: LEASE_FLAGS, expiry: EXPIRED }).catch(ignore);
 }
 
 export async function add(route: Route, payload: Payload): Promise<StoreResult> {

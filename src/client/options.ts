@@ -3,6 +3,9 @@ import type { MemcachedError } from '../common/errors.js';
 import type { Key } from '../placement/keys.js';
 import type { Ttl } from './expiry.js';
 
+/** Any iterable but a string. */
+export type Many<T> = Iterable<T> & object;
+
 export interface KeyOptions {
   /** Chooses the server in place of the key, as libmemcached's `*_by_key` functions do. */
   group?: Key;
@@ -62,6 +65,6 @@ export interface ClientEvents {
   up: [server: string];
   /** The list has changed, by a call or by discovery. */
   servers: [servers: string[]];
-  /** A failure that no caller sees: of `noreply`, `errorsAsMisses`, a background reload, or discovery. */
+  /** A failure that no caller sees: of `noreply`, `errorsAsMisses`, a `fetch`'s store or reload, or discovery. */
   lost: [error: Error];
 }

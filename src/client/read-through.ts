@@ -3,8 +3,8 @@ import { isServerFault } from '../common/errors.js';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
-import { claim, keepAlive, release } from './lease.js';
-import { type Payload, swap } from './operations.js';
+import { claim, keepAlive } from './lease.js';
+import { type Payload, release, swap } from './operations.js';
 
 const MAX_POLL_MS = 50;
 /** After this many loads that stored nothing, waiters stop taking turns and all load. */
@@ -24,6 +24,8 @@ export interface ReadThrough<T> {
   load(): Promise<Loaded<T>>;
   /** How long to wait for another's load before starting one too. */
   waitMs: number;
+  /** Told when what was loaded cannot be stored. */
+  onLost(error: Error): void;
   /** If given, a failure of memcached goes here, and the value is loaded instead. */
   onOutage?(error: Error): void;
 }
@@ -56,7 +58,7 @@ export async function readThrough<T>(read: ReadThrough<T>): Promise<T> {
   const stopRenewing = keepAlive(route, item.cas);
   try {
     const { result, payload } = await read.load();
-    await replace(route, item.cas, payload);
+    await replace(route, item.cas, payload, read.onLost);
     return result;
   } catch (error) {
     await release(route, item.cas);
@@ -67,8 +69,14 @@ export async function readThrough<T>(read: ReadThrough<T>): Promise<T> {
 }
 
 /** What was loaded is good whether or not it can be cached, so this never rejects. */
-export async function replace(route: Route, cas: bigint, payload: Payload | undefined): Promise<void> {
-  await (payload ? swap(route, cas, payload).catch(() => release(route, cas)) : release(route, cas));
+export async function replace(
+  route: Route,
+  cas: bigint,
+  payload: Payload | undefined,
+  onLost: (error: Error) => void,
+): Promise<void> {
+  const stored = payload && (await swap(route, cas, payload).catch((error) => void onLost(error)));
+  if (!stored) await release(route, cas);
 }
 
 async function findOrLease<T>(read: ReadThrough<T>): Promise<Found> {

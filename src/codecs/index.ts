@@ -62,7 +62,11 @@ const pylibmc = withZlib({
 export const codecs = { text, json, kamailio, php, pylibmc };
 export type CodecChoice = keyof typeof codecs | Codec;
 
-const chosen = (choice: CodecChoice) => (typeof choice === 'string' ? codecs[choice] : choice);
+function chosen(choice: CodecChoice): Codec {
+  if (typeof choice !== 'string') return choice;
+  if (Object.hasOwn(codecs, choice)) return codecs[choice];
+  throw new MemcachedError('INVALID_ARGUMENTS', `unknown codec; there are ${Object.keys(codecs).join(', ')}`);
+}
 
 /** Compresses a value of `compressAbove` bytes or more, if the codec can and it gets smaller. */
 export function encodeValue(

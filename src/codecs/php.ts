@@ -1,4 +1,5 @@
 // php-memcached: the low four bits of the flags are the type, the next four the compression.
+import { isUtf8 } from 'node:buffer';
 import { deflateSync } from 'node:zlib';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 import {
@@ -32,7 +33,8 @@ export const php: Codec = {
     const value = item.flags & COMPRESSED ? expand(item) : item.value;
     switch (item.flags & 15) {
       case TYPE.string:
-        return value.toString();
+        // PHP's strings are bytes.
+        return isUtf8(value) ? value.toString() : value;
       case TYPE.integer:
         return decodeInteger(value);
       case TYPE.float:

@@ -9,7 +9,7 @@ export interface Endpoint {
 export function parseEndpoint(text: string, defaultPort?: number): Endpoint {
   const parts = isIPv6(text) ? [text, text] : /^(?:\[([^\]]+)\]|([\w.-]+))(?::(\d+))?$/.exec(text);
   const host = parts?.[1] ?? parts?.[2];
-  if (!host || (parts?.[1] && !isIPv6(host))) {
+  if (!host || /^\d+$/.test(host) || (parts?.[1] && !isIPv6(host))) {
     throw new Error('expected host:port, such as 127.0.0.1:11211 or [::1]:11211');
   }
   const port = parts?.[3] === undefined ? defaultPort : Number(parts[3]);

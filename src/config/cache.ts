@@ -6,6 +6,7 @@ import { type HashName, hashes } from '../placement/hashes.js';
 import { DISTRIBUTIONS } from '../placement/placement.js';
 import { describeProblem } from './config-error.js';
 import {
+  asFlag,
   choice,
   flag,
   integer,
@@ -51,7 +52,7 @@ const tlsSettings = section({
 const tls = z
   .preprocess(
     (value: boolean | z.input<typeof tlsSettings>) =>
-      value === true ? {} : value === false ? undefined : value,
+      asFlag(value) === true ? {} : asFlag(value) === false ? undefined : value,
     tlsSettings.optional(),
   )
   .meta({ shorthand: 'boolean' });
@@ -82,6 +83,7 @@ export const cacheSchema = section({
     .default('md5')
     .describe('What becomes of a key that memcached would refuse'),
   timeoutMs: milliseconds().default(1000).describe('The deadline of each command, connecting included'),
+  connectTimeoutMs: milliseconds().optional().describe('A shorter deadline for connecting alone'),
   protocol: choice(['meta', 'text', 'binary'])
     .default('meta')
     .describe('text for twemproxy and old servers, binary for SASL'),
@@ -117,11 +119,16 @@ export const cacheSchema = section({
   maxPending: integer(1, 10_000_000).default(250_000).describe('Commands that may wait on one connection'),
   failureLimit: integer(1, 1000).default(2).describe('Failed connections in a row that mark a server down'),
   retryMs: milliseconds().default(1000).describe('The longest pause between probes of a server that is down'),
-}).transform((config) => ({
-  ...config,
-  // libmemcached's KETAMA_WEIGHTED behavior, and so PHP's LIBKETAMA_COMPATIBLE, switch to MD5 too.
-  hash: config.hash ?? (config.distribution.startsWith('ketama') ? ('md5' as const) : ('default' as const)),
-}));
+})
+  .refine(({ username, password }) => username !== undefined || !password, {
+    path: ['password'],
+    error: 'needs a username',
+  })
+  .transform((config) => ({
+    ...config,
+    // libmemcached's KETAMA_WEIGHTED behavior, and so PHP's LIBKETAMA_COMPATIBLE, switch to MD5 too.
+    hash: config.hash ?? (config.distribution.startsWith('ketama') ? ('md5' as const) : ('default' as const)),
+  }));
 
 /** The `cache` section, as users write it. */
 export type CacheOptions = z.input<typeof cacheSchema>;

@@ -20,7 +20,8 @@ export function suggestion(word: string, known: readonly string[]): string {
 
 /** A mapping in which an unknown key is an error with a suggestion. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape) {
-  const advise = (key: string) => `unknown key; ${suggestion(key, Object.keys(shape))}`;
+  const advise = (key: string) =>
+    key.includes(':') ? 'put a space after the colon' : `unknown key; ${suggestion(key, Object.keys(shape))}`;
   return z.strictObject(shape, {
     error: (issue) => (issue.code === 'unrecognized_keys' ? issue.keys.map(advise).join('\n') : undefined),
   });
@@ -35,22 +36,22 @@ export function integer(min: number, max: number) {
   );
 }
 
-export const milliseconds = () => integer(1, 3_600_000);
+export const MAX_MILLISECONDS = 3_600_000;
+export const milliseconds = () => integer(1, MAX_MILLISECONDS);
 export const seconds = () => integer(0, 2 ** 31 - 1);
 
+const FLAG_WORDS = new Map([
+  ...['true', 'yes', 'on'].map((word) => [word, true] as const),
+  ...['false', 'no', 'off'].map((word) => [word, false] as const),
+]);
+
+/** Turns the words for true and false into those, and leaves anything else as it is. */
+export function asFlag<T>(value: T): T | boolean {
+  return typeof value === 'string' ? (FLAG_WORDS.get(value.toLowerCase()) ?? value) : value;
+}
+
 export function flag() {
-  const words: Record<string, boolean> = {
-    true: true,
-    yes: true,
-    on: true,
-    false: false,
-    no: false,
-    off: false,
-  };
-  return z.preprocess(
-    (value: boolean) => (typeof value === 'string' ? (words[String(value).toLowerCase()] ?? value) : value),
-    z.boolean({ error: 'expected true or false' }),
-  );
+  return z.preprocess((value: boolean) => asFlag(value), z.boolean({ error: 'expected true or false' }));
 }
 
 export function choice<const Names extends readonly string[]>(names: Names) {
@@ -103,6 +104,7 @@ const TYPE_NAMES: Record<string, string> = { object: 'a mapping', array: 'a list
 function describeType(issue: z.core.$ZodRawIssue): string | undefined {
   if (issue.code !== 'invalid_type') return undefined;
   if (issue.input === undefined) return 'is required';
+  if (issue.input === null) return 'has no value';
   const hint = issue.expected === 'string' ? '; put it in quotes' : '';
   return `expected ${TYPE_NAMES[issue.expected] ?? issue.expected}${hint}`;
 }
@@ -115,7 +117,12 @@ export function validate<Schema extends z.ZodType>(
 ): z.output<Schema> {
   const result = schema.safeParse(input, { error: describeType });
   if (result.success) return result.data;
-  const problem = (path: Path, message: string) => ({ ...placeOf(path), key: keyOf(path), message });
+  const problem = (path: Path, message: string) => ({
+    ...placeOf(path),
+    // What follows a colon is a value, and may be a secret.
+    key: keyOf(path).replace(/:.*/s, ''),
+    message,
+  });
   const problems = result.error.issues.flatMap((issue) =>
     issue.code === 'unrecognized_keys'
       ? issue.keys.map((key, at) =>

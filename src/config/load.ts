@@ -1,6 +1,6 @@
 import { dirname, resolve } from 'node:path';
 import type { Problem } from './config-error.js';
-import { validate } from './fields.js';
+import { type Path, validate } from './fields.js';
 import { isOptionString, recognise, withImport } from './import/index.js';
 import { type Config, configSchema } from './schema.js';
 import { readTextFile } from './text-file.js';
@@ -40,8 +40,12 @@ export async function loadConfig(
   const { data, placeOf } = read(source, env);
   if (!isMapping(data) || !isMapping(data.cache ?? {}))
     return { ...validate(configSchema, data, placeOf), notes: [] };
-  const { options, notes } = withImport(data.cache, env);
-  return { ...validate(configSchema, { ...data, cache: options }, placeOf), notes };
+  const { options, notes, fileOf } = withImport(data.cache, env);
+  const placeOrImport = (path: Path) => {
+    const file = path[0] === 'cache' && fileOf(String(path[1]));
+    return file ? { file } : placeOf(path);
+  };
+  return { ...validate(configSchema, { ...data, cache: options }, placeOrImport), notes };
 }
 
 function read(source: string, env: Environment): YamlFile {

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { z } from 'zod';
 import { messageOf } from '../common/errors.js';
@@ -17,12 +18,26 @@ const contexts = new WeakMap<Certificates, SecureContext>();
 
 /** Each of the three is PEM text or the path of a file. They are read once for each loaded config. */
 export function secureContextOf(certificates: Certificates): SecureContext {
-  const read = (source?: string) => (source === undefined || isPem(source) ? source : readTextFile(source));
-  const { ca, cert, key } = certificates;
   const context =
-    contexts.get(certificates) ?? createSecureContext({ ca: read(ca), cert: read(cert), key: read(key) });
+    contexts.get(certificates) ??
+    createSecureContext({
+      ca: read(certificates, 'ca'),
+      cert: read(certificates, 'cert'),
+      key: read(certificates, 'key'),
+    });
   contexts.set(certificates, context);
   return context;
+}
+
+function read(certificates: Certificates, name: keyof Certificates): string | undefined {
+  const source = certificates[name];
+  if (source === undefined || isPem(source)) return source;
+  // A key in another form would pass for a path, and be printed.
+  if (name === 'key' && !existsSync(source))
+    throw new Error('key is neither PEM text nor a file that exists');
+  const text = readTextFile(source);
+  if (!isPem(text)) throw new Error(`${source} holds no PEM text`);
+  return text;
 }
 
 /** Finds a bad certificate while loading the config, not at the first connection. */

@@ -18,7 +18,10 @@ const REFERENCE = /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))
 // Their values go in afterwards, and so can never change the structure.
 const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
 
-/** Parses YAML or JSON, fills in `${NAME}`, `${NAME:-default}` and `${file:path}`, and drops keys that have no value. */
+/** Their defaults, the local server and no encryption, are not what someone who wrote the key wants. */
+const NEEDS_VALUE = ['servers', 'tls', 'linkTls'];
+
+/** Parses YAML or JSON, and fills in `${NAME}`, `${NAME:-default}` and `${file:path}`. */
 export function parseYaml(text: string, file: string, env: Environment): YamlFile {
   const references: { secretFile?: string; name?: string; fallback?: string }[] = [];
   const hidden = text.replace(
@@ -77,8 +80,10 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
     if (typeof value !== 'object' || value === null) return value;
     if (path.length > 16) throw new Error('nested too deeply, or an alias refers to itself');
     if (Array.isArray(value)) return value.map((element, at) => fill(element, [...path, at]));
-    const given = Object.entries(value).filter(([, entry]) => entry !== null);
-    return Object.fromEntries(given.map(([key, entry]) => [key, fill(entry, [...path, key])]));
+    // A key with no value counts as left out, but stays, so that an unknown one is still found.
+    const filled = (key: string, entry: unknown) =>
+      entry === null && !NEEDS_VALUE.includes(key) ? undefined : fill(entry, [...path, key]);
+    return Object.fromEntries(Object.entries(value).map(([key, entry]) => [key, filled(key, entry)]));
   }
 
   let data: unknown;

@@ -63,6 +63,7 @@ export class Lookups {
       cached: (item) => item?.value,
       load: () => this.#load(match),
       waitMs: this.source.timeoutMs,
+      onLost: (error) => this.client.emit('lost', error),
       onOutage: ignore,
     });
   }

@@ -8,6 +8,9 @@ export type Key = string | Buffer;
 /** memcached takes 250 bytes, but Kamailio hashes from 250 on, and we must agree with it. */
 export const MAX_KEY_BYTES = 249;
 
+/** Begins the keys of our own bookkeeping, which hold no copy of anything. */
+export const OWN_KEYS = 'mcdbridge:';
+
 const PLAIN_ASCII = /^[!-~]+$/;
 const SENDABLE_BYTES = /^[!-~\x80-\xff]+$/;
 

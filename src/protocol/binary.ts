@@ -56,7 +56,9 @@ const ZERO = uint64(0n);
 function opcodeOf(command: Command): number {
   if (command.verb === 'getMany') return OPCODES.get;
   if (command.verb === 'read') return command.expiry === undefined ? OPCODES.get : OPCODES.getAndTouch;
-  return OPCODES[command.verb === 'store' ? command.mode : command.verb];
+  if (command.verb !== 'store') return OPCODES[command.verb];
+  // With a token the two are the same, but a set that is too large removes the old item.
+  return command.cas === undefined ? OPCODES[command.mode] : OPCODES.replace;
 }
 
 /** The binary protocol, which SASL needs. */

@@ -96,7 +96,7 @@ export function encodeServerCommand(command: ServerCommand, output: WriteBuffer)
       // memcached -Y takes the credentials as the value of a first `set`. Without -Y it would store them, so they
       // expire at once.
       const credentials = Buffer.from(`${command.username} ${command.password}`);
-      output.push(`set auth 0 -1 ${credentials.length}\r\n${credentials.toString('latin1')}\r\n`);
+      output.push(`set mcdbridge:auth 0 -1 ${credentials.length}\r\n${credentials.toString('latin1')}\r\n`);
     }
   }
 }

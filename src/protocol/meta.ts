@@ -9,7 +9,15 @@ import {
   takeLine,
 } from './lines.js';
 import { isMarker, LEASE_FLAGS } from './markers.js';
-import { type Command, type Decoded, INCOMPLETE, type Protocol, protocolError } from './protocol.js';
+import {
+  type Command,
+  type Decoded,
+  INCOMPLETE,
+  type Protocol,
+  protocolError,
+  type StoreCommand,
+} from './protocol.js';
+import { text } from './text.js';
 
 const MODES = { set: '', add: ' ME', replace: ' MR', append: ' MA', prepend: ' MP' };
 
@@ -28,6 +36,14 @@ const FLAGS_TOKEN = 'f'.charCodeAt(0);
 const CAS_TOKEN = 'c'.charCodeAt(0);
 const LEASE_TOKEN = 'Z'.charCodeAt(0);
 
+/** Below any item size that memcached can be given in practice. */
+const SURELY_FITS_BYTES = 64 * 1024;
+
+/** An `ms` that is too large removes the old item whatever its condition. The classic commands leave it alone. */
+function needsClassic(command: StoreCommand): boolean {
+  return command.value.length > SURELY_FITS_BYTES && (command.mode !== 'set' || command.cas !== undefined);
+}
+
 /** The meta protocol of memcached 1.6. */
 export const meta: Protocol = {
   encode(command, output) {
@@ -35,6 +51,7 @@ export const meta: Protocol = {
       case 'get':
         return output.push(`mg ${command.key} v f\r\n`);
       case 'store': {
+        if (needsClassic(command)) return text.encode(command, output);
         const { key, value, flags, expiry, cas } = command;
         let line = `ms ${key} ${value.length}${MODES[command.mode]}`;
         if (flags !== 0) line += ` F${flags}`;
@@ -77,6 +94,7 @@ export const meta: Protocol = {
         if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, undefined);
         break;
       case 'store':
+        if (needsClassic(command)) return text.decode(command, input);
         if (reply === DONE) return consume(input, lineEnd, 'stored');
         if (reply === NOT_STORED) return consume(input, lineEnd, 'not-stored');
         if (reply === EXISTS) return consume(input, lineEnd, 'exists');

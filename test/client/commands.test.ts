@@ -139,6 +139,52 @@ describe.each([
     expect(results[11].reason.server).toBe(memcached.address);
   });
 
+  test('a conditional store that is too large leaves the old value', async () => {
+    await client.set('k', 'old');
+    const [huge, large] = [2_000_000, 200_000].map((size) => 'x'.repeat(size));
+    const { cas } = await client.getItem('k');
+    for (const verb of ['add', 'replace', 'append', 'prepend'])
+      await expect(client[verb]('k', huge), verb).rejects.toMatchObject({ code: 37 });
+    await expect(client.cas('k', huge, cas)).rejects.toMatchObject({ code: 37 });
+    expect([
+      await client.get('k'),
+      await client.add('k', large),
+      await client.cas('k', large, cas),
+      await client.cas('k', large, cas),
+    ]).toEqual(['old', false, true, false]);
+  });
+
+  test("a call in another client's style is refused, not misread", async () => {
+    await client.set('u', 'kept');
+    const results = await Promise.allSettled([
+      client.set('k', 'v', 60),
+      client.set('k', 'v', { expires: 60 }),
+      client.set('k', 'v', { mode: 'writeonce' }),
+      client.setValue('k', 'v', 60),
+      client.setValue('k', 'v', { codec: 'jsn' }),
+      client.incr('n', 1, 60),
+      client.fetch('k', () => 'v', 60),
+      client.fetch('k', () => Buffer.from('v')),
+      client.setMany({ k: 'v' }),
+      client.deleteMany('user'),
+      client.getMany(Buffer.from('user')),
+      client.stream('user').next(),
+      client.stats('sizes_enable'),
+    ]);
+    expect(results.map(({ reason }) => reason?.code)).toEqual(results.map(() => 38));
+    expect([...(await client.getMany(['k', 'u']))]).toEqual([['u', 'kept']]);
+  });
+
+  test('a call on many keys stays within maxPending', async () => {
+    const narrow = clientWith({ maxPending: 100 });
+    const keys = Array.from({ length: 700 }, (_, at) => `k${at}`);
+    await narrow.setMany(
+      keys.map((key) => [key, 'v']),
+      { noreply: true },
+    );
+    expect([(await narrow.getMany(keys)).size, (await narrow.deleteMany(keys)).size]).toEqual([700, 700]);
+  });
+
   test('getMany skips misses and keeps the order', async () => {
     await Promise.all([client.set('a', '1'), client.set('long key', '2')]);
     expect([...(await client.getMany(['long key', 'none', 'a']))]).toEqual([

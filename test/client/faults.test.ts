@@ -82,13 +82,33 @@ test('the commands of one tick leave in one write', async () => {
   expect(write.mock.calls.filter(([data]) => String(data).startsWith('ms k'))).toHaveLength(1);
 });
 
-test('a busy process does not time out replies that have arrived', async () => {
-  const client = clientOf({ servers: (await ownMemcached()).address, timeoutMs: 200 });
-  await client.set('k', 'v');
-  const reply = client.get('k');
-  await new Promise((resolve) => process.nextTick(resolve));
-  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 500);
-  expect(await reply).toBe('v');
+test.each([true, false])(
+  'a busy process does not time out a healthy server (connected: %s)',
+  async (connected) => {
+    const client = clientOf({ servers: (await ownMemcached()).address, timeoutMs: 1000 });
+    if (connected) await client.get('k');
+    const reply = client.set('k', 'v');
+    await new Promise((resolve) => process.nextTick(resolve));
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1300);
+    expect(await reply).toBe(true);
+  },
+);
+
+test('connectTimeoutMs bounds connecting alone', async () => {
+  const memcached = await ownMemcached({ args: ['-b', '1'] });
+  const options = { servers: memcached.address, connectTimeoutMs: 300, timeoutMs: 5000 };
+  const connected = clientOf(options);
+  await connected.set('k', 'v');
+  await memcached.freeze();
+  const waiting = connected.get('k');
+  // Past the listen backlog, the kernel leaves connections unanswered.
+  const crowd = Array.from({ length: 10 }, () => clientOf(options).get('k'));
+  await expect(Promise.race(crowd)).rejects.toMatchObject({
+    code: 31,
+    reason: 'not connected within 300 ms',
+  });
+  memcached.thaw();
+  expect(await waiting).toBe('v');
 });
 
 test('a failure never passes for a miss', async () => {

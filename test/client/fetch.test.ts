@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { describe, expect, test, vi } from 'vitest';
 import { Process, until } from '../rig/process.js';
 import { clientOf, ownMemcached, stopping } from '../support/fixtures.js';
@@ -150,8 +151,31 @@ describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
     [[], 'x'.repeat(2_000_000)],
   ])('what memcached %j cannot store safely is still returned', async (args, value) => {
     const { client, memcached } = await setUp({ args });
+    const lost = once(client, 'lost');
     expect(await client.fetch('k', () => value)).toBe(value);
     expect(await memcached.peek('k')).toBeUndefined();
+    expect(await lost).toMatchObject([{ code: args.length > 0 ? 28 : 37 }]);
+  });
+
+  test('a read with touch does not prolong a cached "nothing"', async () => {
+    const { client } = await setUp();
+    await client.fetch('k', () => undefined, { absentTtl: 60 });
+    expect([await client.get('k', { touch: 3600 }), await client.fetch('k', () => 'v')]).toEqual([
+      undefined,
+      'v',
+    ]);
+  });
+
+  test('close() waits for a reload', async () => {
+    const { client, other } = await setUp();
+    await client.set('k', 'first');
+    const reload = manualLoader();
+    await client.fetch('k', reload, { ttl: 60, staleTtl: 60 });
+    await reload.started();
+    const closed = client.close();
+    reload.finish('second');
+    await closed;
+    expect(await other.get('k')).toBe('second');
   });
 });
 

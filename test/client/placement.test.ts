@@ -105,10 +105,27 @@ test('commands wait for discovery, which follows changes and outlasts nonsense',
   expect(await Promise.all([client.set('k', 'v'), client.get('k')])).toEqual([true, 'v']);
   reply = nodeList(6, first.port, second.port);
   await until(() => client.servers().length === 2);
-  for (reply of [nodeList(4, first.port), 'x\n'.repeat(100)]) {
-    const before = asked;
-    await until(() => asked > before + 2);
-    expect(client.servers()).toHaveLength(2);
-  }
+  reply = 'x\n'.repeat(100);
+  const before = asked;
+  await until(() => asked > before + 2);
+  expect(client.servers()).toHaveLength(2);
   await expect(clientOf({ discovery: first.address }).ready()).rejects.toThrow('no discovery endpoint');
+});
+
+test('discovery passes over a node that lags, but follows a cluster that is made anew', async () => {
+  const versions = [7, 6, 6, 7, 6, 6, 6, 6, 7];
+  const discovery = await endpoint(() =>
+    ((version) => nodeList(version, 100 + version))(versions.shift() ?? 1),
+  );
+  const client = clientOf({ discovery, discoveryIntervalMs: 5 });
+  const lists = [];
+  client.on('servers', (list) => lists.push(list.map((server) => server.slice(-3))));
+  await client.ready();
+  await until(() => lists.length > 1);
+  expect(lists).toEqual([['107'], ['101']]);
+});
+
+test('with errorsAsMisses, fetch loads while discovery fails', async () => {
+  const client = clientOf({ discovery: await endpoint(() => 'ERROR\r\n'), errorsAsMisses: true });
+  expect(await client.fetch('k', () => 'loaded')).toBe('loaded');
 });

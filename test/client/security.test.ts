@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { inspect } from 'node:util';
 import { expect, test } from 'vitest';
 import { createClient } from '../../src/index.js';
 import { makeCertificate, tlsArguments } from '../rig/certificates.js';
@@ -28,8 +29,18 @@ test.each(['meta', 'text', 'binary'])('%s over TLS, with a client certificate', 
     await expect(using(tls).get('k')).rejects.toMatchObject({ server: address });
 });
 
+test('no secret is printed', () => {
+  expect(inspect(createClient({ servers: 'a', username: 'ann', password: 'hunter2' }))).toBe(
+    "Client [ 'a:11211' ]",
+  );
+  expect(() => createClient({ tls: { cert: makeCertificate().cert, key: 'hunter2' } })).toThrow(
+    /^tls: key is neither PEM text nor a file that exists$/,
+  );
+});
+
 test('a bad certificate is found when the client is made', () => {
   expect(() => createClient({ tls: { ca: 'no-such.pem' } })).toThrow('tls: no-such.pem: no such file');
+  expect(() => createClient({ tls: { ca: 'package.json' } })).toThrow('holds no PEM text');
   expect(() => createClient({ tls: { cert: makeCertificate().cert } })).toThrow('cert and key go together');
   expect(() => createClient({ tls: { cert: makeCertificate().cert, key: makeCertificate().key } })).toThrow(
     'mismatch',
@@ -49,7 +60,7 @@ test.each(['meta', 'text'])('%s with memcached -Y', async (protocol) => {
 
   const open = await ownMemcached();
   await login({ servers: open.address, username: 'ann', password: 'sesame' }).get('k');
-  expect(await open.peek('auth')).toBeUndefined();
+  expect(await open.peek('mcdbridge:auth')).toBeUndefined();
 });
 
 test('IPv6', async (context) => {

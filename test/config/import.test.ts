@@ -32,6 +32,7 @@ const SAMPLES = {
       distribution: 'consistent',
       weightedRing: false,
       timeoutMs: 400,
+      connectTimeoutMs: 250,
     },
     [8],
   ],
@@ -171,7 +172,13 @@ test.each([
     {
       'auto/m.xml':
         '<configuration name="memcache.conf"><param name="memcache-servers" value="$${first},three"/></configuration>',
-      'vars.xml': '<X-PRE-PROCESS cmd="set" data="first=one,two"/>',
+      'vars.xml': '<X-PRE-PROCESS cmd="set" data="a=one"/><X-PRE-PROCESS cmd="set" data="first=$${a},two"/>',
+    },
+  ],
+  [
+    {
+      'etc/postgresql.conf': "data_directory = '../data'\npgmemcache.default_servers='x'",
+      'data/postgresql.auto.conf': "pgmemcache.default_servers='one,two,three'",
     },
   ],
 ])('includes and variables %#', async (files) => {
@@ -185,6 +192,36 @@ test("Kamailio's includes and defines, and its real default expiry", async () =>
       '#!trydef CACHE "no"\n#!ifndef CACHE\n#!define CACHE "nor"\n#!endif\nmodparam("memcached", "servers", CACHE)',
   };
   expect((await load(files, { CACHE: 'one:1' })).cache).toMatchObject({ servers: ['one:1'], defaultTtl: 0 });
+});
+
+test.each([
+  'loadmodule "modules/memcached.so"\n#!ifdef MOD_memcached\n#!define MC "one:1"\n#!else\n#!define MC "no"\n#!endif',
+  '#!substdef "!HOST!one!g"\n#!substdefs "!MC!HOST:1!g"',
+  '/*\n<?xml version="1.0"?>\n*/\n#!define MC "one:1"',
+])('Kamailio reads %j as one:1', async (text) => {
+  expect((await load({ a: `${text}\nmodparam("memcached", "servers", MC)` })).cache.servers).toEqual([
+    'one:1',
+  ]);
+});
+
+test('what an import cannot know is noted', async () => {
+  const files = {
+    'postgresql.conf': "data_directory = 'locked'\npgmemcache.default_behavior = 'SORT_HOSTS:1'",
+  };
+  expect((await load(files)).notes.map(({ message }) => message)).toEqual([
+    expect.stringContaining('ALTER SYSTEM'),
+    expect.stringContaining('names no servers'),
+  ]);
+  expect((await load(files, { LIBMEMCACHED: '--SERVER=two' })).cache).toMatchObject({
+    servers: ['two'],
+    sortHosts: true,
+  });
+});
+
+test('repeating an imported setting changes nothing', async () => {
+  const b = '--SERVER=a/?3 --SERVER=b --DISTRIBUTION=consistent --HASH=CRC';
+  const cache = async (more) => (await load({ 'a.yaml': `cache: {import: b, ${more}}`, b })).cache;
+  expect(await cache('hash: CRC, distribution: consistent')).toEqual(await cache(''));
 });
 
 const bomb = Object.fromEntries(
@@ -214,6 +251,13 @@ test.each([
     { a: '#!ifexp A == 1\nmodparam("memcached", "expire", 1)\n#!endif' },
     'a:2: expire: it depends on #!ifexp',
   ],
+  [
+    { a: '#!ifexp A == 1\n#!define T 1\n#!else\n#!define T 2\n#!endif\nmodparam("memcached", "expire", T)' },
+    'a:6: expire: it depends on',
+  ],
+  [{ a: '#!ifdef KAMAILIO_5\nmodparam("memcached", "expire", 1)\n#!endif' }, "on Kamailio's version"],
+  [{ 'memcached.conf': '# Run as a daemon\n-d\n-m 64' }, "the memcached server's own options"],
+  [{ 'a.yaml': 'cache: {import: b}', b: '[general]\nkeyprefix=a b' }, 'b: cache.namespace: must not hold'],
   [{ a: '<configuration name="memcache.conf">\n<settings>\n</configuration>' }, 'a:3: not valid XML'],
   [{ 'a.yaml': 'cache: {import: b}', b: 'hello' }, 'b: not a file of libmemcached'],
   [

@@ -33,7 +33,7 @@ test('servers in every form, as a list or one string', async () => {
 
 test('${NAME} is text, wherever it stands', async () => {
   const text =
-    'cache:\n  servers: [${HOST}]\n  timeoutMs: ${MS}\n  namespace: $${x}${NS:-dev}\n  password: ${PW} # ${UNSET}';
+    'cache:\n  servers: [${HOST}]\n  timeoutMs: ${MS}\n  namespace: $${x}${NS:-dev}\n  username: ann\n  password: ${PW} # ${UNSET}';
   expect((await load(text, { HOST: 'h:1', MS: '250', PW: 'a: b\nlisten: ${MS} #' })).cache).toMatchObject({
     servers: ['h:1'],
     timeoutMs: 250,
@@ -69,6 +69,12 @@ test.each([
   ['cache:\n\tservers: a', 'mcdbridge.yaml:2: not valid YAML: Tabs'],
   ['cache: {}\ncache: {}', 'mcdbridge.yaml:2: not valid YAML: Map keys must be unique'],
   ['a: &a [*a]', 'mcdbridge.yaml: not valid YAML'],
+  ['cache: {servers: a, namespace:app}', 'mcdbridge.yaml:1: cache.namespace: put a space after the colon'],
+  ['cahce:', 'mcdbridge.yaml:1: cahce: unknown key'],
+  ['cache:\n  tls:\n    # ca: ca.pem', 'mcdbridge.yaml:2: cache.tls: has no value'],
+  ['cache:\n  servers:', 'mcdbridge.yaml:2: cache.servers: has no value'],
+  ['cache: {servers: "a:1 2"}', 'cache.servers[1]: expected host:port'],
+  ['cache: {password: x}', 'cache.password: needs a username'],
   ['just text', 'mcdbridge.yaml:1: expected a mapping'],
 ])('%j is refused by file, line and key', async (text, message) => {
   expect(await complaint(text)).toContain(message);
@@ -77,12 +83,18 @@ test.each([
 test.each([
   'postgres:\n  url: hunter2',
   'cache:\n  password: |hunter2',
+  'cache: {password:hunter2}',
   'cache:\n  password: *hunter2',
   'cache:\n  password: "hunter2',
 ])('an error does not quote the secret in %j', async (text) => {
   const message = await complaint(text);
   expect(message).toContain('mcdbridge.yaml');
   expect(message).not.toContain('hunter2');
+});
+
+test('tls takes the same words as any other flag', async () => {
+  const tls = async (TLS) => (await load('cache:\n  tls: ${TLS}', { TLS })).cache.tls;
+  expect([await tls('Yes'), await tls('false')]).toEqual([{ verify: true }, undefined]);
 });
 
 const SAMPLE = 'cache:\n  namespace: "café:"\n  mode: Write-Once\n';

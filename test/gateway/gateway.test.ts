@@ -76,10 +76,10 @@ test('lookups answer in order, with the string flag, and refuse stores', async (
   const { say } = await setUp();
   expect(
     await say(
-      'get slow:007\r\nget did:100 did:999\r\nset did:100 1 0 3\r\nold\r\nincr did:100 1\r\nget did:100\r\n',
+      'get slow:007\r\nget did:100 did:999\r\nset did:100 1 0 3\r\nold\r\nincr did:100 1\r\ntouch did:100 0\r\nget did:100\r\n',
     ),
   ).toBe(
-    'VALUE slow:007 1 3\r\n007\r\nEND\r\nVALUE did:100 1 5\r\nalice\r\nEND\r\nNOT_STORED\r\nCLIENT_ERROR a lookup owns this key\r\nVALUE did:100 1 5\r\nalice\r\nEND\r\n',
+    'VALUE slow:007 1 3\r\n007\r\nEND\r\nVALUE did:100 1 5\r\nalice\r\nEND\r\nNOT_STORED\r\nCLIENT_ERROR a lookup owns this key\r\nCLIENT_ERROR a lookup owns this key\r\nVALUE did:100 1 5\r\nalice\r\nEND\r\n',
   );
 });
 

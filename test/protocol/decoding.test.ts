@@ -48,10 +48,10 @@ const spellings = {
     hit: ({ value, flags, cas }) => packet(0, 0, { extras: bigEndian(flags, 4), value, cas }),
     miss: () => packet(0, 1, { value: 'Not found' }),
     missAndHit: (item) => join(spellings.binary.miss(), spellings.binary.hit(item)),
-    stored: () => packet(1, 0),
-    exists: () => packet(1, 2),
+    stored: () => packet(3, 0),
+    exists: () => packet(3, 2),
     number: (number) => packet(5, 0, { value: bigEndian(number, 8) }),
-    tooLarge: () => packet(1, 3, { value: 'object too large for cache' }),
+    tooLarge: () => packet(3, 3, { value: 'object too large for cache' }),
     stats: () =>
       join(
         packet(16, 0, { key: 'pid', value: '7' }),
@@ -69,7 +69,7 @@ function randomExchange(random, spell) {
     flags: random.below(2 ** 30),
     cas: BigInt(random.below(2 ** 30)) ** 2n,
   };
-  const store = { verb: 'store', mode: 'set', key, cas: 1n };
+  const store = { verb: 'store', mode: 'set', key, value: 'v', cas: 1n };
   const [command, bytes, reply] = random.pick([
     [{ verb: 'get', key }, spell.hit({ ...item, value: Buffer.from(text) }), text],
     [{ verb: 'read', key }, spell.hit(item), item],

@@ -2,12 +2,13 @@
 import { parseServer } from '../../placement/address.js';
 import { hashes } from '../../placement/hashes.js';
 import type { Place, Problem } from '../config-error.js';
-import { suggestion } from '../fields.js';
+import { MAX_MILLISECONDS, suggestion } from '../fields.js';
 import { type Imported, refuse, wholeNumber } from './source.js';
 
 const PIPELINED = 'commands are always pipelined on one connection';
 const ALWAYS_ON = 'it is always on';
 const SOCKET_OPTION = "the system's default is used";
+const NOT_BLOCKING = 'sockets never block, so POLL_TIMEOUT is the deadline';
 const DEPRECATED = 'libmemcached ignores it too';
 
 /** Behaviors that have no effect here, and why. */
@@ -26,6 +27,8 @@ export const WITHOUT_EFFECT: Record<string, string> = {
   TCP_KEEPIDLE: 'keep-alive starts after 30 s',
   SOCKET_SEND_SIZE: SOCKET_OPTION,
   SOCKET_RECV_SIZE: SOCKET_OPTION,
+  SND_TIMEOUT: NOT_BLOCKING,
+  RCV_TIMEOUT: NOT_BLOCKING,
   NOREPLY: 'replies are always read',
   USE_UDP: 'TCP is always used',
   DEAD_TIMEOUT: 'a dead server is always probed again',
@@ -61,12 +64,11 @@ type Handler = (
   value: { text: string; number(): number; refuse(message: string): never },
 ) => void;
 
-const setTimeout =
-  (unitMs: number): Handler =>
+const deadline =
+  (option: string): Handler =>
   (setup, { number }) => {
-    // There is one deadline here, so the longest serves. To libmemcached, 0 and -1 mean none.
-    if (number() > 0)
-      setup.options.timeoutMs = Math.max(Math.ceil(number() * unitMs), Number(setup.options.timeoutMs ?? 0));
+    // To libmemcached, 0 and -1 mean none.
+    if (number() > 0) setup.options[option] = Math.min(number(), MAX_MILLISECONDS);
     else setup.note('has no effect here: every command has a deadline');
   };
 
@@ -96,12 +98,10 @@ export const HONOURED: Record<string, Handler> = {
     Object.assign(setup.options, { hashNamespace: number() !== 0 }),
   BINARY_PROTOCOL: (setup, { number }) =>
     Object.assign(setup.options, { protocol: number() ? 'binary' : 'text' }),
-  CONNECT_TIMEOUT: setTimeout(1),
-  POLL_TIMEOUT: setTimeout(1),
-  SND_TIMEOUT: setTimeout(0.001),
-  RCV_TIMEOUT: setTimeout(0.001),
+  CONNECT_TIMEOUT: deadline('connectTimeoutMs'),
+  POLL_TIMEOUT: deadline('timeoutMs'),
   RETRY_TIMEOUT: (setup, { number }) =>
-    Object.assign(setup.options, { retryMs: Math.max(1, number()) * 1000 }),
+    Object.assign(setup.options, { retryMs: Math.min(Math.max(1, number()) * 1000, MAX_MILLISECONDS) }),
   SERVER_FAILURE_LIMIT: (setup, { number }) =>
     Object.assign(setup.options, { failureLimit: Math.max(1, number()) }),
 };

@@ -6,6 +6,7 @@ import { readTextFile } from '../text-file.js';
 import { type Imported, refuse, serverList } from './source.js';
 
 const SERVERS = 'memcache-servers';
+const MAX_EXPANSIONS = 100;
 
 type XmlNode = { [name: string]: XmlNode[] | string | undefined };
 
@@ -40,14 +41,21 @@ export function readFreeswitchFile(file: string): Imported {
     ({ name }) => String(name).toLowerCase() === 'memcache.conf',
   );
   const imported: Imported = { options: {}, notes: [] };
+  let expansionsLeft = MAX_EXPANSIONS;
   for (const { name, value = '' } of elements(configuration ?? {}, 'param')) {
     const key = String(name);
     const place = { file, line: xml.slice(0, xml.lastIndexOf(key)).split('\n').length };
-    const expand = (_: string, variable: string) =>
-      globalVariable(variable, xml, file) ??
-      refuse(place, key, `$\${${variable}} is set neither here nor in ../vars.xml`);
+    const expand = (written: string): string =>
+      written.replace(/\$\$\{([^}]*)\}/g, (_, variable: string) => {
+        if (--expansionsLeft < 0)
+          refuse(place, key, `$\${${variable}} refers to itself, or grows without end`);
+        const found =
+          globalVariable(variable, xml, file) ??
+          refuse(place, key, `$\${${variable}} is set neither here nor in ../vars.xml`);
+        return expand(found);
+      });
     if (key.toLowerCase() === SERVERS)
-      imported.options.servers = serverList(String(value).replace(/\$\$\{([^}]*)\}/g, expand), place, key);
+      imported.options.servers = serverList(expand(String(value)), place, key);
     else imported.notes.push({ ...place, key, message: 'has no effect here: mod_memcache does not know it' });
   }
   return imported.options.servers

@@ -1,3 +1,4 @@
+import { basename } from 'node:path';
 import { readTextFile } from '../text-file.js';
 import type { Environment } from '../yaml.js';
 import { readAsteriskFile } from './asterisk.js';
@@ -11,7 +12,7 @@ type Reader = (file: string, env: Environment) => Imported;
 
 /** A line that only this format has, and the name that it usually goes by. */
 const FORMATS: [line: RegExp, name: RegExp, read: Reader][] = [
-  [/^[ \t]*<(\?xml|configuration|include|document)\b/im, /\.xml$/i, readFreeswitchFile],
+  [/^\s*<(\?xml|!--|configuration|include|document)/i, /\.xml$/i, readFreeswitchFile],
   [
     /^[ \t]*(modparamx?\s*\(|loadmodule\b|#!(kamailio|define)\b|(#!)?(include|import)_file\b)/im,
     /kamailio.*\.cfg$/i,
@@ -30,6 +31,12 @@ export const isOptionString = (text: string) => /^\s*(--[a-z]|INCLUDE\s)/i.test(
 
 /** The reader for another tool's file, or undefined if it is none of theirs. */
 export function recognise(file: string, text: string): Reader | undefined {
+  if (/^-[dmplu]( |$)/m.test(text) && basename(file).startsWith('memcached'))
+    refuse(
+      { file },
+      undefined,
+      "these are the memcached server's own options; name its address in cache.servers",
+    );
   if (/\.(ya?ml|json)$/i.test(file) || /^(cache|postgres|listen):/m.test(text)) return undefined;
   return (FORMATS.find(([line]) => line.test(text)) ?? FORMATS.find(([, name]) => name.test(file)))?.[2];
 }
@@ -47,18 +54,42 @@ export function importSettings(source: string, env: Environment): Imported {
   return read(source, env);
 }
 
-/** A `cache` section with its `import` put under it, or else the LIBMEMCACHED variable if it names no servers. */
-export function withImport(cache: unknown, env: Environment): Imported {
+export interface Merged extends Imported {
+  /** The file that an option came from, if it was imported. */
+  fileOf(option: string): string | undefined;
+}
+
+/** A `cache` section with its `import` put under it. The LIBMEMCACHED variable goes under both, if neither names servers. */
+export function withImport(cache: unknown, env: Environment): Merged {
   if (typeof cache === 'string')
     return withImport(isOptionString(cache) ? { import: cache } : cache ? { servers: cache } : {}, env);
-  const { import: source, ...given } = (cache ?? {}) as Record<string, unknown>;
-  const own = Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined));
-  let base: Imported = { options: {}, notes: [] };
-  if (typeof source === 'string') base = importSettings(source, env);
-  else if (source !== undefined) own.import = source;
-  else if (env.LIBMEMCACHED && !own.servers && !own.discovery)
-    base = readOptionString(env.LIBMEMCACHED, '$LIBMEMCACHED');
-  // These two belong to the imported ring.
-  if (own.distribution || own.hash) for (const key of ['weightedRing', 'ringHash']) delete base.options[key];
-  return { options: { ...base.options, ...own }, notes: base.notes };
+  const { import: source, ...own } = (cache ?? {}) as Record<string, unknown>;
+  if (source !== undefined && typeof source !== 'string') own.import = source;
+  const file = typeof source === 'string' && !isOptionString(source) ? source : undefined;
+  const imported = typeof source === 'string' ? importSettings(source, env) : { options: {}, notes: [] };
+  const notes = [...imported.notes];
+  let options = override(imported.options, own);
+  if (options.servers === undefined && options.discovery === undefined) {
+    const fallback = env.LIBMEMCACHED ? readOptionString(env.LIBMEMCACHED, '$LIBMEMCACHED') : undefined;
+    options = override(fallback?.options ?? {}, options);
+    notes.push(...(fallback?.notes ?? []));
+    if (file && !options.servers)
+      notes.push({ file, message: 'it names no servers, so 127.0.0.1:11211 is used' });
+  }
+  return {
+    options,
+    notes,
+    fileOf: (option) => (option in imported.options && own[option] === undefined ? file : undefined),
+  };
+}
+
+function override(base: Record<string, unknown>, own: Record<string, unknown>): Record<string, unknown> {
+  const merged = { ...base };
+  const changes = (key: string) => own[key] !== undefined && String(own[key]).toLowerCase() !== base[key];
+  // These two describe the imported ring, not one that has been changed.
+  if (changes('distribution')) delete merged.weightedRing;
+  if (changes('distribution') || changes('hash')) delete merged.ringHash;
+  for (const [key, value] of Object.entries(own))
+    if (value !== undefined || !(key in merged)) merged[key] = value;
+  return merged;
 }

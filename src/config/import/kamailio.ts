@@ -14,7 +14,8 @@ export function readKamailioFile(file: string, env: Environment): Imported {
   // The module's own default server, and the flags that it reads as a string.
   const { options, notes }: Imported = { options: { servers: ['localhost:11211'], flags: 1 }, notes: [] };
   for (const [name, { text, place, isString, uncertain }] of parameters(tokens)) {
-    if (uncertain) refuse(place, name, 'it depends on #!ifexp, which is not evaluated here');
+    if (uncertain)
+      refuse(place, name, `it depends on #!ifexp or on Kamailio's version, which are not evaluated here`);
     if (!isString && !/^\d/.test(text)) refuse(place, name, `${text} is not defined in the file`);
     const number = () => wholeNumber(text, place, name);
     if (name === 'servers')
@@ -23,7 +24,9 @@ export function readKamailioFile(file: string, env: Environment): Imported {
       ];
     else if (name === 'expire') options.defaultTtl = number();
     else if (name === 'mode') options.mode = number() === 0 ? 'overwrite' : 'write-once';
-    else if (name === 'timeout') options.timeoutMs = number();
+    else if (name === 'timeout' && number() > 0) options.timeoutMs = number();
+    else if (name === 'timeout')
+      notes.push({ ...place, key: name, message: 'has no effect here: every command has a deadline' });
     else {
       const why = KNOWN.includes(name)
         ? 'it concerns only Kamailio'

@@ -17,9 +17,9 @@ const SETTING = /^([\w.]+)\s*=?\s*(?:'((?:[^'\\]|\\.|'')*)'|([^\s#'"=]+))\s*(?:#
 const ESCAPES: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t' };
 
 export function readPostgresqlConf(file: string): Imported {
-  const settings = readSettings(file);
-  const [servers, behaviors, username, password] = KNOWN.map((name) => settings.get(PREFIX + name));
   const setup = new Libmemcached();
+  const settings = readSettings(file, (message, place) => setup.note(message, place));
+  const [servers, behaviors, username, password] = KNOWN.map((name) => settings.get(PREFIX + name));
 
   // The extension takes its servers first and its behaviors second, whatever their order in the file.
   if (servers)
@@ -66,19 +66,24 @@ export function readPostgresqlConf(file: string): Imported {
 }
 
 /** Ours only, by lower-case name. The last of a name wins, and ALTER SYSTEM's file comes last. */
-function readSettings(file: string): Map<string, { value: string; place: Place }> {
+function readSettings(
+  file: string,
+  note: (message: string, place: Place) => void,
+): Map<string, { value: string; place: Place }> {
   const settings = new Map<string, { value: string; place: Place }>();
   const includes = new Includes();
+  let dataFolder = dirname(file);
 
   function readLines(lines: Line[]): void {
     for (const { text, place } of lines) {
       const line = text.trim();
-      if (!/^(pgmemcache\.|include(_if_exists|_dir)?\b)/i.test(line)) continue;
+      if (!/^(pgmemcache\.|data_directory\b|include(_if_exists|_dir)?\b)/i.test(line)) continue;
       const [, written, quoted, bare = ''] = SETTING.exec(line) ?? [];
       const name = written?.toLowerCase() ?? refuse(place, undefined, "expected name = 'value'");
       const value = quoted?.replace(/''|\\([0-7]{1,3}|.)/g, unescaped) ?? bare;
       const path = resolve(dirname(place.file ?? file), value);
       if (name.startsWith(PREFIX)) settings.set(name, { value, place });
+      else if (name === 'data_directory') dataFolder = path;
       else if (name === 'include_dir')
         for (const each of expandGlob(join(path, '*.conf'))) includes.read(each, place, readLines);
       else if (name === 'include' || existsSync(path)) includes.read(path, place, readLines);
@@ -86,9 +91,15 @@ function readSettings(file: string): Map<string, { value: string; place: Place }
   }
 
   includes.read(file, undefined, readLines);
-  const altered = join(dirname(file), 'postgresql.auto.conf');
-  if (basename(file) === 'postgresql.conf' && existsSync(altered))
-    includes.read(altered, undefined, readLines);
+  if (basename(file) !== 'postgresql.conf') return settings;
+  const altered = join(dataFolder, 'postgresql.auto.conf');
+  if (existsSync(altered)) includes.read(altered, undefined, readLines);
+  // PostgreSQL always makes the file, but only its own user may look into the data folder.
+  else if (dataFolder !== dirname(file))
+    note(
+      'cannot be read, so whatever ALTER SYSTEM has set is missed; compare with SHOW pgmemcache.default_servers',
+      { file: altered },
+    );
   return settings;
 }
 
