@@ -15,6 +15,9 @@ import {
 } from './protocol.js';
 
 const MAX_LINE_BYTES = 8192;
+export const SPACE = 0x20;
+const ZERO = 0x30;
+const VALUE = 'VALUE ';
 
 /** The offset of the line feed that ends the line at `from`, or -1 while it is incomplete. */
 export function findLine(input: ReadBuffer, from = input.start): number {
@@ -45,6 +48,22 @@ export function hasBlock(input: ReadBuffer, from: number, size: number): boolean
     throw protocolError('a value is longer than announced');
   }
   return true;
+}
+
+export function tokenEnd(bytes: Buffer, from: number): number {
+  let at = from;
+  while ((bytes[at] as number) > SPACE) at++;
+  return at;
+}
+
+export function decimal(bytes: Buffer, from: number, to: number): number {
+  let number = from < to ? 0 : Number.NaN;
+  for (let at = from; at < to; at++) {
+    const digit = (bytes[at] as number) - ZERO;
+    number = digit >= 0 && digit <= 9 ? number * 10 + digit : Number.NaN;
+  }
+  if (Number.isNaN(number)) throw protocolError('a reply has a malformed number');
+  return number;
 }
 
 export function parseUint64(digits: string): bigint {
@@ -111,28 +130,41 @@ export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lin
   return refusalOrThrow(line);
 }
 
-/** The hits come in the order of the keys. Values are cut out only once all of them are here. */
+/** The hits come in the order of the keys. Once all are here, they are cut out of one string, which is quickest. */
 function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
+  const { bytes, start: first } = input;
   const hits: { at: number; from: number; to: number }[] = [];
-  for (let start = input.start, next = 0; ; ) {
+  let start = first;
+  for (let at = 0; ; at++) {
     const end = findLine(input, start);
     if (end < 0) return INCOMPLETE;
-    const line = lineText(input, start, end);
-    const [word, key = '', flags, size] = line.split(' ');
-    if (word !== 'VALUE') {
-      input.start = end + 1;
-      if (line !== 'END') return refusalOrThrow(line);
-      const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
-      for (const { at, from, to } of hits) values[at] = input.bytes.toString('latin1', from, to);
-      return values;
+    const keyAt = start + VALUE.length;
+    if (keyAt > end || !spells(bytes, start, keyAt, VALUE)) {
+      input.start = start;
+      const line = takeLine(input, end);
+      if (line === 'END') break;
+      return refusalOrThrow(line);
     }
-    const at = keys.indexOf(key, next);
-    if (at < 0) throw protocolError("the reply is another key's");
-    const [from, to] = [end + 1, end + 1 + Number(size)];
-    if (!hasBlock(input, from, to - from)) return INCOMPLETE;
-    if (!isMarker(Number(flags))) hits.push({ at, from, to });
-    [start, next] = [to + 2, at + 1];
+    const keyEnd = tokenEnd(bytes, keyAt);
+    while (at < keys.length && !spells(bytes, keyAt, keyEnd, keys[at] as ByteString)) at++;
+    if (at === keys.length) throw protocolError("the reply is another key's");
+    const flagsEnd = tokenEnd(bytes, keyEnd + 1);
+    const size = decimal(bytes, flagsEnd + 1, Math.min(tokenEnd(bytes, flagsEnd + 1), end));
+    const from = end + 1;
+    if (!hasBlock(input, from, size)) return INCOMPLETE;
+    if (!isMarker(decimal(bytes, keyEnd + 1, flagsEnd))) hits.push({ at, from, to: from + size });
+    start = from + size + 2;
   }
+  const all = bytes.toString('latin1', first, start);
+  const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
+  for (const { at, from, to } of hits) values[at] = all.slice(from - first, to - first);
+  return values;
+}
+
+function spells(bytes: Buffer, from: number, to: number, text: ByteString): boolean {
+  if (to - from !== text.length) return false;
+  for (let at = 0; at < text.length; at++) if (bytes[from + at] !== text.charCodeAt(at)) return false;
+  return true;
 }
 
 function decodeStats(input: ReadBuffer): Decoded {

@@ -1,22 +1,18 @@
 import type { ReadBuffer } from '../common/read-buffer.js';
 import {
+  decimal,
   decodeServerReply,
   encodeServerCommand,
   findLine,
   hasBlock,
   parseUint64,
   refusalOrThrow,
+  SPACE,
   takeLine,
+  tokenEnd,
 } from './lines.js';
 import { isMarker, LEASE_FLAGS } from './markers.js';
-import {
-  type Command,
-  type Decoded,
-  INCOMPLETE,
-  type Protocol,
-  protocolError,
-  type StoreCommand,
-} from './protocol.js';
+import { type Command, type Decoded, INCOMPLETE, type Protocol, type StoreCommand } from './protocol.js';
 import { text } from './text.js';
 
 const MODES = { set: '', add: ' ME', replace: ' MR', append: ' MA', prepend: ' MP' };
@@ -30,8 +26,6 @@ const NOT_FOUND = status('NF');
 const NOT_STORED = status('NS');
 const EXISTS = status('EX');
 
-const SPACE = 0x20;
-const ZERO = 0x30;
 const FLAGS_TOKEN = 'f'.charCodeAt(0);
 const CAS_TOKEN = 'c'.charCodeAt(0);
 const LEASE_TOKEN = 'Z'.charCodeAt(0);
@@ -143,20 +137,4 @@ function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Deco
   if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(from, to);
   if (command.verb === 'read') return { value: input.copy(from, to), flags, cas };
   return parseUint64(bytes.toString('latin1', from, to));
-}
-
-function tokenEnd(bytes: Buffer, from: number): number {
-  let at = from;
-  while ((bytes[at] as number) > SPACE) at++;
-  return at;
-}
-
-function decimal(bytes: Buffer, from: number, to: number): number {
-  let number = from < to ? 0 : Number.NaN;
-  for (let at = from; at < to; at++) {
-    const digit = (bytes[at] as number) - ZERO;
-    number = digit >= 0 && digit <= 9 ? number * 10 + digit : Number.NaN;
-  }
-  if (Number.isNaN(number)) throw protocolError('a reply has a malformed number');
-  return number;
 }

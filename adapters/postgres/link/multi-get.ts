@@ -10,8 +10,7 @@ import type { Answer } from './messages.js';
 const KEYS_AT_ONCE = 200;
 const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
 
-const isText = (bytes: ByteString) =>
-  !/[\0\x80-\xff]/.test(bytes) || (!bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1')));
+const isText = (bytes: ByteString) => !bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1'));
 
 const SEPARATOR = '\x01';
 const MISS = '\x02';
@@ -20,7 +19,7 @@ const MISS = '\x02';
 export async function readTexts(keys: (string | null)[], services: Services): Promise<Answer> {
   const values = await readAll(keys, services);
   // Splitting is much quicker than parsing an array, so a leading separator announces that form where it is safe.
-  const joined = values.map((value) => SEPARATOR + (value ?? MISS)).join('');
+  const joined = ['', ...values.map((value) => value ?? MISS)].join(SEPARATOR);
   if (isText(joined) && !values.some((value) => value === MISS || value?.includes(SEPARATOR)))
     return { result: joined || '{}' };
 
@@ -69,14 +68,16 @@ async function readSome(
     }
     const route = client.cluster.route(key);
     const share = shares.get(route.connection) ?? { places: [], keys: [] };
-    shares.set(route.connection, share);
+    if (share.keys.length === 0) shares.set(route.connection, share);
     share.places.push(at);
     share.keys.push(route.key);
   });
   await Promise.all([
     ...[...shares].map(async ([connection, share]) => {
       const found = await connection.send({ verb: 'getMany', keys: share.keys });
-      for (const [index, at] of share.places.entries()) values[at] = found[index];
+      share.places.forEach((at, index) => {
+        values[at] = found[index];
+      });
     }),
     ...owned.map(async ([at, match]) => {
       values[at] = (await lookups?.get(match))?.toString('latin1');

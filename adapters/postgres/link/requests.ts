@@ -12,6 +12,7 @@ import { readBytes, readTexts } from './multi-get.js';
 import { sameSecret, sha256 } from './scram.js';
 
 const SIGNATURE_LENGTH = 64;
+const TEXTS = 'texts ';
 
 const fromHex = (hex = '') => Buffer.from(hex, 'hex');
 const bool = (value: boolean): Answer => ({ result: value ? 't' : 'f' });
@@ -24,17 +25,14 @@ export async function answer(query: Buffer, password: Buffer, services: Services
   if (!sameSecret(signature, sha256(Buffer.concat([password, sha256(request)])))) {
     return warning('this link runs no SQL, only the signed requests of the functions in schema mcd');
   }
-  const [verb = '', ...args] = request.toString('latin1').split(' ');
+  const text = request.toString();
+  if (text.startsWith(TEXTS)) return readTexts(flatten(JSON.parse(text.slice(TEXTS.length))), services);
+  const [verb = '', ...args] = text.split(' ');
   const key = fromHex(args[0]);
   const { client } = services;
   switch (verb) {
     case 'get':
       return { result: (await readValue(services, key))?.toString('hex') };
-    case 'texts':
-      return readTexts(
-        JSON.parse(request.toString('utf8', verb.length)).flat(Number.POSITIVE_INFINITY),
-        services,
-      );
     case 'bytes':
       return readBytes(args.map(fromHex), services);
     case 'set':
@@ -60,6 +58,11 @@ export async function answer(query: Buffer, password: Buffer, services: Services
     default:
       return warning('the daemon does not know this request; upgrade it');
   }
+}
+
+/** An SQL array has up to six dimensions, but nearly always one, and `flat` is slow. */
+function flatten(keys: (string | null)[]): (string | null)[] {
+  return Array.isArray(keys[0]) ? keys.flat(5) : keys;
 }
 
 /** memcached's own "no" gets pgmemcache's result for it. NULL is kept for no answer at all. */
