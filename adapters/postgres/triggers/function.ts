@@ -58,8 +58,9 @@ export function triggerFunctions(
     compared: columns?.map(textOf),
   }));
   const keyBytes = encoding === 'UTF8' ? `pg_catalog.convert_to(k, 'UTF8')` : 'mcd.utf8(k)';
+  // `offset 0` keeps the last condition out of the selects, where each key would be worked out twice.
   const enqueue = (selects: string[]) => `insert into mcd.outbox (key) select ${keyBytes} from (
-    ${selects.join('\n    union ')}
+    ${selects.join('\n    union ')} offset 0
   ) keys (k) where k operator(pg_catalog.<>) ''`;
 
   // The text of other types may depend on settings, and their casts may be anybody's code.
