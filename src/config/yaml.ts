@@ -18,16 +18,21 @@ const REFERENCE = /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))
 // Their values go in afterwards, and so can never change the structure.
 const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
 
+/** A line's indentation and key. Text copied from a web page often has no-break spaces there. */
+const LAYOUT = /^[ \u00a0-]*(\w+:\u00a0*)?/gm;
+
 /** Their defaults, the local server and no encryption, are not what someone who wrote the key wants. */
 const NEEDS_VALUE = ['servers', 'tls', 'linkTls'];
 
 /** Parses YAML or JSON, and fills in `${NAME}`, `${NAME:-default}` and `${file:path}`. */
 export function parseYaml(text: string, file: string, env: Environment): YamlFile {
   const references: { secretFile?: string; name?: string; fallback?: string }[] = [];
-  const hidden = text.replace(
-    REFERENCE,
-    (_, secretFile, name, fallback) => `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
-  );
+  const hidden = text
+    .replace(LAYOUT, (layout) => layout.replaceAll('\u00a0', ' '))
+    .replace(
+      REFERENCE,
+      (_, secretFile, name, fallback) => `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
+    );
   const lineCounter = new LineCounter();
   const document = parseDocument(hidden, {
     lineCounter,

@@ -102,6 +102,7 @@ test.each([
   ['a BOM', Buffer.from(`\ufeff${SAMPLE}`)],
   ['CRLF', Buffer.from(SAMPLE.replaceAll('\n', '\r\n'))],
   ['CR', Buffer.from(SAMPLE.replaceAll('\n', '\r'))],
+  ['no-break spaces', Buffer.from(SAMPLE.replaceAll(' ', '\u00a0'))],
   ['Latin-1', Buffer.from(SAMPLE, 'latin1')],
   ['one Latin-1 comment', Buffer.concat([Buffer.from('# José\n', 'latin1'), Buffer.from(SAMPLE)])],
   ['UTF-16', Buffer.from(`\ufeff${SAMPLE}`, 'utf16le')],
