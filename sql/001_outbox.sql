@@ -56,10 +56,14 @@ begin
   end;
 end $$;
 
--- As in pgmemcache, an interval of zero never expires.
+-- As in pgmemcache, an interval of zero never expires, and neither does the moment that is zero to memcached.
 create function mcd.expiry(interval) returns timestamptz language sql strict as $$
-  select case when $1 = interval '0' then timestamptz 'infinity'
+  select case when $1 = interval '0' or $1 > interval '1000 years' then timestamptz 'infinity'
               else clock_timestamp() + make_interval(secs => extract(epoch from $1)) end
+$$;
+
+create function mcd.expiry(timestamptz) returns timestamptz language sql strict as $$
+  select case when $1 = timestamptz 'epoch' then timestamptz 'infinity' else $1 end
 $$;
 
 create function mcd.enqueue(op mcd.operation, key bytea, value bytea, expires_at timestamptz)
@@ -124,7 +128,7 @@ declare
 begin
   foreach op in array array['set', 'add', 'replace'] loop
     for form in
-      values ('', 'null'), (', expire interval', 'mcd.expiry(expire)'), (', expire timestamptz', 'expire')
+      values ('', 'null'), (', expire interval', 'mcd.expiry(expire)'), (', expire timestamptz', 'mcd.expiry(expire)')
     loop
       execute format(
         'create function mcd.memcache_%1$s(key text, val text%2$s) returns boolean
@@ -135,12 +139,12 @@ begin
   end loop;
 end $$;
 
--- Lets a role call the memcache_* functions, and nothing else here.
-create function mcd.grant_to(grantee regrole) returns void language plpgsql
+-- Lets a role, or 'public', call the memcache_* functions, and nothing else here.
+create function mcd.grant_to(grantee name) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 begin
-  execute format('grant usage on schema mcd to %s', grantee);
-  execute format('grant execute on function %s to %s', (
+  execute format('grant usage on schema mcd to %I', grantee);
+  execute format('grant execute on function %s to %I', (
     select string_agg(oid::regprocedure::text, ', ') from pg_proc
     where pronamespace = 'mcd'::regnamespace and proname like 'memcache%'), grantee);
 end $$;

@@ -87,7 +87,9 @@ begin
   execute regexp_replace(pg_get_functiondef('mcd.call'::regproc), '("[^"]+"|[[:alnum:]_]+)[.]dblink_', home || '.dblink_', 'g');
   -- With no policy, only the owner can read the password, whatever is granted. It is off until there is one to
   -- protect, because it also stops a pg_dump by any other role.
-  alter table mcd.link enable row level security;
+  if not (select relrowsecurity from pg_class where oid = 'mcd.link'::regclass) then
+    alter table mcd.link enable row level security;
+  end if;
   delete from mcd.link;
   insert into mcd.link (url, password, timeout) values (url, mcd.utf8(password), timeout);
 end $$;
@@ -109,9 +111,23 @@ exception when untranslatable_character or character_not_in_repertoire then
   return null;
 end $$;
 
+-- A key that is not text is shown with escapes.
+create function mcd.key_text(key bytea) returns text language plpgsql strict as $$
+begin
+  return convert_from(key, getdatabaseencoding());
+exception when character_not_in_repertoire then
+  return encode(key, 'escape');
+end $$;
+
 create function mcd.write_now(op text, key bytea, value bytea, expires_at timestamptz) returns boolean
 language plpgsql as $$
 begin
+  if octet_length(value) > 32 * 1024 * 1024 then
+    raise warning 'mcdbridge: a value of % bytes is over the limit of 32 MB', octet_length(value);
+    -- As memcached does, so that a failed update leaves no old value behind.
+    if op = 'set' then perform mcd.write_now('delete', key, null, null); end if;
+    return false;
+  end if;
   -- Seconds from now, so that the daemon's clock plays no part.
   return mcd.call(concat(op, ' ', mcd.key_hex(key), ' ', encode(value, 'hex'), ' ',
     date_part('epoch', expires_at) - date_part('epoch', clock_timestamp())))::boolean;
@@ -134,7 +150,7 @@ begin
 end $$;
 
 -- The values of the keys, in their order, whatever bytes they hold.
-create function mcd.read_many(keys bytea[]) returns text[] language plpgsql as $$
+create function mcd.read_many(keys bytea[]) returns text[] language plpgsql set array_nulls = on as $$
 begin
   if bytea '' = any (keys) then perform mcd.key_hex(''); end if;
   return array(select mcd.as_text(value) from unnest(mcd.call(
@@ -154,7 +170,7 @@ language plpgsql strict security definer set search_path = pg_catalog, pg_temp
 as $$ begin return decode(mcd.call('get ' || mcd.key_hex(mcd.utf8(key))), 'hex'); end $$;
 
 create function mcd.memcache_get_multi(keys text[], out key text, out value text) returns setof record
-language plpgsql strict security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql strict security definer set search_path = pg_catalog, pg_temp set array_nulls = on as $$
 declare
   answer text;
   found_values text[];
@@ -173,7 +189,7 @@ end $$;
 create function mcd.memcache_get_multi(keys bytea[], out key text, out value text) returns setof record
 language plpgsql strict security definer set search_path = pg_catalog, pg_temp as $$
 begin
-  return query select mcd.as_text(k), v from unnest(keys, mcd.read_many(keys)) hit (k, v) where v is not null;
+  return query select mcd.key_text(k), v from unnest(keys, mcd.read_many(keys)) hit (k, v) where v is not null;
 end $$;
 
 create function mcd.memcache_stats() returns text

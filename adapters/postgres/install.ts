@@ -97,7 +97,9 @@ function change(
       throw new SetupError(`${step.reason}, but ${explain(error, step, postgres)}. Nothing was changed.`);
     };
     const locking = { reason: 'the triggers have to change' };
-    await takeLocks(db, lockStatements(steps), postgres.lockTimeoutMs).catch(failed(locking));
+    await takeLocks(db, sessionUrl(postgres), lockStatements(steps), postgres.lockTimeoutMs).catch(
+      failed(locking),
+    );
     for (const step of steps)
       await db.query(step.sql, step.secret && [step.secret.value]).catch(failed(step));
     await db.query('commit');

@@ -1,8 +1,18 @@
-import { type Queryable, sqlState } from './connect.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore } from '../../src/common/deadline.js';
+import { type Queryable, queryRow, Session, sqlState } from './connect.js';
 import type { Step } from './step.js';
 
 /** Well under PostgreSQL's default deadlock_timeout of 1 s. */
-const HOLD_MS = 400;
+const WATCH_MS = 100;
+const CANCELLED = '57014';
+const DEADLOCKED = '40P01';
+
+const CANCEL_IF_DEADLOCKED = `
+  with recursive blockers (pid) as (
+    select unnest(pg_blocking_pids($1)) union select unnest(pg_blocking_pids(pid)) from blockers
+  )
+  select pg_cancel_backend(pid) from blockers where pid = $1`;
 
 /** One statement for each table that the steps lock, in the strongest mode that any of them needs. */
 export function lockStatements(steps: Step[]): string[] {
@@ -14,24 +24,51 @@ export function lockStatements(steps: Step[]): string[] {
 }
 
 /**
- * Waiting for one table while holding another could deadlock with a writer, and the writer may be the one to fail.
- * So only the first lock is waited for at length. If a later one is busy, all are given up and that one goes first.
+ * Waiting for one table while holding another can deadlock with a writer, and PostgreSQL may pick the writer to fail.
+ * So a second session watches for that, and cancels our wait first. We let go of all, and start with the busy table.
  */
-export async function takeLocks(db: Queryable, statements: string[], timeoutMs: number): Promise<void> {
+export async function takeLocks(
+  db: Queryable,
+  url: string,
+  statements: string[],
+  timeoutMs: number,
+): Promise<void> {
+  if (statements.length === 0) return;
+  const { pid } = await queryRow<{ pid: number }>(db, 'select pg_backend_pid() as pid');
+  const locked = new AbortController();
+  cancelDeadlocks(url, pid, locked.signal).catch(ignore);
   const deadline = performance.now() + timeoutMs;
   const order = [...statements];
   await db.query('savepoint locking');
-  for (let held = 0; held < order.length; ) {
-    const waitMs = Math.min(deadline - performance.now(), held === 0 ? timeoutMs : HOLD_MS / order.length);
-    try {
-      await db.query(`set local lock_timeout = ${Math.max(1, Math.ceil(waitMs))}; ${order[held]}`);
-      held++;
-    } catch (error) {
-      if (sqlState(error) !== '55P03' || held === 0 || performance.now() > deadline) throw error;
-      await db.query('rollback to savepoint locking');
-      order.push(...order.splice(0, held));
-      held = 0;
+  try {
+    for (let held = 0; held < order.length; ) {
+      const waitMs = Math.max(1, Math.ceil(deadline - performance.now()));
+      try {
+        await db.query(`set local lock_timeout = ${waitMs}; ${order[held]}`);
+        held++;
+      } catch (error) {
+        if (![CANCELLED, DEADLOCKED].includes(sqlState(error)) || performance.now() > deadline) throw error;
+        await db.query('rollback to savepoint locking');
+        order.push(...order.splice(0, held));
+        held = 0;
+      }
     }
+  } finally {
+    locked.abort();
   }
   await db.query(`release savepoint locking; set local lock_timeout = ${timeoutMs}`);
+}
+
+/** Connects only once there has been a wait, and ends by rejecting. */
+async function cancelDeadlocks(url: string, pid: number, signal: AbortSignal): Promise<never> {
+  await sleep(WATCH_MS, undefined, { signal });
+  const watcher = await Session.open(url, 'install', 10 * WATCH_MS);
+  try {
+    for (;;) {
+      await watcher.query(CANCEL_IF_DEADLOCKED, [pid]);
+      await sleep(WATCH_MS, undefined, { signal });
+    }
+  } finally {
+    watcher.close();
+  }
 }

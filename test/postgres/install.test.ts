@@ -126,6 +126,9 @@ test('grant_to gives the memcache functions alone, and install takes a trigger f
   await app(`select mcd.memcache_delete('k')`);
   expect([await takeQueued(), await granted(), await install(config)]).toEqual([['k'], '{memcache}', []]);
 
+  await sql(`select mcd.grant_to('public')`);
+  expect(await (await roleIn(adminUrl)).value(`select mcd.memcache_delete('k')`)).toBe(true);
+
   await sql(`grant execute on all functions in schema mcd to ${app.role}`);
   expect((await install(config))[0].reason).toContain('granted to other roles');
   expect(await granted()).toBe('{enqueue,memcache}');
@@ -156,18 +159,30 @@ test('new keys wait for a transaction that has queued the old ones', async () =>
   expect(await installing).not.toEqual([]);
 });
 
-test('install does not sit on one table while a writer holds another', async () => {
-  const { url, sql, config } = await bridge({
-    schema: 'create table a (id int); create table b (id int)',
+test.each([
+  ['tables', 'create table a (id int); create table b (id int)', ['a', 'b']],
+  [
+    'partitions',
+    `create table t (id int) partition by list (id);
+     create table a partition of t for values in (1); create table b partition of t for values in (2)`,
+    ['t'],
+  ],
+])('install gives way to a writer that takes two %s in the other order', async (_, schema, tables) => {
+  const { url, sql, config, takeQueued } = await bridge({
+    schema,
     watch: [],
     postgres: { lockTimeoutMs: 30_000 },
   });
   const writer = await sqlSession(url);
-  await writer('begin; insert into b values (1)');
-  const installing = install({ ...config, watch: ['a', 'b'].map((table) => ({ table, keys: ['{id}'] })) });
-  await until(() => sql.value(WAITING, ['b']));
+  await writer('begin; insert into b values (2)');
+  const installing = install({ ...config, watch: tables.map((table) => ({ table, keys: ['{id}'] })) });
+  // After a second PostgreSQL has looked at our wait, and will find a deadlock only on the writer's side.
+  const since = await until(async () => (await sql.value(WAITING, ['b'])) && performance.now());
+  await until(() => performance.now() > since + 1200, 'the wait to have lasted');
   await writer('insert into a values (1); commit');
-  expect(await installing).not.toEqual([]);
+  await installing;
+  await sql('delete from a');
+  expect(await takeQueued()).toEqual(['1']);
 });
 
 test('a publication of all tables stops the first install, unless forced', async () => {

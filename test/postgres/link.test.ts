@@ -71,6 +71,37 @@ test('the functions that need an answer', async () => {
   await expect(sql(`select memcache_get('')`)).rejects.toThrow('key cannot be an empty string');
 });
 
+test('odd settings, keys, sizes and expiries', async () => {
+  const { sql, client, memcached } = await linked({ lookups: LOOKUP_ROUTES });
+  await client.setMany([
+    ['split', 'a\x01b'],
+    [Buffer.from([255]), 'v'],
+    ['huge', 'old'],
+  ]);
+  await sql(`set array_nulls = off; set mcd.mode = 'immediate'`);
+  expect(await sql(`select key from memcache_get_multi(array['none', 'split']::text[])`)).toEqual([
+    { key: 'split' },
+  ]);
+  expect(await sql(`select key from memcache_get_multi(array['none', '\\xff']::bytea[])`)).toEqual([
+    { key: '\\377' },
+  ]);
+  expect(
+    await row(
+      sql,
+      `set('huge', repeat('x', 40000000)), get('huge'), set('a', 'v', timestamptz 'epoch'), set('b', 'v', interval '1000000 years')`,
+    ),
+  ).toEqual([false, null, true, true]);
+  expect([await memcached.ttl('a'), await memcached.ttl('b')]).toEqual([-1, -1]);
+  await sql(`insert into routes values ('1', '0170555')`);
+  expect(await row(sql, `get('did:1'), incr('did:1'), get('did:1')`)).toEqual(['0170555', '-1', '0170555']);
+});
+
+test("a link's settings change beside a transaction that has used it", async () => {
+  const { sql, config } = await linked();
+  await sql(`begin; select memcache_get('k')`);
+  expect(await install({ ...config, postgres: { ...config.postgres, linkTimeoutMs: 9000 } })).toHaveLength(1);
+});
+
 test('immediate mode acts at once, with real results', async () => {
   const { sql, memcached } = await linked();
   await sql(`set mcd.mode = 'immediate'; begin`);

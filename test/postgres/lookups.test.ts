@@ -34,6 +34,13 @@ test('a miss runs the query; "no row" is cached too, and cleared by the INSERT',
   expect(await call("did:' or '1'='1")).toEqual(['', '16']);
 });
 
+test("counters and limits keep off a lookup's key", async () => {
+  const { daemon } = await bridge({ lookups: LOOKUP_ROUTES, listen: { agi: 0 } });
+  const port = (await daemon()).port('agi');
+  for (const action of ['mcdcounter', 'mcdrate', 'mcdacquire'])
+    expect(await agi(port, `${action},V,did:100,1`)).toEqual({ V: '', MCDRESULT: '127' });
+});
+
 test('with memcached down or frozen, PostgreSQL answers', async () => {
   const { call, memcached } = await withDaemon({ cache: { timeoutMs: 200 } });
   await memcached.freeze();

@@ -179,6 +179,17 @@ test("an open session follows a partitioned table's columns", async () => {
   await expectKeys(rig, [['update t set id = 4', ['did:+44100']]]);
 });
 
+test("install renews a partitioned table's trigger after an enum is replaced under its name", async () => {
+  const schema = `create type state as enum ('on'); create table t (id int, s state) partition by range (id);
+    create table part partition of t default`;
+  const rig = await bridge({ schema, watch: [{ table: 't', keys: '{s}' }] });
+  await expectKeys(rig, [[`insert into t values (1, 'on')`, ['on']]]);
+  await rig.sql(`create type next as enum ('on', 'off'); alter table t alter s type next using s::text::next;
+    drop type state; alter type next rename to state`);
+  await install(rig.config);
+  await expectKeys(rig, [[`insert into t values (2, 'off')`, ['off']]]);
+});
+
 test("a key's text does not depend on the writer's settings", async () => {
   const schema = `create table t (at timestamptz, day date, span interval, f float8, b bytea);
     create schema trap; create function trap.convert_to(text, name) returns bytea language sql as $$ select bytea 'x' $$`;

@@ -26,7 +26,15 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
   const wanted = wantedLink(config);
   if (!wanted) {
     const sql = 'delete from mcd.link;\nalter table mcd.link disable row level security;';
-    return current ? [{ reason: 'the SQL link is no longer configured', sql }] : [];
+    return current
+      ? [
+          {
+            reason: 'the SQL link is no longer configured',
+            sql,
+            lock: { table: 'mcd.link', readersToo: true },
+          },
+        ]
+      : [];
   }
   if (current?.aimed && current.url === wanted.url && current.password.toString() === wanted.password)
     return [];

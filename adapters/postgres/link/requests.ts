@@ -84,7 +84,8 @@ async function write(
   return bool((await store(client.cluster.route(key), mode, { value, flags, expiry })) === 'stored');
 }
 
-async function count(key: Buffer, delta: bigint, { client }: Services): Promise<Answer> {
+async function count(key: Buffer, delta: bigint, { client, lookups }: Services): Promise<Answer> {
+  if (lookups?.match(key)) return warning('a lookup owns this key', '-1');
   const counted = await (delta < 0 ? client.decr(key, -delta) : client.incr(key, delta));
   if (counted === undefined) return warning('the counter does not exist', '-1');
   return { result: String(counted === MAX_UINT64 ? -1 : counted) };

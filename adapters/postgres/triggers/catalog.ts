@@ -5,7 +5,7 @@ import { PLAIN_TYPES } from '../key-style.js';
 
 export interface Column {
   name: string;
-  type: string;
+  typeId: string;
   /** Whether its text depends on settings such as TimeZone. True for any type not known to be plain. */
   styled: boolean;
 }
@@ -32,10 +32,9 @@ const DESCRIBE = `
          exists (select from pg_inherits where inhrelid = c.oid) as "hasParent",
          array(select format('%s.%I', relnamespace::regnamespace, relname)
                from pg_class join family using (oid) where relkind in ('r', 'p') order by 1) as descendants,
-         (select coalesce(json_agg(json_build_object('name', attname, 'type', typname, 'styled',
+         (select coalesce(json_agg(json_build_object('name', attname, 'typeId', atttypid, 'styled',
                                                      atttypid <> all (${PLAIN_TYPES}))), '[]')
-          from pg_attribute join pg_type t on t.oid = atttypid
-          where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
+          from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
   from pg_class c where oid = $1 and relkind in ('r', 'p')`;
 
 /** Finds a table by the rules of SQL or, failing that, by its exact name without quotes. */

@@ -74,8 +74,7 @@ export function triggerFunctions(
   });
 
   // A session's plan fails once a column has another type. Naming the types here makes `install` renew it.
-  const types = JSON.stringify([...used].map(({ type }) => type));
-  const row = `-- Column types: ${types}
+  const row = `-- Column types: ${[...used].map(({ typeId }) => typeId).join(' ')}
   if tg_op ${EQUALS} 'UPDATE' then ${enqueue(changedKeys(rules, OLD, NEW))};
   elsif tg_op ${EQUALS} 'INSERT' then ${enqueue(allKeys(rules, NEW))};
   else ${enqueue(allKeys(rules, OLD))};
