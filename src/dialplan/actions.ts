@@ -1,3 +1,4 @@
+import { MemcachedError } from '../common/errors.js';
 import { readValue, type Services } from '../lookups/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
 import { forgetRelease, releaseSurely } from './releases.js';
@@ -86,19 +87,43 @@ async function setCounter(
   return { result: Result.SUCCESS };
 }
 
-async function counter({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+async function counter(services: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
   const increment = argument?.length ? parseInteger(argument) : 0n;
   if (increment === undefined) throw new ActionError(Result.BAD_INCREMENT, 'the increment is not an integer');
-  const count = await (increment < 0 ? client.decr(key, -increment) : client.incr(key, increment));
+  const count = await (increment === 0n
+    ? readCounter(services, key)
+    : changeCounter(services, key, increment));
   return count === undefined ? found(false) : { result: Result.SUCCESS, value: digits(count) };
+}
+
+/** Not by adding 0, which would rewrite `0170` as `170 `, and `12 Main Street` as `12`. */
+async function readCounter(services: Services, key: Buffer): Promise<bigint | undefined> {
+  const value = await readValue(services, key);
+  const count = parseInteger(value);
+  if (value && (count === undefined || count < 0))
+    throw new MemcachedError('CLIENT_ERROR', 'the value is no counter');
+  return count;
+}
+
+function changeCounter(services: Services, key: Buffer, increment: bigint): Promise<bigint | undefined> {
+  refuseIfOwned(services, key);
+  return increment < 0 ? services.client.decr(key, -increment) : services.client.incr(key, increment);
+}
+
+function refuseIfOwned({ lookups }: Services, key: Buffer): void {
+  if (lookups?.match(key)) throw new ActionError(Result.BAD_ARGUMENT, 'a lookup owns this key');
 }
 
 async function touch({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
   return found(await client.touch(key, requireNumber('seconds', argument)));
 }
 
-async function rate({ client }: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
-  const count = await client.incr(key, 1, { initial: 1, ttl: requireNumber('seconds', argument, 1) });
+async function rate(services: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+  refuseIfOwned(services, key);
+  const count = await services.client.incr(key, 1, {
+    initial: 1,
+    ttl: requireNumber('seconds', argument, 1),
+  });
   return { result: Result.SUCCESS, value: digits(count ?? 1) };
 }
 
@@ -109,6 +134,7 @@ async function acquire(
   const limit = requireNumber('the limit', argument, 0, MAX_SLOTS);
   // An MCDTTL of 0 means "never" elsewhere, but a slot that never expires is a leak waiting to happen.
   const seconds = ttl || DEFAULT_SLOT_SECONDS;
+  refuseIfOwned(services, key);
   forgetRelease(key, caller.id);
   await caller.noteSlot?.(key, seconds);
   const { outcome, inUse } = await acquireSlot(services.client, key, caller.id, limit, seconds);

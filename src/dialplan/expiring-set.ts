@@ -1,5 +1,6 @@
 // A set whose members expire one by one, kept in one item and changed by compare-and-swap.
-// Stored format: flags SET_FLAGS, and a line `<Unix time of expiry> <member>\n` for each member.
+// Stored format: flags SET_FLAGS, and a line `@<Unix time of expiry> <member>\n` for each member. Without the @,
+// memcached would take the item for a counter, and an `incr` would overwrite it.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../client/client.js';
@@ -91,7 +92,7 @@ function parse(item: Item | undefined, text: string): Members {
   const members: Members = new Map();
   for (const line of text.split('\n')) {
     const space = line.indexOf(' ');
-    const expiry = Number(line.slice(0, space));
+    const expiry = Number(line.slice(1, space));
     if (expiry > now) members.set(line.slice(space + 1), expiry);
   }
   return members;
@@ -101,7 +102,7 @@ function serialize(members: Members) {
   let value = '';
   let last = 0;
   for (const [member, expiry] of members) {
-    value += `${expiry} ${member}\n`;
+    value += `@${expiry} ${member}\n`;
     last = Math.max(last, expiry);
   }
   // memcached's clock ticks in whole seconds, and the item must outlast its members.

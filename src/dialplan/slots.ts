@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import type { Client } from '../client/client.js';
 import { changeSet, expiryAfter } from './expiring-set.js';
 
-/** At 28 bytes a slot, this fits memcached's default item size. */
+/** At 29 bytes a slot, this fits memcached's default item size. */
 export const MAX_SLOTS = 30_000;
 export const DEFAULT_SLOT_SECONDS = 4 * 3600;
 

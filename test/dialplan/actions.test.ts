@@ -42,6 +42,25 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
     expect(await act('mcdcounterset', { key, argument: 'many' })).toEqual([127]);
   });
 
+  test('a counter action spoils no other value', async () => {
+    const { act } = await agentOn(kind);
+    for (const [argument, read] of [
+      ['12 Main Street', [9, '']],
+      ['0170', [0, '170']],
+    ]) {
+      await act('mcdset', { key, argument });
+      expect([await act('mcdcounter', { variable, key }), await act('mcdget', { variable, key })]).toEqual([
+        read,
+        [0, argument],
+      ]);
+    }
+    const lines = { variable, key: 'lines' };
+    await act('mcdacquire', { ...lines, argument: '1', call: 'a' });
+    for (const action of ['mcdcounter', 'mcdrate'])
+      expect(await act(action, { ...lines, argument: '1' })).toEqual([9, '']);
+    expect(await act('mcdacquire', { ...lines, argument: '0', call: 'b' })).toEqual([121, '1']);
+  });
+
   test('MCDTTL overrides defaultTtl, and counters never expire without it', async () => {
     const { act, memcached } = await agentOn(kind, { cache: { defaultTtl: 500 } });
     const ttlAfter = async (action, input) => {

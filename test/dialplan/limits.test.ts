@@ -1,8 +1,9 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
 import { SlotRegistry } from '../../adapters/freeswitch/slot-registry.js';
 import { sweep } from '../../src/client/clearing.js';
 import { acquireSlot } from '../../src/dialplan/slots.js';
+import { MemcachedError } from '../../src/index.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { recording } from '../rig/esl.js';
@@ -55,16 +56,18 @@ describe.each(['agi', 'esl'])('over %s', (kind) => {
 });
 
 test('a release that fails is tried again, unless the call has taken its slot anew', async () => {
-  const { act, memcached, client } = await agentOn('agi', { cache: { timeoutMs: 1000, failureLimit: 100 } });
-  const acquire = (call, limit) => act('mcdacquire', { variable, key, argument: limit, call });
-  await until(async () => (await acquire('stays', '2'))[0] === 0 && (await acquire('ends', '2'))[0] === 0);
-  await memcached.freeze();
+  const { act, client } = await agentOn('agi');
+  const acquire = (call) => act('mcdacquire', { variable, key, argument: '2', call });
+  await Promise.all([acquire('stays'), acquire('ends')]);
+  const outage = vi.spyOn(client.cluster, 'route').mockImplementation(() => {
+    throw new MemcachedError('TIMEOUT', 'no reply', { server: 'memcached' });
+  });
+  // So the retry for the first, were it still owed, would come before the second's.
   for (const call of ['stays', 'ends']) expect(await act('mcdrelease', { key, call })).toEqual([31]);
-  memcached.thaw();
-  await until(async () => (await acquire('stays', '2'))[0] === 0);
-  await until(async () => (await acquire('next', '2'))[0] === 0);
-  expect((await client.get(key)).trim().split('\n')).toHaveLength(2);
-  expect(await acquire('ends', '2')).toEqual([121, '2']);
+  expect(await acquire('stays')).toEqual([31, '']);
+  outage.mockRestore();
+  expect(await until(async () => (await acquire('next')).join() === '0,2')).toBe(true);
+  expect(await acquire('ends')).toEqual([121, '2']);
 });
 
 test("a FreeSWITCH call's slots are found with another server down, and after the servers have changed", async () => {
