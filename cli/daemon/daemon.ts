@@ -1,19 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import { HangupWatcher } from '../../adapters/freeswitch/index.js';
 import { Invalidator, install } from '../../adapters/postgres/index.js';
-import { sweep } from '../../src/client/clearing.js';
-import { Cluster } from '../../src/client/cluster.js';
 import { withDiscoveredServers } from '../../src/client/discovery.js';
 import { ignore } from '../../src/common/deadline.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
-import { rulesOf } from '../../src/placement/placement.js';
 import { OpenServices } from '../common.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';
 import { type Observed, pagesFor } from './pages.js';
+import { sweepOnce } from './sweep.js';
 
 /** Wires the parts together, and swaps them when the config changes. To the adapters it is their Services. */
 export class Daemon implements Services, Observed {
@@ -109,8 +107,8 @@ export class Daemon implements Services, Observed {
     this.#invalidator ??= invalidator;
     try {
       if (invalidator?.state === 'connecting') this.#requireSameStores(config);
-      if (!invalidator) await this.#sweepFor(cache);
       await this.#listeners.apply(config);
+      if (!invalidator) await sweepOnce(this.client.cluster, cache, log);
     } catch (error) {
       this.#invalidator = previous;
       if (!keep) await invalidator?.stop();
@@ -141,14 +139,6 @@ export class Daemon implements Services, Observed {
       throw new Error('the cache section cannot change while PostgreSQL is down');
     const moved = postgres?.url !== now.postgres?.url || postgres?.directUrl !== now.postgres?.directUrl;
     if (moved) throw new Error('PostgreSQL cannot be reached at the new URL');
-  }
-
-  /** What an invalidator does as it starts, for a daemon that has none. */
-  async #sweepFor(cache: Config['cache']): Promise<void> {
-    if (isDeepStrictEqual(rulesOf(cache), rulesOf(this.config.cache))) return;
-    const next = new Cluster(cache);
-    const sweeps = next.servers.map((server) => sweep(next, server, [this.client.cluster], this.#log));
-    await Promise.all(sweeps).finally(() => next.close());
   }
 
   #openServices(config: Config): OpenServices {

@@ -128,15 +128,22 @@ test.each(['a reload', 'a restart'])(
   },
 );
 
-test('a daemon with no database sweeps on a reload too', async () => {
+test('daemons with no database sweep on a reload too, but only the first', async () => {
   const { start, on } = await setUp({ watch: [], lookups: [] });
   const alone = (...indexes) => ({ ...on(...indexes), postgres: undefined });
-  const daemon = await start(alone(0));
-  await agi(daemon.port('agi'), 'mcdset,k,old');
-  expect(await daemon.reload(alone(1))).toBe('reloaded');
-  await agi(daemon.port('agi'), 'mcdset,k,new');
-  expect(await daemon.reload(alone(0))).toBe('reloaded');
-  expect(await agi(daemon.port('agi'), 'mcdget,V,k')).toEqual({ V: '', MCDRESULT: '16' });
+  const [first, second] = [await start(alone(0)), await start(alone(0))];
+  const act = (daemon, request) => agi(daemon.port('agi'), request);
+  for (const [server, value] of [
+    [1, 'a'],
+    [0, 'b'],
+    [1, 'c'],
+  ]) {
+    expect(await first.reload(alone(server))).toBe('reloaded');
+    expect(await act(first, 'mcdget,V,k')).toEqual({ V: '', MCDRESULT: '16' });
+    await act(first, `mcdset,k,${value}`);
+    expect(await second.reload(alone(server))).toBe('reloaded');
+    expect(await act(second, 'mcdget,V,k')).toEqual({ V: value, MCDRESULT: '0' });
+  }
 });
 
 test('a watch that fits no table is reported', async () => {
