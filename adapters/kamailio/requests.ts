@@ -1,5 +1,5 @@
 // The server's side of memcached's classic text protocol.
-import { EXPIRED } from '../../src/client/expiry.js';
+import { EXPIRED, LAST_UNIX_TIME } from '../../src/client/expiry.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 import type { ByteString } from '../../src/common/write-buffer.js';
 import { MAX_UINT64, type StoreMode } from '../../src/protocol/protocol.js';
@@ -7,6 +7,8 @@ import { MAX_UINT64, type StoreMode } from '../../src/protocol/protocol.js';
 /** Room for a `get` of ten thousand ordinary keys. */
 export const MAX_LINE_BYTES = 256 * 1024;
 const MAX_KEY_BYTES = 250;
+const BINARY_REQUEST = 0x80;
+const TEXT_ONLY = 'CLIENT_ERROR the gateway speaks only the classic text protocol';
 
 export interface StoreRequest {
   type: 'store';
@@ -62,6 +64,7 @@ export class RequestParser {
   next(): Request | undefined {
     if (this.#store) return this.#finishStore(this.#store);
     const input = this.#input;
+    if (input.length > 0 && input.bytes[input.start] === BINARY_REQUEST) return fatal(TEXT_ONLY);
     const end = input.lineEnd();
     if ((end < 0 ? input.end : end) - input.start > MAX_LINE_BYTES)
       return fatal('CLIENT_ERROR line too long');
@@ -70,6 +73,8 @@ export class RequestParser {
     input.start = end + 1;
 
     const [verb = '', ...words] = line.split(' ').filter(Boolean);
+    // Its data would be read as commands.
+    if (verb === 'ms') return fatal(TEXT_ONLY);
     const isStore = STORE_VERBS.has(verb);
     try {
       if (!isStore) return parseCommand(verb, words);
@@ -154,7 +159,11 @@ function parseCommand(verb: string, words: string[]): Request {
       };
     case 'flush_all':
       if (words.length === 0 || words[0] === 'noreply') words.unshift('0');
-      return { noreply: takeNoreply(words, 1), type: 'flush', expiry: parseExpiry(words[0]) };
+      return {
+        noreply: takeNoreply(words, 1),
+        type: 'flush',
+        expiry: /^-\d+$/.test(words[0] ?? '') ? 0 : parseExpiry(words[0]),
+      };
     case 'verbosity':
       if (words[0] === 'noreply') words.unshift('0');
       return { noreply: takeNoreply(words, 1), type: verb };
@@ -185,5 +194,7 @@ function unsigned(word = '', max: bigint, reply?: string): bigint {
 }
 
 function parseExpiry(word = ''): number {
-  return /^-\d+$/.test(word) ? EXPIRED : Number(unsigned(word, 2n ** 31n - 1n));
+  if (/^-\d+$/.test(word)) return EXPIRED;
+  const expiry = Number(unsigned(word, MAX_UINT64));
+  return expiry > LAST_UNIX_TIME ? 0 : expiry;
 }

@@ -41,7 +41,8 @@ const OPTIONS =
 /** Other clients take `set(key, value, 60)` or `{ expires: 60 }`. Passing over those would store for ever. */
 export function checkOptions(options: SetOptions | undefined): void {
   if (options === undefined || options === null) return;
-  if (typeof options !== 'object') throw invalid('options must be an object, such as { ttl: 60 }');
+  if (typeof options !== 'object' || options instanceof Date || Symbol.iterator in options)
+    throw invalid('options must be an object, such as { ttl: 60 }');
   for (const name in options)
     if (!OPTIONS.includes(name)) throw invalid(`unknown option ${name}; ${suggestion(name, OPTIONS)}`);
   if (options.mode !== undefined && options.mode !== 'overwrite' && options.mode !== 'write-once')

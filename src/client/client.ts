@@ -140,7 +140,10 @@ export class Client extends EventEmitter<ClientEvents> {
     options?: Omit<SetOptions, 'noreply'>,
   ): Promise<Map<K, boolean>> {
     return this.#inSteps(() => {
-      const values = new Map(checkMany(entries));
+      const pairs = [...checkMany(entries)];
+      if (!pairs.every((pair) => pair?.length === 2 && typeof pair === 'object'))
+        throw invalid('each entry must be a [key, value] pair');
+      const values = new Map<K, Value>(pairs);
       const each = { ...options, noreply: false };
       return this.#gather(values.keys(), options, (key, resolve, reject) =>
         this.set(key, values.get(key) as Value, each).then(resolve, reject),

@@ -6,7 +6,7 @@ export type Ttl = number | Date;
 /** memcached reads anything above 30 days as a Unix time. */
 const MAX_RELATIVE_SECONDS = 30 * 24 * 3600;
 /** It parses an expiry as a signed 32-bit number. */
-const LAST_UNIX_TIME = 2 ** 31 - 1;
+export const LAST_UNIX_TIME = 2 ** 31 - 1;
 
 /** A Unix time in 1970, which every protocol takes for "already expired". */
 export const EXPIRED = MAX_RELATIVE_SECONDS + 1;

@@ -1,12 +1,10 @@
 // A lease is a marker in the key's place. Its CAS token lets the holder store only if nobody has deleted or
 // written the key since, and it takes nothing but `add` and `cas`, so it works over every protocol.
 import { ignore } from '../common/deadline.js';
-import { LEASE_FLAGS } from '../protocol/markers.js';
+import { LEASE_FLAGS, LEASE_SECONDS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
 
-/** memcached counts whole seconds, so a lease that is not renewed ends after two to three. */
-export const LEASE_SECONDS = 3;
 const RENEW_MS = 1000;
 
 export interface Claim {

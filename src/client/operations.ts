@@ -3,7 +3,7 @@
 import { ignore } from '../common/deadline.js';
 import { MemcachedError } from '../common/errors.js';
 import type { Bytes } from '../common/write-buffer.js';
-import { isMarker, LEASE_FLAGS } from '../protocol/markers.js';
+import { isMarker, LEASE_FLAGS, LEASE_SECONDS } from '../protocol/markers.js';
 import type { Item, StoreMode, StoreResult } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
 import { EXPIRED } from './expiry.js';
@@ -20,9 +20,11 @@ export function hideMarker(item: Item | undefined): Item | undefined {
 
 export async function read(route: Route, expiry?: number): Promise<Item | undefined> {
   const item = await route.connection.send({ verb: 'read', key: route.key, expiry });
-  if (!item || !isMarker(item.flags)) return item;
+  if (!item || !isMarker(item.flags) || expiry === undefined) return hideMarker(item);
   // The new expiry was meant for a value. A marker must not outlast its own.
-  if (expiry !== undefined) await release(route, item.cas);
+  if (item.flags === LEASE_FLAGS)
+    await route.connection.send({ verb: 'touch', key: route.key, expiry: LEASE_SECONDS });
+  else await release(route, item.cas);
   return undefined;
 }
 

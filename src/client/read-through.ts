@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isServerFault } from '../common/errors.js';
+import { isServerFault, MemcachedError } from '../common/errors.js';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';
 import type { Route } from './cluster.js';
@@ -9,6 +9,8 @@ import { type Payload, release, swap } from './operations.js';
 const MAX_POLL_MS = 50;
 /** After this many loads that stored nothing, waiters stop taking turns and all load. */
 const MAX_LEASES_AWAITED = 2;
+/** A proxy that hides leases, as our gateway does, makes the key seem to vanish every time. */
+const MAX_VANISHINGS = 5;
 
 export interface Loaded<T> {
   result: T;
@@ -82,12 +84,16 @@ export async function replace(
 async function findOrLease<T>(read: ReadThrough<T>): Promise<Found> {
   const giveUpAt = performance.now() + read.waitMs;
   const leases = new Set<bigint>();
-  for (let pause = 1; ; pause = Math.min(2 * pause, MAX_POLL_MS)) {
+  for (let pause = 1, vanishings = 0; ; pause = Math.min(2 * pause, MAX_POLL_MS)) {
     const route = read.route();
     const present = await route.connection.send({ verb: 'read', key: route.key });
     const { won, item } = present ? { won: false, item: present } : await claim(route);
     if (won || (item && item.flags !== LEASE_FLAGS)) return { route, item };
     if (item) leases.add(item.cas);
+    else if (++vanishings === MAX_VANISHINGS) {
+      read.onLost(new MemcachedError('NOT_SUPPORTED', 'no lease can be had on the key, so it is not cached'));
+      return { route, item };
+    }
     if (leases.size > MAX_LEASES_AWAITED || performance.now() >= giveUpAt) return { route, item };
     await sleep(pause);
   }

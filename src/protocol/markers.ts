@@ -3,6 +3,8 @@
 
 /** Someone is loading the value. */
 export const LEASE_FLAGS = 0x6d4c_0000;
+/** memcached counts whole seconds, so a lease that is not renewed ends after two to three. */
+export const LEASE_SECONDS = 3;
 /** The loader found nothing. */
 export const ABSENT_FLAGS = 0x6d41_0000;
 

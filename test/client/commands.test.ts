@@ -165,6 +165,8 @@ describe.each([
       client.incr('n', 1, 60),
       client.fetch('k', () => 'v', 60),
       client.fetch('k', () => Buffer.from('v')),
+      client.set('k', 'v', new Date()),
+      client.setMany(['kv']),
       client.setMany({ k: 'v' }),
       client.deleteMany('user'),
       client.getMany(Buffer.from('user')),

@@ -166,6 +166,17 @@ describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
     ]);
   });
 
+  test('a read with touch neither prolongs a lease nor voids it', async () => {
+    const { client, other, memcached } = await setUp();
+    const load = manualLoader();
+    const fetched = client.fetch('k', load);
+    await load.started();
+    expect(await other.get('k', { touch: 3600 })).toBeUndefined();
+    expect(await memcached.ttl('k')).toBeLessThan(4);
+    load.finish('v');
+    expect([await fetched, await other.get('k')]).toEqual(['v', 'v']);
+  });
+
   test('close() waits for a reload', async () => {
     const { client, other } = await setUp();
     await client.set('k', 'first');

@@ -243,6 +243,7 @@ test.each([
   [{ a: "pgmemcache.sasl_authentication_password='hunter2" }, "a:1: expected name = 'value'"],
   [{ a: 'pgmemcache.sasl_authentication_username = "ann"' }, "a:1: expected name = 'value'"],
   [{ a: 'pgmemcache.sasl_authentication_username =' }, "a:1: expected name = 'value'"],
+  [{ a: 'max_connections = 100' }, 'a: it has no pgmemcache.* settings'],
   [{ a: '[general]\n#exec make-config' }, 'a:2: #exec: refused'],
   [{ a: '[general]\n;-- open\nserver=a' }, 'a:2: this ;-- comment is never closed'],
   [{ a: 'modparam("memcached", "servers", CACHE)' }, 'a:1: servers: CACHE is not defined'],

@@ -7,7 +7,7 @@ import { exchange } from '../rig/memcached.js';
 import { until } from '../rig/process.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { portOf } from '../support/agents.js';
-import { bridge, closing, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
+import { bridge, clientOf, closing, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
 
 const SLOW = { key: 'slow:{x}', query: 'select $1::text from pg_sleep(0.1)' };
 
@@ -70,6 +70,30 @@ test('requests parse alike wherever the stream is cut, and noise never throws', 
       expect(() => parse([Buffer.from(stream)])).not.toThrow();
     }
   }
+});
+
+test('the other protocols are turned away, and their data is never run', async () => {
+  const { say, port, client } = await setUp();
+  await client.set('other', 'kept');
+  expect(await say('ms k 12\r\ndelete other\r\n')).toMatch(/^CLIENT_ERROR .* classic text protocol\r\n$/);
+  await expect(clientOf({ servers: `127.0.0.1:${port}`, protocol: 'binary' }).get('k')).rejects.toMatchObject(
+    { code: 8 },
+  );
+  expect(await client.get('other')).toBe('kept');
+});
+
+test('fetch through the gateway loads at once, and says that it cannot cache', async () => {
+  const client = clientOf({ servers: `127.0.0.1:${(await setUp()).port}`, protocol: 'text' });
+  const lost = once(client, 'lost');
+  expect(await client.fetch('k', () => 'v', { waitMs: Number.POSITIVE_INFINITY })).toBe('v');
+  expect(await lost).toMatchObject([{ code: 28 }]);
+});
+
+test('an expiry past 2038 is none, and a flush in the past is now', async () => {
+  const { say } = await setUp({ flushAll: true });
+  expect(await say('set k 0 2147483648 1\r\nv\r\nget k\r\nflush_all -1\r\nget k\r\n')).toBe(
+    'STORED\r\nVALUE k 0 1\r\nv\r\nEND\r\nOK\r\nEND\r\n',
+  );
 });
 
 test('lookups answer in order, with the string flag, and refuse stores', async () => {

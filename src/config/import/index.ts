@@ -18,7 +18,11 @@ const FORMATS: [line: RegExp, name: RegExp, read: Reader][] = [
     /kamailio.*\.cfg$/i,
     readKamailioFile,
   ],
-  [/^[ \t]*(pgmemcache\.\w|include(_dir|_if_exists)?[ \t=]+')/im, /postgresql.*\.conf$/i, readPostgresqlConf],
+  [
+    /^[ \t]*(pgmemcache\.\w|(shared_\w+|max_connections)[ \t]*=|include(_dir|_if_exists)?[ \t=]+')/im,
+    /postgresql.*\.conf$/i,
+    readPostgresqlConf,
+  ],
   [
     /^[ \t]*(\[[ \t]*general[ \t]*\]|#(try)?include[ \t]+\S+[ \t]*(;.*)?$)/im,
     /(^|\/)memcached\.conf(\.sample)?$/i,
