@@ -5,6 +5,7 @@ import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
 import { benchInvalidator } from './invalidator.js';
+import { watchSteal, whole } from './report.js';
 import { benchSql } from './sql.js';
 import { benchTelephony } from './telephony.js';
 
@@ -23,7 +24,11 @@ await runScript(async () => {
   console.log(`${cpus().length} × ${cpus()[0]?.model}, Node ${process.version}`);
   for (const name of asked.length > 0 ? asked : Object.keys(suites)) {
     if (!(name in suites)) throw new Error(`no suite "${name}"; there are ${Object.keys(suites).join(', ')}`);
+    const stolen = watchSteal();
     await suites[name](values);
+    console.log(
+      `\nThe host took ${whole(100 * stolen())}% of the CPU time. Above about 10%, waking a core sets the pace.`,
+    );
     await cleanUp();
   }
 });

@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 
 export function percentile(samples: number[], share: number) {
   return samples.toSorted((a, b) => a - b)[Math.min(samples.length - 1, Math.floor(samples.length * share))];
@@ -33,6 +33,17 @@ export function megabytes(pid: number | undefined, field: 'VmRSS' | 'VmHWM') {
   return (
     Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024
   );
+}
+
+/** Starts counting. The result tells what share of the time since then a virtual machine's host has kept from it. */
+export function watchSteal() {
+  const ticks = () =>
+    existsSync('/proc/stat') ? readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number) : [];
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, at) => count - before[at]);
+    return spent[7] / spent.reduce((sum, count) => sum + count, 0) || 0;
+  };
 }
 
 /** Prints a Markdown table's head, and returns the function that prints a row. */

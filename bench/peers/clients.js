@@ -38,7 +38,12 @@ export const clients = {
     ],
     async open([server], { maxConnections, noDelay }) {
       const { MemcacheClient } = await import('memcache-client');
-      const client = new MemcacheClient({ server: { server, maxConnections }, noDelay, cmdTimeout: 30_000 });
+      const client = new MemcacheClient({
+        server: { server, maxConnections },
+        noDelay,
+        cmdTimeout: 30_000,
+        lifetime: 3600,
+      });
       return {
         get: (key) => client.get(key).then((item) => item?.value),
         set: (key, value) => client.set(key, value),
