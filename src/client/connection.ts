@@ -16,6 +16,7 @@ import {
 } from '../protocol/protocol.js';
 import { dial } from './dial.js';
 import { Sender } from './sender.js';
+import { Slicing } from './slicing.js';
 import type { Tally } from './tally.js';
 import { isTraced, trace } from './tracing.js';
 
@@ -55,6 +56,7 @@ export class Connection {
   readonly #socket: Socket;
   readonly #input = new ReadBuffer();
   readonly #sender: Sender;
+  readonly #slicing = new Slicing();
   #first: Pending | undefined;
   #last: Pending | undefined;
   #pending = 0;
@@ -166,6 +168,7 @@ export class Connection {
   }
 
   #closedByServer(): void {
+    this.#handOut(Number.POSITIVE_INFINITY, performance.now());
     const mayBeProxy = !this.#everAnswered && this.#owner.config.protocol !== 'text';
     const hint = mayBeProxy ? '; if it is twemproxy, use protocol: text' : '';
     this.#fail(this.#error('CONNECTION_FAILURE', `the server closed the connection${hint}`));
@@ -214,11 +217,22 @@ export class Connection {
   };
 
   #receive(size: number): boolean {
-    const input = this.#input;
-    input.end += size;
+    this.#input.end += size;
     const now = performance.now();
+    const roundTripMs = Math.max(0, now - (this.#first?.batch.sentAt ?? now));
+    this.#handOut(this.#slicing.size(this.#pending, roundTripMs), now);
+    return true;
+  }
+
+  /** Settles the replies that have arrived, `slice` of them in each tick. */
+  #handOut(slice: number, now: number): void {
+    const input = this.#input;
     try {
-      while (input.length > 0 && !this.#ended) {
+      for (let count = 0; input.length > 0 && !this.#ended; count++) {
+        if (count >= slice) {
+          this.#resumeAfterCallers(slice, now);
+          return;
+        }
         const pending = this.#first;
         if (!pending) throw protocolError('the server sent a reply that nobody asked for');
         const reply = this.#protocol.decode(pending.command, input);
@@ -233,7 +247,15 @@ export class Connection {
       this.#fail(this.#error(codeName, messageOf(error)));
     }
     if (!this.#first) this.#onDrained?.();
-    return true;
+  }
+
+  #resumeAfterCallers(slice: number, now: number): void {
+    const resume = () => {
+      if (this.#batch) this.#flush();
+      this.#handOut(slice, now);
+    };
+    // Asked for from a microtask, the next tick comes once every caller has run.
+    void Promise.resolve().then(() => process.nextTick(resume));
   }
 
   #settle({ command, resolve, reject, batch }: Pending, reply: unknown, now: number): void {

@@ -82,6 +82,39 @@ test('the commands of one tick leave in one write', async () => {
   expect(write.mock.calls.filter(([data]) => String(data).startsWith('ms k'))).toHaveLength(1);
 });
 
+test.each([
+  ['near', 0, [30, 10, 10, 10]],
+  ['far', 100, [30, 30]],
+])('callers in a loop, on a %s server', async (_, roundTripMs, sizes) => {
+  let now = 0;
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+  const server = closing(
+    await fakeServer((socket) =>
+      socket.on('data', (commands) => {
+        now += roundTripMs;
+        socket.write('EN\r\n'.repeat(String(commands).split('\n').length - 1));
+      }),
+    ),
+  );
+  const client = clientOf({ servers: server.address });
+  await client.get('warm');
+  const write = vi.spyOn(Socket.prototype, 'write');
+  onTestFinished(() => void [clock.mockRestore(), write.mockRestore()]);
+  await Promise.all(Array.from({ length: 30 }, () => client.get('first').then(() => client.get('second'))));
+  const writes = write.mock.calls.filter(([data]) => String(data).startsWith('mg '));
+  expect(writes.map(([data]) => data.split('\n').length - 1)).toEqual(sizes);
+});
+
+test('replies that come with the end of the connection all count', async () => {
+  const server = closing(
+    await fakeServer((socket) => socket.once('data', () => socket.end('HD\r\n'.repeat(100)))),
+  );
+  const client = clientOf({ servers: server.address });
+  expect(await Promise.all(Array.from({ length: 100 }, () => client.delete('k')))).toEqual(
+    Array(100).fill(true),
+  );
+});
+
 test.each([true, false])(
   'a busy process does not time out a healthy server (connected: %s)',
   async (connected) => {
