@@ -87,19 +87,27 @@ export async function benchClient({ chart }: { chart?: string }) {
   for (const cells of tails) tailRow(...cells);
   if (chart) writeFileSync(chart, barChart(charted));
 
+  await benchSizes(workers.mcdbridge[0]);
+  await benchShards(workers.mcdbridge[0]);
+}
+
+async function benchSizes(run) {
+  const row = table('Time by size, 1 in flight', 'Value', 'getBuffer', 'get');
+  for (const bytes of [10_000, 100_000, 250_000, 500_000, 1_000_000]) {
+    const time = (operation: string) => async () => 1e6 / (await run(load(operation, 1, bytes), 0.2)).rate;
+    const times = await inTurns(7, { buffer: time('getBuffer'), text: time('get') });
+    row(`${whole(bytes / 1000)} kB`, `${whole(times.buffer)} µs`, `${whole(times.text)} µs`);
+  }
+}
+
+async function benchShards(onOne) {
   const eight = await Promise.all(Array.from({ length: 8 }, () => startMemcached()));
-  const [onOne, onEight] = [
-    workers.mcdbridge[0],
-    await startWorker(
-      'mcdbridge',
-      {},
-      eight.map(({ address }) => address),
-    ),
-  ];
-  const shardRow = table('Eight servers against one', 'Load', 'One server', 'Eight servers', 'Ratio');
+  const addresses = eight.map(({ address }) => address);
+  const onEight = await startWorker('mcdbridge', {}, addresses);
+  const row = table('Eight servers against one', 'Load', 'One server', 'Eight servers', 'Ratio');
   for (const title of ['get, 1 in flight', 'get, 256 in flight']) {
     const rate = (run) => async () => (await run(LOADS[title], 0.4)).rate;
     const rates = await inTurns(5, { one: rate(onOne), eight: rate(onEight) });
-    shardRow(title, whole(rates.one), whole(rates.eight), ratio(rates.eight / rates.one));
+    row(title, whole(rates.one), whole(rates.eight), ratio(rates.eight / rates.one));
   }
 }

@@ -9,6 +9,7 @@ export const clients = {
       const client = (await import('../../dist/src/index.js')).createClient({ servers });
       return {
         get: (key) => client.get(key),
+        getBuffer: (key) => client.getBuffer(key),
         set: (key, value) => client.set(key, value),
         getMany: async (keys) => (await client.getMany(keys)).size,
       };

@@ -15,6 +15,7 @@ async function measure({ operation, inFlight, bytes, seconds }) {
   const hundred = keys.slice(0, 100);
   const [send, isRight] = {
     get: [(key) => client.get(key), (reply) => reply?.length === bytes],
+    getBuffer: [(key) => client.getBuffer(key), (reply) => reply?.length === bytes],
     set: [(key) => client.set(key, value), Boolean],
     getMany: [() => client.getMany(hundred), (hits) => hits === 100],
   }[operation];
