@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { UnseenIds } from '../../adapters/postgres/invalidator/unseen-ids.js';
 import { startLink } from '../rig/link.js';
 import { freeze } from '../rig/memcached.js';
@@ -95,6 +95,37 @@ test('the link to PostgreSQL goes silent', async () => {
   link.silence();
   await sql(`update routes set target = 'new'`);
   await gone(client, 'did:100');
+});
+
+describe.each([
+  ['the election', /pg_try_advisory_lock/],
+  ["the listener's login", /mcdbridge listener/],
+  ['LISTEN', /LISTEN/],
+  ['the look at parked work', /with recursive servers/],
+  ['the first read', /unseen/],
+])('the link stalls at %s', (_, pattern) => {
+  async function stalled() {
+    const rig = await bridge();
+    const link = closing(await startLink(Number(new URL(rig.url).port)));
+    link.holdFrom(pattern);
+    const postgres = { ...rig.config.postgres, url: changeUrl(rig.url, { port: String(link.port) }) };
+    const invalidator = await rig.invalidator({ postgres });
+    await until(link.holding);
+    return { ...rig, invalidator };
+  }
+
+  test('the invalidator starts over', async () => {
+    const { client, sql } = await stalled();
+    await client.set('did:100', 'old');
+    await sql(`update routes set target = 'new'`);
+    await gone(client, 'did:100');
+  });
+
+  test('it can be stopped', async () => {
+    const { invalidator } = await stalled();
+    await invalidator.stop();
+    expect(invalidator.state).toBe('stopped');
+  });
 });
 
 test.each(['frozen', 'dead'])('one memcached of three is %s', async (fault) => {

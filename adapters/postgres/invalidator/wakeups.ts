@@ -23,7 +23,11 @@ export class Wakeups {
   }
 
   async listen(): Promise<void> {
-    await this.#subscriber.connect();
+    // pg never settles a connect that is ended on its way.
+    const closed = new Promise<never>((_, reject) =>
+      this.#socket.once('close', () => reject(new Error('the LISTEN connection was closed'))),
+    );
+    await Promise.race([this.#subscriber.connect(), closed]);
     await this.#subscriber.listenTo(WAKE_CHANNEL);
   }
 
