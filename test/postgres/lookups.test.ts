@@ -82,10 +82,10 @@ test.each([
 test.each([
   [`select nextval('numbers')`, 'read-only transaction'],
   ['delete from routes returning did', 'syntax error'],
-  ['select pg_sleep(30)', /within 300 ms|statement timeout/],
+  ['select pg_sleep(30)', /within 300 ms|statement timeout/, { lookupTimeoutMs: 300 }],
   [`select repeat('x', 2000000)`, 'the limit is 1048576'],
-])('%s fails', async (query, message) => {
-  const { read, sql, memcached } = await withLookup(query, { postgres: { lookupTimeoutMs: 300 } });
+])('%s fails', async (query, message, postgres = {}) => {
+  const { read, sql, memcached } = await withLookup(query, { postgres });
   await sql('create sequence numbers');
   await expect(read('q:x')).rejects.toThrow(message);
   expect(await memcached.peek('q:x')).toBeUndefined();
