@@ -12,6 +12,11 @@ const gone = (client, key) =>
   until(async () => (await client.get(key)) === undefined, `${key} to be cleared`);
 const active = (daemon) => until(() => daemon.logs('this invalidator is active').length);
 
+async function linkToPostgres(url, options) {
+  const link = closing(await startLink(Number(new URL(url).port), options));
+  return { ...link, url: changeUrl(url, { port: String(link.port) }) };
+}
+
 async function cacheRoutes({ sql, client }, count) {
   const keys = range(count).map((n) => `did:n${n}`);
   for (let at = 0; at < count; at += 5000)
@@ -36,11 +41,11 @@ test('the daemon is killed mid-batch', async () => {
 
 test('more is queued than a slow link carries within one deadline', async () => {
   const { url, sql, client, invalidator, drained, config, log } = await bridge();
-  const link = closing(await startLink(Number(new URL(url).port), { replyBytesPerMs: 2000 }));
+  const link = await linkToPostgres(url, { replyBytesPerMs: 2000 });
   const values = range(7).map((seed) => seeded(seed).bytes(Math.min(seed * 250_000, 1_000_000)));
   for (const [at, value] of values.entries())
     await sql('select mcd.memcache_set($1::text, $2::bytea)', [at, value]);
-  await invalidator({ postgres: { ...config.postgres, url: changeUrl(url, { port: String(link.port) }) } });
+  await invalidator({ postgres: { ...config.postgres, url: link.url } });
   await drained(50_000);
   for (const [at, value] of values.entries())
     expect((await client.getBuffer(String(at)))?.equals(value)).toBe(true);
@@ -89,8 +94,8 @@ test.each(['listener', 'invalidator'])("the %s's backend is terminated", async (
 
 test('the link to PostgreSQL goes silent', async () => {
   const { client, sql, url, daemon } = await bridge();
-  const link = closing(await startLink(Number(new URL(url).port)));
-  await active(await daemon({ postgres: { url: changeUrl(url, { port: String(link.port) }) } }));
+  const link = await linkToPostgres(url);
+  await active(await daemon({ postgres: { url: link.url } }));
   await client.set('did:100', 'old');
   link.silence();
   await sql(`update routes set target = 'new'`);
@@ -106,10 +111,9 @@ describe.each([
 ])('the link stalls at %s', (_, pattern) => {
   async function stalled() {
     const rig = await bridge();
-    const link = closing(await startLink(Number(new URL(rig.url).port)));
+    const link = await linkToPostgres(rig.url);
     link.holdFrom(pattern);
-    const postgres = { ...rig.config.postgres, url: changeUrl(rig.url, { port: String(link.port) }) };
-    const invalidator = await rig.invalidator({ postgres });
+    const invalidator = await rig.invalidator({ postgres: { ...rig.config.postgres, url: link.url } });
     await until(link.holding);
     return { ...rig, invalidator };
   }
