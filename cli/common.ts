@@ -4,6 +4,7 @@ import { PostgresLookupSource } from '../adapters/postgres/index.js';
 import { Client } from '../src/client/client.js';
 import { withDiscoveredServers } from '../src/client/discovery.js';
 import { SetupError } from '../src/common/errors.js';
+import { type Logger, silentLogger } from '../src/common/log.js';
 import { type LoadedConfig, loadConfig } from '../src/config/load.js';
 import type { Config } from '../src/config/schema.js';
 import { Lookups } from '../src/lookups/lookups.js';
@@ -76,10 +77,10 @@ export class OpenServices implements Services {
   readonly source: PostgresLookupSource | undefined;
   readonly lookups: Lookups | undefined;
 
-  constructor({ cache, postgres, lookups }: Config) {
+  constructor({ cache, postgres, lookups, watch }: Config, log: Logger = silentLogger) {
     this.client = new Client(cache);
     this.source = postgres && new PostgresLookupSource(postgres);
-    this.lookups = this.source && new Lookups(this.client, this.source, lookups);
+    this.lookups = this.source && new Lookups(this.client, this.source, lookups, { log, watch });
   }
 
   async close(): Promise<void> {

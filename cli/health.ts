@@ -6,6 +6,8 @@ import type { Client } from '../src/client/client.js';
 import { PROBE } from '../src/client/server.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { PostgresConfig } from '../src/config/schema.js';
+import type { Services } from '../src/lookups/services.js';
+import type { Doubt } from '../src/trust/audit.js';
 
 /** Delivery takes milliseconds, so a row this old is not just passing through. */
 export const STUCK_SECONDS = 10;
@@ -35,6 +37,25 @@ export function probeServers({ cluster }: Client): Promise<ServerHealth[]> {
       }
     }),
   );
+}
+
+export interface CacheTrust {
+  /** Why lookups pass the cache over. */
+  doubts: Doubt[];
+  /** Servers that could not be swept. Lookups are true there, but other clients may read old copies. */
+  unswept: string[];
+}
+
+export const UNSWEPT =
+  'it does not list its keys, so an old copy is deleted only when it is read through mcdbridge';
+
+export async function checkTrust({ lookups }: Services): Promise<CacheTrust> {
+  await lookups?.trust.check();
+  const { doubts = [], servers = {} } = lookups?.trust.audit ?? {};
+  return {
+    doubts,
+    unswept: Object.keys(servers).filter((name) => servers[name]?.leftovers?.which === 'all'),
+  };
 }
 
 export function outboxStatus({ url }: PostgresConfig): Promise<OutboxStatus> {

@@ -8,6 +8,7 @@ import { addDoctorCommand } from './commands/doctor.js';
 import { addInstallCommands } from './commands/install.js';
 import { addRunCommand } from './commands/run.js';
 import { addStatusCommand } from './commands/status.js';
+import { addSweepCommand } from './commands/sweep.js';
 import { addVerifyCommand } from './commands/verify.js';
 import { DEFAULT_CONFIG, Exit, type GlobalOptions } from './common.js';
 
@@ -33,6 +34,7 @@ addRunCommand(program);
 addStatusCommand(program);
 addDoctorCommand(program);
 addVerifyCommand(program);
+addSweepCommand(program);
 addCacheCommands(program);
 
 // Whoever reads our output may stop early, as `head` does.

@@ -15,6 +15,13 @@ groups:
         annotations:
           summary: The oldest invalidation has waited {{ $value | humanizeDuration }}. Run "mcdbridge doctor".
 
+      - alert: McdbridgeCachePassedOver
+        expr: mcdbridge_passed_over == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} answers from PostgreSQL because of {{ $labels.subject }}: {{ $labels.remedy }}."
+
       - alert: McdbridgeServerDown
         expr: mcdbridge_server_up == 0
         for: 30s

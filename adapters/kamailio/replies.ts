@@ -4,7 +4,7 @@ import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/package.js';
 import type { ByteString, Bytes } from '../../src/common/write-buffer.js';
-import type { Services } from '../../src/lookups/services.js';
+import { type Services, unlessInDoubt } from '../../src/lookups/services.js';
 import type { Key } from '../../src/placement/keys.js';
 import type { Item, StoreResult } from '../../src/protocol/protocol.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
@@ -46,8 +46,10 @@ export function answer(request: Request, options: GatewayOptions): Promise<Bytes
 }
 
 /** Whether it may send a second command after the answer to its first, which later requests must not overtake. */
-export function takesSteps(request: Request): boolean {
-  if (request.type === 'get') return request.keys.length > KEYS_AT_ONCE;
+export function takesSteps(request: Request, { lookups }: Services): boolean {
+  const waitsForTrust = (key: ByteString) =>
+    lookups?.trust.mustAskAbout(toKey(key)) && !lookups.match(toKey(key));
+  if (request.type === 'get') return request.keys.length > KEYS_AT_ONCE || request.keys.some(waitsForTrust);
   return request.type === 'store' ? request.mode === 'add' : ['incr', 'decr', 'flush'].includes(request.type);
 }
 
@@ -78,13 +80,10 @@ async function get({ keys, withCas, expiry }: GetRequest, services: Services): P
   return reply;
 }
 
-async function readItem(
-  key: Key,
-  expiry: number | undefined,
-  { client, lookups }: Services,
-): Promise<Item | undefined> {
+async function readItem(key: Key, expiry: number | undefined, services: Services): Promise<Item | undefined> {
+  const { client, lookups } = services;
   const match = lookups?.match(key);
-  if (!lookups || !match) return read(client.cluster.route(key), expiry);
+  if (!lookups || !match) return unlessInDoubt(services, key, () => read(client.cluster.route(key), expiry));
   const value = await lookups.get(match);
   return value && { value, flags: KAMAILIO_STRING, cas: 0n };
 }

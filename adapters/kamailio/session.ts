@@ -77,7 +77,11 @@ export class GatewaySession implements Session {
   #start(request: Request): void {
     const { log, onRequest } = this.#options;
     if (request.type === 'quit' || (request.type === 'malformed' && request.fatal)) this.#closing = true;
-    const weight = takesSteps(request) ? MAX_PIPELINE : request.type === 'get' ? request.keys.length : 1;
+    const weight = takesSteps(request, this.#options.services)
+      ? MAX_PIPELINE
+      : request.type === 'get'
+        ? request.keys.length
+        : 1;
     const slot: Slot = { weight, reply: undefined };
     this.#weight += weight;
     this.#pipeline.push(slot);

@@ -9,6 +9,7 @@ const CONNECT_TIMEOUT_MS = 3000;
 /** Advisory locks, as two integers. The first spells "mcd"; sql/001_outbox.sql uses `idle` too. */
 export const LOCK_SPACE = 1835230208;
 export const LOCKS = { install: `${LOCK_SPACE}, 0`, leader: `${LOCK_SPACE}, 1`, idle: `${LOCK_SPACE}, 2` };
+export const THIS_DATABASE = '(select oid from pg_database where datname = current_database())';
 export const WAKE_CHANNEL = 'mcd_outbox';
 
 export type Queryable = Pick<Session, 'query'>;
@@ -57,7 +58,7 @@ export class Session {
       session.close();
       const message = `cannot connect to PostgreSQL: ${messageOf(error)}`;
       // Classes 28 and 3D: wrong role or password, no such database.
-      throw /^(28|3D)/.test(sqlState(error)) ? new SetupError(message) : new Error(message);
+      throw /^(28|3D)/.test(sqlState(error)) ? new SetupError(message) : new Error(message, { cause: error });
     }
   }
 
@@ -105,6 +106,14 @@ export async function queryRow<Row extends pg.QueryResultRow>(
   const [row] = await db.query<Row>(query, values);
   if (!row) throw new Error('a query returned no row');
   return row;
+}
+
+/** Whether PostgreSQL is down, starting or out of reach, as against having refused what was asked. */
+export function isOutage(error: unknown): boolean {
+  const refusal = error instanceof Error && error.cause instanceof pg.DatabaseError ? error.cause : error;
+  return refusal instanceof pg.DatabaseError
+    ? /^(08|57P)/.test(sqlState(refusal))
+    : !(error instanceof SetupError);
 }
 
 export function sqlState(error: unknown): string {

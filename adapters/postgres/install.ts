@@ -65,11 +65,11 @@ export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): stri
 /** Names each object, because CASCADE would take the user's views and defaults along. */
 async function dropSchema(db: Queryable): Promise<Step> {
   const drops = await db.query<{ sql: string }>(
-    `select format('drop %s %s;', o.type, o.identity) as sql
+    `select format('drop %s %s;', o.type, string_agg(o.identity, ',\n  ' order by o.identity)) as sql
      from pg_depend d, pg_identify_object(classid, objid, objsubid) o
      where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
        and o.type in ('function', 'view', 'table', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
-     order by array_position(array['function', 'view', 'table', 'type'], o.type), o.identity`,
+     group by o.type order by array_position(array['function', 'view', 'table', 'type'], o.type)`,
     [migratedNames()],
   );
   const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');

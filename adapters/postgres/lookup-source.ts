@@ -3,10 +3,14 @@ import pg from 'pg';
 import { ignore, within } from '../../src/common/deadline.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
 import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
-import { clientConfig, sqlState } from './connect.js';
+import type { Audit, Reader } from '../../src/trust/audit.js';
+import { audit } from './audit.js';
+import { isOutage, sqlState } from './connect.js';
 import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
+import { openPool } from './pool.js';
 
 const MAX_WAITING = 5000;
+const AUDIT_TIMEOUT_MS = 1500;
 /** memcached's default item size. */
 const MAX_VALUE_BYTES = 1024 * 1024;
 
@@ -26,20 +30,16 @@ interface Plan {
 /** Runs lookups' queries: read-only, on a bounded pool, with no session state, so a transaction pooler is fine. */
 export class PostgresLookupSource implements LookupSource {
   readonly timeoutMs: number;
+  closed = false;
   readonly #pool: pg.Pool;
+  /** One connection more, so that an audit never waits behind queries. */
+  readonly #auditPool: pg.Pool;
   readonly #plans = new Map<string, Plan>();
 
   constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
     this.timeoutMs = lookupTimeoutMs;
-    this.#pool = new pg.Pool({
-      ...clientConfig(url, 'lookups', 2 * lookupTimeoutMs),
-      max: lookupConnections,
-      connectionTimeoutMillis: lookupTimeoutMs,
-      idleTimeoutMillis: 60_000,
-      allowExitOnIdle: true,
-    });
-    // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
-    this.#pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
+    this.#pool = openPool(url, 'lookups', lookupConnections, lookupTimeoutMs);
+    this.#auditPool = openPool(url, 'audit', 1, AUDIT_TIMEOUT_MS);
   }
 
   query(sql: string, parameters: string[]): Promise<QueryResult> {
@@ -65,8 +65,18 @@ export class PostgresLookupSource implements LookupSource {
     });
   }
 
-  close(): Promise<void> {
-    return within(2 * this.timeoutMs, this.#pool.end(), ignore);
+  audit(reader: Reader): Promise<Audit | undefined> {
+    const query = async (text: string | pg.QueryConfig, values?: unknown[]) =>
+      (await this.#auditPool.query(text, values)).rows;
+    const asking = audit({ query }, reader).catch((error) =>
+      isOutage(error) ? undefined : Promise.reject(error),
+    );
+    return within(AUDIT_TIMEOUT_MS, asking, ignore);
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    await within(2 * this.timeoutMs, Promise.all([this.#pool.end(), this.#auditPool.end()]), ignore);
   }
 
   async #inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {

@@ -26,36 +26,49 @@ export function migratedNames(): string {
 /** The migrations that this database lacks. Refuses a schema that a later release has made. */
 export async function pendingMigrations(db: Queryable): Promise<Migration[]> {
   const files = allMigrations();
-  const installed = await installedVersion(db);
-  if (installed > files.length) {
-    throw new SetupError(
-      `schema mcd is at version ${installed}, but this mcdbridge knows only ${files.length}; upgrade mcdbridge`,
-    );
-  }
-  return files.slice(installed);
+  const { latest } = await installedVersions(db);
+  refuseIfNewer(latest);
+  return files.slice(latest);
 }
 
+function refuseIfNewer(version: number): void {
+  const known = allMigrations().length;
+  if (version > known)
+    throw new SetupError(
+      `schema mcd is at version ${version}, but this mcdbridge knows only ${known}; upgrade mcdbridge`,
+    );
+}
+
+/** For a daemon, which can also work with a later release's compatible migrations. */
 export async function requireCurrentSchema(db: Queryable): Promise<void> {
-  if ((await pendingMigrations(db)).length > 0) {
+  const { latest, required } = await installedVersions(db);
+  refuseIfNewer(required);
+  if (latest < allMigrations().length) {
     throw new SetupError('schema mcd is missing or out of date; run "mcdbridge install"');
   }
 }
 
 export async function isInstalled(db: Queryable): Promise<boolean> {
-  return (await installedVersion(db)) > 0;
+  return (await installedVersions(db)).latest > 0;
 }
 
-async function installedVersion(db: Queryable): Promise<number> {
+/** The latest migration that is applied, and the latest that a daemon has to know. */
+async function installedVersions(db: Queryable): Promise<{ latest: number; required: number }> {
+  const latestIn = async (ledger: string) => {
+    const present = await db.query('select where to_regclass($1) is not null', [ledger]);
+    if (present.length === 0) return 0;
+    return (
+      await queryRow<{ version: number }>(db, `select coalesce(max(version), 0) as version from ${ledger}`)
+    ).version;
+  };
   try {
-    const { present, server } = await queryRow<{ present: boolean; server: number }>(
+    const { server } = await queryRow<{ server: number }>(
       db,
-      `select to_regclass('mcd.migrations') is not null as present,
-              current_setting('server_version_num')::int as server`,
+      `select current_setting('server_version_num')::int as server`,
     );
     if (server < FIRST_SUPPORTED_SERVER) throw new SetupError('mcdbridge needs PostgreSQL 13 or later');
-    if (!present) return 0;
-    const query = 'select coalesce(max(version), 0) as version from mcd.migrations';
-    return (await queryRow<{ version: number }>(db, query)).version;
+    const required = await latestIn('mcd.migrations');
+    return { required, latest: Math.max(required, await latestIn('mcd.compatible_migrations')) };
   } catch (error) {
     if (sqlState(error) !== '42501') throw error;
     throw new SetupError(

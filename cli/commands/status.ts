@@ -1,16 +1,20 @@
 import type { Command } from 'commander';
 import { messageOf } from '../../src/common/errors.js';
+import { describeDoubt } from '../../src/trust/audit.js';
 import { columns, report, withServices } from '../common.js';
-import { outboxStatus, probeServers, STUCK_SECONDS } from '../health.js';
+import { checkTrust, outboxStatus, probeServers, STUCK_SECONDS, UNSWEPT } from '../health.js';
 
 export function addStatusCommand(program: Command): void {
   program
     .command('status')
-    .description("show the active daemon, the backlog and its lag, and each server's health")
+    .description(
+      "show the active daemon, the backlog and its lag, each server's health, and what lookups pass over",
+    )
     .action((_options: object, command: Command) =>
-      withServices(command, async ({ client }, { postgres }) => {
-        const [servers, outbox] = await Promise.all([
-          probeServers(client),
+      withServices(command, async (services, { postgres }) => {
+        const [servers, trust, outbox] = await Promise.all([
+          probeServers(services.client),
+          checkTrust(services),
           postgres && outboxStatus(postgres).catch((error) => ({ error: messageOf(error) })),
         ]);
         const rows: string[][] = [];
@@ -31,10 +35,12 @@ export function addStatusCommand(program: Command): void {
             `${error ? `down: ${error}` : 'up'}${waiting ? `; ${waiting} rows wait for it` : ''}`,
           ]);
         }
+        for (const server of trust.unswept) rows.push([server, UNSWEPT]);
+        for (const doubt of trust.doubts) rows.push(['passed over', describeDoubt(doubt)]);
         const delivering =
           !outbox || (known !== undefined && known.active !== null && known.lagSeconds < STUCK_SECONDS);
-        const healthy = delivering && servers.every(({ up }) => up);
-        report(command, { healthy, ...outbox, servers }, columns(rows), healthy);
+        const healthy = delivering && servers.every(({ up }) => up) && trust.doubts.length === 0;
+        report(command, { healthy, ...outbox, servers, ...trust }, columns(rows), healthy);
       }),
     );
 }

@@ -1,17 +1,23 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { HangupWatcher } from '../../adapters/freeswitch/index.js';
 import { Invalidator, install } from '../../adapters/postgres/index.js';
-import { withDiscoveredServers } from '../../src/client/discovery.js';
 import { ignore } from '../../src/common/deadline.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
+import { sweepOnce } from '../../src/trust/sweep-once.js';
 import { OpenServices } from '../common.js';
+import { probeServers } from '../health.js';
+import { DiscoveredServers } from './discovered-servers.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';
 import { type Observed, pagesFor } from './pages.js';
-import { sweepOnce } from './sweep.js';
+
+/** How long a change waits for its sweeps before it takes effect. Most are done by then, and no lookup is passed over. */
+const SWEEP_WAIT_MS = 3000;
+const SWEEP_POLL_MS = 50;
 
 /** Wires the parts together, and swaps them when the config changes. To the adapters it is their Services. */
 export class Daemon implements Services, Observed {
@@ -20,15 +26,17 @@ export class Daemon implements Services, Observed {
   readonly metrics = new Metrics();
   readonly #log: Logger;
   readonly #listeners: Listeners;
+  readonly #discovered: DiscoveredServers;
+  readonly #stopping = new AbortController();
   #services: OpenServices;
   #invalidator: Invalidator | undefined;
   #watchers: HangupWatcher[] = [];
   #discoveryTimer: NodeJS.Timeout | undefined;
   /** Changes take turns. */
   #turn: Promise<unknown> = Promise.resolve();
-  #stopped = false;
 
-  private constructor(config: Config, log: Logger) {
+  private constructor(config: Config, discovered: DiscoveredServers, log: Logger) {
+    this.#discovered = discovered;
     this.config = config;
     this.#log = log;
     this.#services = this.#openServices(config);
@@ -41,7 +49,9 @@ export class Daemon implements Services, Observed {
   }
 
   static async start(written: Config, log: Logger): Promise<Daemon> {
-    const daemon = new Daemon({ ...written, cache: await withDiscoveredServers(written.cache) }, log);
+    const discovered = new DiscoveredServers(log);
+    const cache = await discovered.resolve(written.cache, async () => true);
+    const daemon = new Daemon({ ...written, cache }, discovered, log);
     await daemon.#change(written, daemon.config).catch(async (error) => {
       await daemon.stop();
       throw error;
@@ -68,13 +78,13 @@ export class Daemon implements Services, Observed {
   /** If this rejects, the old config is still in force. */
   reload(written: Config): Promise<void> {
     return this.#inTurn(async () =>
-      this.#change(written, { ...written, cache: await withDiscoveredServers(written.cache) }),
+      this.#change(written, { ...written, cache: await this.#discover(written) }),
     );
   }
 
   /** Actions in flight finish first. */
   async stop(): Promise<void> {
-    this.#stopped = true;
+    this.#stopping.abort();
     await this.#turn;
     clearInterval(this.#discoveryTimer);
     await this.#listeners.close(this.config.limits.actionTimeoutMs);
@@ -83,7 +93,7 @@ export class Daemon implements Services, Observed {
   }
 
   #inTurn(change: () => Promise<void>): Promise<void> {
-    const done = this.#turn.then(() => (this.#stopped ? undefined : change()));
+    const done = this.#turn.then(() => (this.#stopping.signal.aborted ? undefined : change()));
     this.#turn = done.catch(ignore);
     return done;
   }
@@ -93,32 +103,33 @@ export class Daemon implements Services, Observed {
     const log = this.#log;
     if (!postgres && !Object.values(config.listen).some(Boolean) && freeswitch.eventSockets.length === 0)
       throw new SetupError('the config gives the daemon nothing to do; name a listener, or postgres.url');
-    // What can fail comes first. A new invalidator stands by beside the old one, and has swept what new servers
-    // would expose before any call reads from them. Listeners open last.
+    // What can fail comes first, and changes nothing in either store. A new invalidator stands by beside the old one.
     const previous = this.#invalidator;
-    const keep =
-      previous &&
-      isDeepStrictEqual([cache, postgres], [this.config.cache, this.config.postgres]) &&
-      !cache.tls;
+    const concerns = (of: Config) => [of.cache, of.postgres, of.watch, of.lookups];
+    const keep = previous && isDeepStrictEqual(concerns(config), concerns(this.config)) && !cache.tls;
     const invalidator = keep
       ? previous
       : postgres &&
-        (await Invalidator.start({ cache, postgres, log, onDelivered: this.metrics.onDelivered }));
+        (await Invalidator.prepare({ ...config, postgres, log, onDelivered: this.metrics.onDelivered }));
     this.#invalidator ??= invalidator;
     try {
       if (invalidator?.state === 'connecting') this.#requireSameStores(config);
       await this.#listeners.apply(config);
-      if (!invalidator) await sweepOnce(this.client.cluster, cache, log);
     } catch (error) {
       this.#invalidator = previous;
       if (!keep) await invalidator?.stop();
       throw error;
     }
 
-    if (config !== this.config) {
-      const retired = this.#services;
-      this.#services = this.#openServices(config);
-      // Actions in flight still hold the old parts.
+    if (!invalidator) await sweepOnce(this.client.cluster, cache, log, this.#stopping.signal);
+    else if (!keep) await invalidator.begin();
+    const retired = this.#services;
+    const services = config === this.config ? retired : this.#openServices(config);
+    await this.#awaitSweeps(services);
+    this.#services = services;
+    // Actions in flight still hold the old parts.
+    if (retired !== services) {
+      retired.lookups?.trust.stop();
       setTimeout(() => retired.close(), 2 * limits.actionTimeoutMs).unref();
     }
     const retiring = [...(keep ? [] : [previous]), ...this.#watchers];
@@ -132,6 +143,14 @@ export class Daemon implements Services, Observed {
     if (postgres) void this.#warnOfDrift(config);
   }
 
+  async #awaitSweeps({ lookups }: OpenServices): Promise<void> {
+    const giveUpAt = performance.now() + SWEEP_WAIT_MS;
+    for (; lookups; await sleep(SWEEP_POLL_MS)) {
+      await lookups.trust.check();
+      if (!lookups.trust.audit.doubts.some(({ passing }) => passing) || performance.now() > giveUpAt) return;
+    }
+  }
+
   /** With PostgreSQL out of reach, stale copies cannot be ruled out, nor a mistyped URL told from an outage. */
   #requireSameStores({ cache, postgres }: Config): void {
     const now = this.config;
@@ -142,7 +161,7 @@ export class Daemon implements Services, Observed {
   }
 
   #openServices(config: Config): OpenServices {
-    const services = new OpenServices(config);
+    const services = new OpenServices(config, this.#log);
     services.client.on('down', (server, error) =>
       this.#log.error({ server, error: error.reason }, 'a memcached is down'),
     );
@@ -151,6 +170,12 @@ export class Daemon implements Services, Observed {
       this.#log.warn({ error: error.message }, 'a read or a store was given up'),
     );
     return services;
+  }
+
+  #discover({ cache }: Config): Promise<Config['cache']> {
+    return this.#discovered.resolve(cache, async () =>
+      (await probeServers(this.client)).every(({ up }) => up),
+    );
   }
 
   /** A new list of nodes is a change of config like any other. */
@@ -162,7 +187,7 @@ export class Daemon implements Services, Observed {
       if (busy) return;
       busy = true;
       await this.#inTurn(async () => {
-        const cache = await withDiscoveredServers(written.cache);
+        const cache = await this.#discover(written);
         if (timer !== this.#discoveryTimer || isDeepStrictEqual(cache.servers, this.config.cache.servers))
           return;
         await this.#change(written, { ...written, cache });

@@ -2,12 +2,14 @@ import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import type { OutboxStatus } from '../../adapters/postgres/status.js';
 import type { ServerMetrics } from '../../src/client/tally.js';
+import type { Doubt } from '../../src/trust/audit.js';
 import type { Page } from './http.js';
 
 const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 3, 10, 60];
 
 export interface Snapshot {
   servers: ServerMetrics[];
+  doubts: Doubt[];
   /** Undefined without a `postgres` section. */
   invalidator: InvalidatorState | undefined;
   /** Undefined too while PostgreSQL does not answer. */
@@ -84,7 +86,7 @@ export class Metrics {
 }
 
 /** Built for each scrape, so that what is gone or unknown has no series. */
-function stateOf({ servers, invalidator, outbox }: Snapshot): Registry {
+function stateOf({ servers, doubts, invalidator, outbox }: Snapshot): Registry {
   const registry = new Registry();
   const settings = (name: string, help: string, labelNames: string[] = []) => ({
     name: `mcdbridge_${name}`,
@@ -104,6 +106,11 @@ function stateOf({ servers, invalidator, outbox }: Snapshot): Registry {
     new Gauge(settings('invalidator_active', 'Whether this daemon is the one that delivers')).set(
       Number(invalidator === 'active'),
     );
+    new Gauge(settings('cache_trusted', 'Whether lookups trust all of the cache')).set(
+      Number(doubts.length === 0),
+    );
+    const passedOver = new Gauge(settings('passed_over', 'What lookups do not trust', ['subject', 'remedy']));
+    for (const { subject, remedy } of doubts) passedOver.set({ subject, remedy }, 1);
     new Gauge(settings('postgres_up', 'Whether PostgreSQL answers')).set(Number(outbox !== undefined));
   }
   if (outbox) {

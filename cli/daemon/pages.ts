@@ -1,15 +1,15 @@
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import type { OutboxStatus } from '../../adapters/postgres/status.js';
-import type { Client } from '../../src/client/client.js';
 import { ignore } from '../../src/common/deadline.js';
 import type { Config } from '../../src/config/schema.js';
-import { outboxStatus, probeServers } from '../health.js';
+import type { Services } from '../../src/lookups/services.js';
+import { describeDoubt } from '../../src/trust/audit.js';
+import { checkTrust, outboxStatus, probeServers } from '../health.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
 
-export interface Observed {
+export interface Observed extends Services {
   readonly config: Config;
-  readonly client: Client;
   readonly invalidatorState: InvalidatorState | undefined;
 }
 
@@ -30,21 +30,30 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
     '/healthz': () => ({ status: 200, body: 'ok\n' }),
 
     async '/readyz'() {
-      const servers = await probeServers(daemon.client);
+      const [servers, { doubts }] = await Promise.all([probeServers(daemon.client), checkTrust(daemon)]);
       const state = daemon.invalidatorState;
-      const ready = servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped';
-      const lines = servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`);
+      const ready =
+        servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped' && doubts.length === 0;
+      const lines = [
+        ...servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`),
+        ...(state ? [`invalidator: ${state}`] : []),
+        ...doubts.map((doubt) => `passed over: ${describeDoubt(doubt)}`),
+      ];
       return {
         status: ready ? 200 : 503,
-        body: `${[...lines, ...(state ? [`invalidator: ${state}`] : [])].join('\n')}\n`,
+        body: `${lines.join('\n')}\n`,
       };
     },
 
     async '/metrics'() {
       const { client } = daemon;
-      const [health, outbox] = await Promise.all([probeServers(client), askPostgres()]);
+      const [health, outbox, { doubts }] = await Promise.all([
+        probeServers(client),
+        askPostgres(),
+        checkTrust(daemon),
+      ]);
       const servers = client.metrics().map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
-      return metrics.page({ servers, outbox, invalidator: daemon.invalidatorState });
+      return metrics.page({ servers, outbox, doubts, invalidator: daemon.invalidatorState });
     },
   };
 }

@@ -3,7 +3,7 @@ import { MemcachedError } from '../common/errors.js';
 import type { ByteString } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
 import { checkedKeyBytes, type Key, keyBytes, sendableKey } from '../placement/keys.js';
-import { Placement } from '../placement/placement.js';
+import { Placement, type PlacementRules, rulesOf } from '../placement/placement.js';
 import type { Command, ReplyTo } from '../protocol/protocol.js';
 import type { Connection } from './connection.js';
 import { gather, PartialFailure } from './many.js';
@@ -26,6 +26,8 @@ export class Cluster {
   servers: Server[] = [];
   readonly namespace: ByteString;
   readonly #onHealthChange: (server: Server, error?: MemcachedError) => void;
+  /** With the servers as they are now. */
+  rules: PlacementRules;
   #layout: Layout;
   /** For `failover`: the layout of the servers that are up. */
   #survivors: Layout | undefined;
@@ -40,7 +42,8 @@ export class Cluster {
       this.#survivors = undefined;
       onHealthChange(server, error);
     };
-    this.#layout = this.#layOut(config.discovery === undefined ? config.servers : []);
+    this.rules = { ...rulesOf(config), servers: config.discovery === undefined ? config.servers : [] };
+    this.#layout = this.#layOut(this.rules.servers);
   }
 
   /** The list, as it would be written in the config. */
@@ -54,6 +57,7 @@ export class Cluster {
   setServers(list: readonly string[]): void {
     const before = this.servers;
     this.#layout = this.#layOut(list);
+    this.rules = { ...this.rules, servers: list };
     this.#survivors = undefined;
     for (const server of before) if (!this.#layout.slots.includes(server)) void server.close();
   }

@@ -1,5 +1,5 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { MemcachedError, messageOf } from '../common/errors.js';
-import { ReadBuffer } from '../common/read-buffer.js';
 import { type ByteString, WriteBuffer } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
 import type { ServerAddress } from '../placement/address.js';
@@ -9,6 +9,8 @@ import { dial } from './dial.js';
 const MAX_LINE_BYTES = 256 * 1024;
 const LAST_LINE = /^(END|ERROR|BUSY|BADCLASS|CLIENT_ERROR|SERVER_ERROR)( |$)/;
 
+export const HUNG_UP = 'the server closed the connection';
+
 /**
  * Runs one administrative text command on a connection of its own, since its reply is long or has no place in a
  * pipeline. Gives each line to `onLine`, and resolves with the last: `END`, or an error.
@@ -17,13 +19,14 @@ export async function converse(
   address: ServerAddress,
   config: CacheConfig,
   command: string,
-  onLine: (line: ByteString) => void | Promise<void>,
+  onLine: (line: ByteString) => void,
+  signal?: AbortSignal,
 ): Promise<string> {
   const server = address.name;
   const { timeoutMs, username, password = '' } = config;
   const socket = dial(address, config);
   const timeout = new MemcachedError('TIMEOUT', `no reply within ${timeoutMs} ms`, { server });
-  const startTimer = () => setTimeout(() => socket.destroy(timeout), timeoutMs);
+  const timer = setTimeout(() => socket.destroy(timeout), timeoutMs);
   const send = () => socket.write(`${command}\r\n`);
 
   let authenticating = username !== undefined && config.protocol !== 'binary';
@@ -35,24 +38,26 @@ export async function converse(
     send();
   }
 
-  const input = new ReadBuffer();
-  let timer = startTimer();
+  let unfinished = '';
   try {
-    for await (const chunk of socket) {
-      input.append(chunk);
-      for (let end = input.lineEnd(); end >= 0; end = input.lineEnd()) {
-        clearTimeout(timer);
-        const line = input.bytes.toString('latin1', input.start, end).replace(/\r$/, '');
-        input.start = end + 1;
+    for await (const chunk of socket.setEncoding('latin1')) {
+      signal?.throwIfAborted();
+      const lines = (unfinished + chunk).split('\n');
+      unfinished = lines.pop() ?? '';
+      if (lines.length > 0) timer.refresh();
+      for (const text of lines) {
+        const line = text.endsWith('\r') ? text.slice(0, -1) : text;
         if (LAST_LINE.test(line)) return line;
         if (authenticating) send();
-        else await onLine(line);
+        else onLine(line);
         authenticating = false;
-        timer = startTimer();
       }
-      if (input.length > MAX_LINE_BYTES) throw new Error(`a line is longer than ${MAX_LINE_BYTES} bytes`);
+      if (unfinished.length > MAX_LINE_BYTES)
+        throw new Error(`a line is longer than ${MAX_LINE_BYTES} bytes`);
+      // A long reply must not keep this process from its other sockets.
+      await nextTurn();
     }
-    throw new Error('the server closed the connection');
+    throw new Error(HUNG_UP);
   } catch (cause) {
     throw cause instanceof MemcachedError
       ? cause

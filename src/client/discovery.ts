@@ -52,12 +52,24 @@ function parseNodeList([, version = '', nodes = '']: string[], endpoint: string)
   }
 }
 
+/** The endpoint's name leads to any node, and one may lag. If all do, the cluster may have been made anew. */
+export class NewestList {
+  current: NodeList | undefined;
+  #olderInARow = 0;
+
+  /** Whether `list` should take the place of the current one. */
+  isReplacedBy({ version }: NodeList, mayBeAnew = true): boolean {
+    const currentVersion = this.current?.version ?? -1;
+    this.#olderInARow = version < currentVersion ? this.#olderInARow + 1 : 0;
+    return version > currentVersion || (this.#olderInARow >= MAX_OLDER_LISTS && mayBeAnew);
+  }
+}
+
 /** Keeps a server list up to date. While the endpoint fails, the last list stands. */
 export class Discovery {
   /** Until the first list is here, there is nowhere to send a command. */
   done = false;
-  #version = -1;
-  #olderInARow = 0;
+  readonly #newest = new NewestList();
   #asking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
@@ -78,13 +90,10 @@ export class Discovery {
       this.config.discoveryIntervalMs,
     ).unref();
     this.#asking ??= discover(this.endpoint, this.config)
-      .then(({ version, servers }) => {
-        // The endpoint's name leads to any node, and one may lag. If all do, the cluster has been made anew.
-        this.#olderInARow = version < this.#version ? this.#olderInARow + 1 : 0;
-        if ((version > this.#version || this.#olderInARow >= MAX_OLDER_LISTS) && !this.#stopped) {
-          this.onList(servers);
-          this.#version = version;
-          this.#olderInARow = 0;
+      .then((list) => {
+        if (this.#newest.isReplacedBy(list) && !this.#stopped) {
+          this.onList(list.servers);
+          this.#newest.current = list;
         }
         this.done = true;
       })

@@ -9,3 +9,9 @@ export interface Logger {
 }
 
 export const silentLogger: Logger = { debug() {}, info() {}, warn() {}, error() {} };
+
+const emitWarning: LogMethod = (fields, message) =>
+  process.emitWarning(`${message} ${JSON.stringify(fields)}`, 'McdbridgeWarning');
+
+/** For what must not go unsaid in a program that has given us no logger. */
+export const processWarnings: Logger = { ...silentLogger, warn: emitWarning, error: emitWarning };

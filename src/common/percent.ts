@@ -1,9 +1,12 @@
 import type { ByteString } from './write-buffer.js';
 
 /** To bytes, not text: a Latin-1 name arrives as `Jos%E9`. A `%` that starts no escape stands for itself. */
+export function percentDecodeBytes(text: ByteString): ByteString {
+  return text.replace(/%([0-9a-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
+}
+
 export function percentDecode(text: ByteString): Buffer {
-  const decoded = text.replace(/%([0-9a-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
-  return Buffer.from(decoded, 'latin1');
+  return Buffer.from(percentDecodeBytes(text), 'latin1');
 }
 
 export function percentEncode(bytes: Buffer): string {

@@ -72,6 +72,9 @@ export const cacheSchema = section({
     .default(['127.0.0.1:11211'])
     .describe('host, host:port, [::1]:port or /unix/path, each with an optional /?weight'),
   namespace: namespace.default('').describe('Put before every key'),
+  exclusive: flag()
+    .default(false)
+    .describe('No other application uses these servers, so a sweep may delete any key on them'),
   defaultTtl: seconds().default(0).describe('Seconds; 0 never expires'),
   mode: choice(['overwrite', 'write-once'])
     .default('overwrite')

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { parseEndpoint } from '../common/endpoint.js';
+import { parseKeyPattern, parseKeyTemplate } from '../common/key-template.js';
 import { isLoopback, parseAllowList, parseListenAddress, reaches } from '../common/peers.js';
-import { parseKeyPattern, parseKeyTemplate } from '../lookups/key-template.js';
 import { parseServer } from '../placement/address.js';
 import { cacheSchema } from './cache.js';
 import { choice, flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';

@@ -3,9 +3,12 @@ import type { Client } from '../client/client.js';
 import { toExpiry } from '../client/expiry.js';
 import { absence, type Loaded, readThrough } from '../client/read-through.js';
 import { ignore } from '../common/deadline.js';
-import { messageOf } from '../common/errors.js';
-import type { Lookup } from '../config/schema.js';
-import { type KeyTemplate, matchKey, parseKeyPattern } from './key-template.js';
+import { isServerFault, messageOf } from '../common/errors.js';
+import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
+import { type Logger, processWarnings } from '../common/log.js';
+import type { Lookup, Watch } from '../config/schema.js';
+import type { Auditor } from '../trust/audit.js';
+import { Trust } from '../trust/trust.js';
 
 export interface QueryResult {
   /** Undefined for no row. */
@@ -15,7 +18,7 @@ export interface QueryResult {
 }
 
 /** Where lookups get their rows. */
-export interface LookupSource {
+export interface LookupSource extends Auditor {
   readonly timeoutMs: number;
   /** Settles within `timeoutMs`. */
   query(sql: string, parameters: string[]): Promise<QueryResult>;
@@ -27,6 +30,13 @@ export interface LookupMatch {
   parameters: string[];
 }
 
+export interface LookupsOptions {
+  /** Told when the cache is passed over, and why. Left out, that is a process warning. */
+  log?: Logger;
+  /** With these, their keys are covered too, where no lookup owns them. */
+  watch?: Watch[];
+}
+
 /** A lookup's query failed or timed out. */
 export class LookupError extends Error {
   override name = 'LookupError';
@@ -34,13 +44,17 @@ export class LookupError extends Error {
 
 /** Keys whose values come from a query. The first lookup that fits a key owns it. */
 export class Lookups {
+  /** Whether the cache may be read, and if not, why. */
+  readonly trust: Trust;
   readonly #patterns: { lookup: Lookup; pattern: KeyTemplate }[];
 
   constructor(
     readonly client: Client,
     readonly source: LookupSource,
     lookups: Lookup[],
+    { log = processWarnings, watch }: LookupsOptions = {},
   ) {
+    this.trust = new Trust(client.cluster, source, { lookups, watch }, log);
     this.#patterns = lookups.map((lookup) => ({ lookup, pattern: parseKeyPattern(lookup.key) }));
   }
 
@@ -58,6 +72,17 @@ export class Lookups {
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
   get(match: LookupMatch): Promise<Buffer | undefined> {
+    return this.trust.admitsAll ? this.#readThrough(match) : this.#getInDoubt(match);
+  }
+
+  async #getInDoubt(match: LookupMatch): Promise<Buffer | undefined> {
+    const admitted = await this.trust
+      .admits(match.key)
+      .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
+    return admitted ? this.#readThrough(match) : (await this.#load(match)).result;
+  }
+
+  #readThrough(match: LookupMatch): Promise<Buffer | undefined> {
     return readThrough({
       route: () => this.client.cluster.route(match.key),
       cached: (item) => item?.value,
@@ -68,7 +93,8 @@ export class Lookups {
     });
   }
 
-  async #load({ lookup, parameters }: LookupMatch): Promise<Loaded<Buffer | undefined>> {
+  async #load({ key, lookup, parameters }: LookupMatch): Promise<Loaded<Buffer | undefined>> {
+    const admitted = this.trust.admitsFilling(key);
     const { value, cacheable } = await this.source.query(lookup.query, parameters).catch((cause) => {
       throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
     });
@@ -76,6 +102,6 @@ export class Lookups {
     const { ttl = defaultTtl, absentTtl = ttl } = lookup;
     const result = value === undefined ? undefined : Buffer.from(value);
     const payload = result ? { value: result, flags, expiry: toExpiry(ttl) } : absence(toExpiry(absentTtl));
-    return { result, payload: cacheable ? payload : undefined };
+    return { result, payload: cacheable && admitted ? payload : undefined };
   }
 }

@@ -1,4 +1,5 @@
 import type { Client } from '../client/client.js';
+import type { Key } from '../placement/keys.js';
 import type { Lookups } from './lookups.js';
 
 /** What the adapters work with. They read it afresh for each request, so that a reload can swap the parts. */
@@ -8,7 +9,18 @@ export interface Services {
 }
 
 /** A key's value, through its lookup if it has one. */
-export function readValue({ client, lookups }: Services, key: string | Buffer): Promise<Buffer | undefined> {
+export function readValue(services: Services, key: Key): Promise<Buffer | undefined> {
+  const { client, lookups } = services;
   const match = lookups?.match(key);
-  return lookups && match ? lookups.get(match) : client.getBuffer(key);
+  return lookups && match ? lookups.get(match) : unlessInDoubt(services, key, () => client.getBuffer(key));
+}
+
+/** Reads a key that no lookup owns. If a watch covers it and its value may be stale, it is a miss. */
+export function unlessInDoubt<T>(
+  { lookups }: Services,
+  key: Key,
+  read: () => Promise<T>,
+): Promise<T | undefined> {
+  if (!lookups?.trust.mustAskAbout(key)) return read();
+  return lookups.trust.admits(key).then((admitted) => (admitted ? read() : undefined));
 }

@@ -18,6 +18,11 @@ export function keyBytes(key: Key): ByteString {
   return (typeof key === 'string' ? Buffer.from(key) : key).toString('latin1');
 }
 
+/** Whether we could have stored a key under this name, namespace included. */
+export function isSendable(stored: ByteString): boolean {
+  return stored.length <= MAX_KEY_BYTES && SENDABLE_BYTES.test(stored);
+}
+
 export function checkedKeyBytes(key: Key): ByteString {
   if ((typeof key === 'string' || Buffer.isBuffer(key)) && key.length > 0) return keyBytes(key);
   throw new MemcachedError('BAD_KEY_PROVIDED', 'a key or group must be a string or Buffer that is not empty');

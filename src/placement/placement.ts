@@ -24,6 +24,24 @@ export function rulesOf(config: PlacementRules): PlacementRules {
   return { servers, namespace, hash, ringHash, distribution, weightedRing, sortHosts, hashNamespace };
 }
 
+/** A config that places keys by other rules. Stored rules leave out what is undefined. */
+export function withRules<Config extends PlacementRules>(config: Config, rules: PlacementRules): Config {
+  return { ...config, ...rulesOf(rules) };
+}
+
+/** The same for rules that differ only in leaving out a default port or weight. */
+export function placementId(rules: PlacementRules): string {
+  return JSON.stringify({ ...rulesOf(rules), servers: rules.servers.map(parseServer) });
+}
+
+export function placeAlike(a: PlacementRules, b: PlacementRules): boolean {
+  return placementId(a) === placementId(b);
+}
+
+export function serverNames({ servers }: PlacementRules): string[] {
+  return [...new Set(servers.map((server) => parseServer(server).name))];
+}
+
 export class Placement {
   /** In the order that `indexOf` counts. */
   readonly servers: ServerAddress[];

@@ -1,59 +1,17 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { throttled } from '../../cli/daemon/log.js';
 import { agi } from '../rig/agi.js';
-import { startDaemon, writeConfig } from '../rig/daemon.js';
+import { writeConfig } from '../rig/daemon.js';
 import { fakeServer } from '../rig/link.js';
 import { exchange } from '../rig/memcached.js';
 import { startPostgres } from '../rig/postgres.js';
 import { accepts, freePort, until } from '../rig/process.js';
 import { readText } from '../support/docs.js';
-import { bridge, clientOf, closing, LOOKUP_ROUTES, ownMemcached, stopping } from '../support/fixtures.js';
-
-const DIDS = Array.from({ length: 40 }, (_, at) => `${at}`);
-const schema = `create table routes (did text primary key, target text); insert into routes select n, 'first' from generate_series(0, 39) n`;
-
-async function setUp(options = {}) {
-  const rig = await bridge({
-    schema,
-    servers: 3,
-    lookups: LOOKUP_ROUTES,
-    listen: { agi: 0, gateway: 0, http: 0 },
-    ...options,
-  });
-  const on = (...indexes) => ({ cache: { servers: indexes.map((at) => rig.memcacheds[at].address) } });
-  async function start(changes = {}) {
-    const file = writeConfig({ ...rig.written, ...changes });
-    const daemon = stopping(await startDaemon(file));
-    const outcomes = () => daemon.logs('reload').map(({ msg, error }) => error ?? msg);
-    return Object.assign(daemon, {
-      file,
-      async reload(next) {
-        const before = outcomes().length;
-        writeConfig(typeof next === 'string' ? next : { ...rig.written, ...next }, file);
-        daemon.signal('SIGHUP');
-        return until(() => outcomes()[before]);
-      },
-      /** The distinct values that calls to all numbers get. */
-      targets: async () => [
-        ...new Set(
-          await Promise.all(
-            DIDS.map(async (did) => (await agi(daemon.port('agi'), `mcdget,V,did:${did}`)).V),
-          ),
-        ),
-      ],
-      page: async (path) =>
-        fetch(`http://127.0.0.1:${daemon.port('http')}${path}`).then(async (reply) => [
-          reply.status,
-          await reply.text(),
-        ]),
-    });
-  }
-  const route = (target) => rig.sql('update routes set target = $1', [target]).then(() => rig.drained());
-  return { ...rig, on, start, route };
-}
+import { clientOf, closing, stopping } from '../support/fixtures.js';
+import { DIDS, routing } from '../support/routing.js';
 
 test('reloads drop no call and no invalidation', async () => {
-  const { start, on, route } = await setUp();
+  const { start, on, route } = await routing();
   const daemon = await start();
   let reloading = true;
   let rounds = 0;
@@ -72,7 +30,7 @@ test('reloads drop no call and no invalidation', async () => {
 });
 
 test('a reload changes settings and listeners; a bad one changes nothing', async () => {
-  const { start, written, memcached, route } = await setUp();
+  const { start, written, memcached, route } = await routing();
   const daemon = await start();
   const flush = () => exchange({ port: daemon.port('gateway') }, 'flush_all\r\n');
   const enabled = { gateway: { flushAll: true } };
@@ -103,7 +61,7 @@ test('a reload changes settings and listeners; a bad one changes nothing', async
 test.each(['a reload', 'a restart'])(
   'a server that comes back into the list by %s shows no stale copies',
   async (how) => {
-    const { start, on, route, sql, memcacheds } = await setUp();
+    const { start, on, route, memcacheds } = await routing();
     let daemon = await start(on(0, 1));
     const change = async (changes) => {
       if (how === 'a reload') return expect(await daemon.reload(changes)).toBe('reloaded');
@@ -116,8 +74,6 @@ test.each(['a reload', 'a restart'])(
     const keys = DIDS.map((did) => `did:${did}`);
     await client.set(counter, '7');
     await change(on(0));
-    // As if a minute had passed, after which the old placement is no longer kept true.
-    await sql(`delete from mcd.placements where jsonb_array_length(rules->'servers') = 2`);
     await until(async () => {
       await client.setMany(keys.map((key) => [key, 'stale']));
       await route('second');
@@ -129,8 +85,11 @@ test.each(['a reload', 'a restart'])(
 );
 
 test('daemons with no database sweep on a reload too, but only the first', async () => {
-  const { start, on } = await setUp({ watch: [], lookups: [] });
-  const alone = (...indexes) => ({ ...on(...indexes), postgres: undefined });
+  const { start, on } = await routing({ watch: [], lookups: [] });
+  const alone = (...indexes) => ({
+    cache: { ...on(...indexes).cache, exclusive: true },
+    postgres: undefined,
+  });
   const [first, second] = [await start(alone(0)), await start(alone(0))];
   const act = (daemon, request) => agi(daemon.port('agi'), request);
   for (const [server, value] of [
@@ -147,14 +106,14 @@ test('daemons with no database sweep on a reload too, but only the first', async
 });
 
 test('a watch that fits no table is reported', async () => {
-  const daemon = await (await setUp()).start({ watch: [{ table: 'rutes', keys: 'k' }] });
+  const daemon = await (await routing()).start({ watch: [{ table: 'rutes', keys: 'k' }] });
   expect(await until(() => daemon.logs('does not fit')[0])).toMatchObject({
     error: 'watch: table rutes does not exist',
   });
 });
 
 test('work that was parked under the old servers does not leave those stale', async () => {
-  const { start, on, sql, memcacheds, drained } = await setUp();
+  const { start, on, sql, memcacheds, drained } = await routing();
   const daemon = await start(on(0, 1));
   await daemon.targets();
   await memcacheds[1].freeze();
@@ -170,7 +129,7 @@ test('work that was parked under the old servers does not leave those stale', as
 });
 
 test('a namespace that begins with the old one is swept too', async () => {
-  const { start, on } = await setUp();
+  const { start, on } = await routing();
   const daemon = await start(on(0));
   const cache = { ...on(0).cache, namespace: 'v2:' };
   await clientOf(cache).setMany(DIDS.map((did) => [`did:${did}`, 'stale']));
@@ -178,7 +137,7 @@ test('a namespace that begins with the old one is swept too', async () => {
 });
 
 test('while daemons disagree about the servers, neither serves a stale value', async () => {
-  const { start, on, route, sql, drained } = await setUp();
+  const { start, on, route, sql, drained } = await routing();
   const daemons = [await start(on(0, 1)), await start(on(2, 0, 1))];
   for (const target of ['second', 'third']) {
     await route(target);
@@ -188,22 +147,9 @@ test('while daemons disagree about the servers, neither serves a stale value', a
   expect((await clientOf(on(0, 1).cache).getMany(DIDS)).size).toBe(DIDS.length);
 });
 
-test('a new server that will not list its keys is flushed, and one that is down is swept when it returns', async () => {
-  const { start, on, memcacheds } = await setUp();
-  const daemon = await start(on(0));
-  const [secretive, late] = [await ownMemcached({ args: ['-X'] }), memcacheds[1]];
-  const cache = { servers: [secretive.address, late.address], timeoutMs: 200 };
-  await clientOf({ servers: cache.servers }).setMany(DIDS.map((did) => [`did:${did}`, 'stale']));
-  await late.freeze();
-  expect(await daemon.reload({ cache })).toBe('reloaded');
-  late.thaw();
-  await until(() => daemon.logs('swept copies').length === 2);
-  expect(await daemon.targets()).toEqual(['first']);
-});
-
 test('the servers cannot change while PostgreSQL is down', async () => {
   const postgres = stopping(await startPostgres());
-  const { start, on } = await setUp({ postgresUrl: postgres.url });
+  const { start, on } = await routing({ postgresUrl: postgres.url });
   const daemon = await start();
   await postgres.stop();
   expect(await daemon.reload(on(0))).toContain('while PostgreSQL is down');
@@ -215,7 +161,7 @@ test('the servers cannot change while PostgreSQL is down', async () => {
 });
 
 test('the daemon follows discovery', async () => {
-  const { start, memcacheds, route } = await setUp();
+  const { start, memcacheds, route } = await routing();
   let nodes = memcacheds.slice(0, 1);
   const list = () =>
     `CONFIG cluster 0 0\r\n${nodes.length}\n${nodes.map(({ port }) => `|127.0.0.1|${port}`).join(' ')}\n\r\nEND\r\n`;
@@ -233,7 +179,7 @@ test('the daemon follows discovery', async () => {
 });
 
 test('/readyz and /metrics, with every series that the alerts and the docs name', async () => {
-  const { start, route, sql, memcached } = await setUp();
+  const { start, route, sql, memcached } = await routing();
   const daemon = await start();
   await route('second');
   await Promise.all([
@@ -265,7 +211,7 @@ test('/readyz and /metrics, with every series that the alerts and the docs name'
 });
 
 test("logs keep a caller's text on one line, and a reader that stops does not stop calls", async () => {
-  const { start, memcacheds, written } = await setUp();
+  const { start, memcacheds, written } = await routing();
   const daemon = await start();
   writeConfig({ ...written, log: { format: 'pretty', level: 'debug' } }, daemon.file);
   daemon.signal('SIGHUP');

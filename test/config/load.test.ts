@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { parseKeyTemplate } from '../../src/common/key-template.js';
 import { createClient, loadConfig } from '../../src/index.js';
-import { parseKeyTemplate } from '../../src/lookups/key-template.js';
 import { writeConfig } from '../rig/daemon.js';
 import { seeded } from '../rig/random.js';
 

@@ -1,9 +1,9 @@
 import { describe, expect, test, vi } from 'vitest';
 import { HangupWatcher, startEslAgent } from '../../adapters/freeswitch/index.js';
 import { SlotRegistry } from '../../adapters/freeswitch/slot-registry.js';
-import { sweep } from '../../src/client/clearing.js';
 import { acquireSlot } from '../../src/dialplan/slots.js';
 import { MemcachedError } from '../../src/index.js';
+import { sweep } from '../../src/trust/sweep.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { recording } from '../rig/esl.js';
@@ -87,7 +87,8 @@ test("a FreeSWITCH call's slots are found with another server down, and after th
     await new SlotRegistry(before, 'pbx').note(call, limit, 60);
     await acquireSlot(before, limit, call, 40, 60);
   }
-  await sweep(after.cluster, after.cluster.servers[0], [before.cluster], recordingLog());
+  const order = { id: 'x', ours: [], stale: [], keptBy: [before.config] };
+  await sweep({ ...after.config, exclusive: true }, after.servers()[0], order);
 
   const registry = new SlotRegistry(after, 'pbx');
   expect(await registry.calls()).toEqual(new Set(calls));

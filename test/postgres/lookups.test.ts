@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { fillKey, matchKey, parseKeyPattern } from '../../src/lookups/key-template.js';
+import { fillKey, matchKey, parseKeyPattern } from '../../src/common/key-template.js';
 import { agi } from '../rig/agi.js';
 import { startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';

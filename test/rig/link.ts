@@ -24,8 +24,11 @@ export async function fakeServer(serve: (socket: Socket) => void) {
   };
 }
 
-/** The network between a client and a real server, with a hand on the cable. */
-export async function startLink(targetPort: number, { replyBytesPerMs = 0 } = {}) {
+/** The network between a client and a real server, with a hand on the cable. `intercept` may answer in its place. */
+export async function startLink(
+  targetPort: number,
+  { replyBytesPerMs = 0, intercept = (_request: string): string | false => false } = {},
+) {
   const open = new Set<{ silent: boolean }>();
   const upstreams = new Set<Socket>();
   let held: (() => void)[] | undefined;
@@ -38,6 +41,8 @@ export async function startLink(targetPort: number, { replyBytesPerMs = 0 } = {}
     open.add(state);
     upstreams.add(upstream);
     client.on('data', (chunk) => {
+      const answer = intercept(chunk.toString('latin1'));
+      if (answer) return void client.write(answer);
       if (!held && holdFrom?.test(chunk.toString('latin1'))) [held, state.holding] = [[], true];
       pass(() => upstream.write(chunk));
     });

@@ -7,7 +7,7 @@ import { claim } from '../../../src/client/lease.js';
 import { hideMarker, swap } from '../../../src/client/operations.js';
 import type { Server } from '../../../src/client/server.js';
 import { within } from '../../../src/common/deadline.js';
-import { messageOf } from '../../../src/common/errors.js';
+import { type MemcachedError, messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
 import type { Item } from '../../../src/protocol/protocol.js';
@@ -26,6 +26,8 @@ export interface Courier {
   log: Logger;
   /** Rejects unless this is, at this very moment, the active invalidator, and the work is still its to do. */
   confirm(): Promise<void>;
+  /** Told of each flush that a server has carried out or refused. */
+  flushed(server: string, refusal: MemcachedError | undefined): Promise<void>;
 }
 
 /** Sorts entries by server, keeping their order. A flush goes to every server. */
@@ -53,11 +55,12 @@ export function sortByServer(entries: Entry[], { cluster, log }: Courier): Map<S
 /** Resolves once the server has answered for every job. After a rejection, any of them may have been done. */
 export async function deliver(server: Server, jobs: Job[], courier: Courier): Promise<void> {
   const { flush, deletes, stores } = netEffect(jobs);
-  if (flush) await flushServer(courier.cluster, server, courier.log);
+  const refusal = flush ? await flushServer(courier.cluster, server) : undefined;
   await deleteKeys(courier.cluster, server, deletes);
   for (let from = 0; from < stores.length; from += STORES_AT_ONCE) {
     await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), courier);
   }
+  if (flush) await courier.flushed(server.name, refusal);
 }
 
 /** False if the server fails, or is too slow to be waited for. The delivery may then still be under way. */

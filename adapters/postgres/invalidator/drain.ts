@@ -33,7 +33,7 @@ export class Drain {
     if (batch.entries.length === 0) return batch;
 
     // First, in case another placement has one of our servers under another name.
-    await this.placements.clearElsewhere(batch.entries);
+    await this.placements.clearElsewhere(batch.entries, this.courier);
     const parking: Parking = [];
     const arrivals: (() => void)[] = [];
     const shares = [...sortByServer(batch.entries, this.courier)];

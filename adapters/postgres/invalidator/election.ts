@@ -1,6 +1,6 @@
 // The active invalidator is the session that holds an advisory lock, so PostgreSQL does the electing.
 import { ignore } from '../../../src/common/deadline.js';
-import { LOCK_SPACE, LOCKS, type Queryable, queryRow, sqlState } from '../connect.js';
+import { LOCK_SPACE, LOCKS, type Queryable, queryRow, sqlState, THIS_DATABASE } from '../connect.js';
 
 /** A leader queries at least twice a second, so one that has been silent this long is frozen or cut off. */
 const SILENCE_MS = 2500;
@@ -9,7 +9,7 @@ const SILENCE_MS = 2500;
 export const LEADER = `
   pg_stat_activity join pg_locks l using (pid)
   where locktype = 'advisory' and granted and (classid, objid, objsubid) = (${LOCK_SPACE}, 1, 2)
-    and l.database = (select oid from pg_database where datname = current_database())`;
+    and l.database = ${THIS_DATABASE}`;
 
 /** Takes the lead if it is free. Otherwise ends the session of a silent leader, so that the next try succeeds. */
 export async function tryToLead(db: Queryable): Promise<boolean> {

@@ -2,10 +2,11 @@ import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
 import { ignore } from '../../../src/common/deadline.js';
-import { messageOf, SetupError } from '../../../src/common/errors.js';
+import { type MemcachedError, messageOf, SetupError } from '../../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
-import type { PostgresConfig } from '../../../src/config/schema.js';
+import type { Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
+import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { queryRow, Session, sessionUrl } from '../connect.js';
 import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
@@ -14,13 +15,16 @@ import { tryToLead } from './election.js';
 import { type Entry, Outbox } from './outbox.js';
 import { Pace } from './pace.js';
 import { Placements } from './placements.js';
+import { Registration } from './registration.js';
+import { Sweeper } from './sweeper.js';
 import { Vacuum } from './vacuum.js';
 import { Wakeups } from './wakeups.js';
 
 const QUERY_TIMEOUT_MS = 5000;
 const RECONNECT_MS = 250;
 const STANDBY_POLL_MS = 250;
-const ADOPT_MS = 2000;
+const RENEW_MS = 2000;
+const PLACEMENTS_POLL_MS = 250;
 const STRAY_CHECK_MS = 10_000;
 
 // The tables swing between empty and millions of rows, so no statistics are right for long; the index always is.
@@ -34,6 +38,9 @@ const SESSION_SETTINGS = `
 export interface InvalidatorOptions {
   postgres: PostgresConfig;
   cache: CacheConfig;
+  /** Without a namespace, the patterns of these two say which keys a sweep may delete. */
+  watch?: Watch[];
+  lookups?: Lookup[];
   log?: Logger;
   /** Told of each delivered batch, with the age of its oldest row. */
   onDelivered?(rows: number, lagSeconds: number): void;
@@ -49,7 +56,10 @@ export class Invalidator {
   readonly #log: Logger;
   /** Its own, so that calls never queue behind a backlog. */
   readonly #cluster: Cluster;
+  readonly #registration: Registration;
   readonly #stopping = new AbortController();
+  /** From `prepare` until `begin`. Undefined too if the database was down. */
+  #prepared: Session | undefined;
   #running: Promise<void> = Promise.resolve();
 
   private constructor(options: InvalidatorOptions) {
@@ -57,10 +67,18 @@ export class Invalidator {
     this.#url = sessionUrl(options.postgres);
     this.#log = options.log ?? silentLogger;
     this.#cluster = new Cluster({ ...options.cache, failover: false });
+    this.#registration = new Registration(options.cache, patternsOf(options));
   }
 
   /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */
   static async start(options: InvalidatorOptions): Promise<Invalidator> {
+    const invalidator = await Invalidator.prepare(options);
+    await invalidator.begin();
+    return invalidator;
+  }
+
+  /** The half of `start` that can fail. It changes nothing, in the database or in memcached. */
+  static async prepare(options: InvalidatorOptions): Promise<Invalidator> {
     const { discovery, hash } = options.cache;
     if (discovery !== undefined || typeof hash !== 'string') {
       throw new SetupError(
@@ -68,30 +86,41 @@ export class Invalidator {
       );
     }
     const invalidator = new Invalidator(options);
-    const first = invalidator.#connect();
-    await first.catch((error) => (error instanceof SetupError ? Promise.reject(error) : undefined));
-    invalidator.#running = invalidator.#keepRunning(first);
+    invalidator.#prepared = await invalidator
+      .#connect()
+      .catch((error) => (error instanceof SetupError ? Promise.reject(error) : undefined));
     return invalidator;
+  }
+
+  /** The other half. Resolves once the placement is recorded, or the database has been found down. */
+  begin(): Promise<void> {
+    return new Promise((begun) => {
+      if (!this.#prepared) begun();
+      this.#running = this.#keepRunning(begun);
+    });
   }
 
   /** Whatever is in hand stays in the outbox, for the next invalidator. */
   async stop(): Promise<void> {
     this.#stopping.abort();
+    this.#prepared?.close();
     await this.#running;
     await this.#cluster.close();
     this.state = 'stopped';
   }
 
-  async #keepRunning(first: Promise<Session>): Promise<void> {
+  async #keepRunning(begun: () => void): Promise<void> {
     const { signal } = this.#stopping;
-    for (let connecting = first; ; connecting = this.#connect()) {
+    for (;;) {
       try {
-        await this.#serve(await connecting);
+        await this.#serve(this.#prepared ?? (await this.#connect()), begun);
       } catch (error) {
         if (!signal.aborted)
           this.#log.error({ error: messageOf(error) }, 'the invalidator has no database; retrying');
       }
+      this.#prepared = undefined;
       this.state = 'connecting';
+      begun();
       await sleep(RECONNECT_MS, undefined, { signal }).catch(ignore);
       if (signal.aborted) return;
     }
@@ -105,7 +134,6 @@ export class Invalidator {
       const { standby } = await queryRow<{ standby: boolean }>(db, 'select pg_is_in_recovery() as standby');
       if (standby) throw new Error('PostgreSQL is a standby; the invalidator needs the primary');
       await db.query(SESSION_SETTINGS);
-      await new Placements(db, this.#cluster, this.#log).adopt();
       this.state = 'standby';
       return db;
     } catch (error) {
@@ -115,19 +143,18 @@ export class Invalidator {
   }
 
   /** Runs for the life of one session, and always ends by throwing why. */
-  async #serve(db: Session): Promise<never> {
+  async #serve(db: Session, registered: () => void): Promise<never> {
     const session = new AbortController();
     const { signal } = session;
     const stop = () => session.abort();
     signal.addEventListener('abort', () => db.close());
     this.#stopping.signal.addEventListener('abort', stop);
-    const placements = new Placements(db, this.#cluster, this.#log);
-    const keepAdopting = async () => {
-      for (;;) await sleep(ADOPT_MS, undefined, { signal }).then(() => placements.adopt());
-    };
-    keepAdopting().catch((error) => session.abort(error));
+    const placements = new Placements(db, this.#cluster, this.#registration, this.#log);
     try {
       this.#stopping.signal.throwIfAborted();
+      await this.#registration.open(db);
+      registered();
+      repeat(RENEW_MS, session, () => this.#registration.renew(db));
       for (let tries = 0; !(await tryToLead(db)); tries++) {
         if (tries === 0) this.#log.info({}, 'another invalidator is active; standing by');
         await sleep(STANDBY_POLL_MS, undefined, { signal });
@@ -156,12 +183,17 @@ export class Invalidator {
       cluster: this.#cluster,
       log: this.#log,
       confirm: () => db.query('select').then(ignore),
+      flushed: (server: string, refusal?: MemcachedError) => placements.flushed(server, refusal),
     };
     const outbox = new Outbox(db, this.#options.cache.longKeys);
     const drain = new Drain(outbox, placements, courier, session, (entries) => this.#delivered(entries));
     const pace = new Pace(db, wakeups);
     const vacuum = new Vacuum(this.#url, this.#log, session.signal);
+    const sweeper = new Sweeper(db, placements, this.#log, session);
+    await placements.refresh();
     await drain.resume();
+    await sweeper.startDue();
+    repeat(PLACEMENTS_POLL_MS, session, () => placements.refresh().then(() => sweeper.startDue()));
     this.state = 'active';
     this.#log.info({}, 'this invalidator is active');
 
@@ -179,4 +211,12 @@ export class Invalidator {
   #delivered(entries: Entry[]): void {
     if (entries[0]) this.#options.onDelivered?.(entries.length, entries[0].age);
   }
+}
+
+/** Runs `work` in the background for as long as the session lasts. A failure ends the session. */
+function repeat(pauseMs: number, session: AbortController, work: () => Promise<void>): void {
+  const loop = async () => {
+    for (;;) await sleep(pauseMs, undefined, { signal: session.signal }).then(work);
+  };
+  loop().catch((error) => session.abort(error));
 }

@@ -1,108 +1,164 @@
-// Keeps a change of servers, or of any other rule of placement, from exposing stale copies.
-//
-// A copy can be trusted only if it has been cleared all along. So the leader clears keys under every placement that
-// a daemon is using, and a daemon that brings a new one first sweeps away the copies that none of those covered.
+// The active invalidator's view of the placements that daemons are using. There is more than one only while a change
+// of servers is rolled out. A copy can be trusted only if it has been cleared all along, so keys are cleared under
+// each of them, and a new one starts with a sweep.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { sweep } from '../../../src/client/clearing.js';
 import { Cluster } from '../../../src/client/cluster.js';
-import type { Server } from '../../../src/client/server.js';
-import { type Logger, silentLogger } from '../../../src/common/log.js';
+import type { MemcachedError } from '../../../src/common/errors.js';
+import type { Logger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
-import type { CacheConfig } from '../../../src/config/cache.js';
-import { rulesOf } from '../../../src/placement/placement.js';
+import { type PlacementRules, serverNames, withRules } from '../../../src/placement/placement.js';
+import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import { type Queryable, queryRow } from '../connect.js';
-import { deliverPromptly, sortByServer } from './deliver.js';
+import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
 import type { Entry } from './outbox.js';
+import { IN_USE, type PlacementSettings, type Registration } from './registration.js';
 
-/** The leader's list of placements is never older than this when it delivers. */
-const REFRESH_MS = 250;
-/** A placement that no daemon has used for this long is forgotten. */
-const UNUSED = '60 s';
+const READ = `
+  select id, rules, trusted, settings, rules = $1 as own, case when rules = $1 then true else ${IN_USE} end as "inUse",
+         array(select server from mcd.servers where placement = p.id) as known,
+         array(select server from mcd.servers where placement = p.id and leftovers is not null
+               union select server from mcd.sweeps where placement = p.id) as unclean
+  from mcd.placements p`;
+
+const ADD_SERVER = `
+  with added as (insert into mcd.servers (placement, server) values ($1, $2) returning *)
+  insert into mcd.sweeps (placement, server, reason, patterns, kept_by)
+  select placement, server, 'the servers have changed, so it may hold old copies', null, $3 from added where $3::jsonb is not null`;
+
+/** The new row stands for the ones that it replaces, so a server that stays down does not pile them up. */
+const DISTRUST = `
+  with replaced as (
+    delete from mcd.sweeps where server = $1 and placement = any ($2) and kept_by is not null and not_before <> 'infinity')
+  insert into mcd.sweeps (placement, server, reason, kept_by)
+  select placement, server, 'it has missed invalidations', '[]' from mcd.servers where server = $1 and placement = any ($2)`;
+
+const FLUSH_REFUSED = `
+  with added as (
+    insert into mcd.sweeps (placement, server, reason, kept_by, not_before)
+    select placement, server, $2, '[]', 'infinity' from mcd.servers s where server = $1 and not exists (
+      select from mcd.sweeps where (placement, server, not_before) = (s.placement, s.server, 'infinity'))
+    returning id)
+  select exists (select from added) as "isNews"`;
+
+const FLUSHED = `
+  with settled as (delete from mcd.sweeps where server = $1 and not_before = 'infinity')
+  update mcd.servers set leftovers = null, leftovers_since = null where server = $1 and leftovers is not null`;
 
 interface Row {
-  rules: Partial<CacheConfig>;
+  id: number;
+  rules: PlacementRules;
   trusted: string[];
+  settings: PlacementSettings | null;
+  own: boolean;
+  inUse: boolean;
+  /** The servers that have a row in mcd.servers. */
+  known: string[];
+  unclean: string[];
+}
+
+export interface PlacementInUse {
+  id: number;
+  own: boolean;
+  cluster: Cluster;
+  settings: PlacementSettings | null;
 }
 
 export class Placements {
+  inUse: PlacementInUse[] = [];
   readonly #db: Queryable;
   readonly #cluster: Cluster;
+  readonly #registration: Registration;
   readonly #log: Logger;
-  readonly #rules: string;
-  readonly #others = new Map<string, Cluster>();
-  #refreshedAt = Number.NEGATIVE_INFINITY;
+  /** By when every reader has heard of the last refused flush. */
+  #refusalKnown: Promise<void> = Promise.resolve();
 
-  constructor(db: Queryable, cluster: Cluster, log: Logger) {
+  constructor(db: Queryable, cluster: Cluster, registration: Registration, log: Logger) {
     this.#db = db;
     this.#cluster = cluster;
+    this.#registration = registration;
     this.#log = log;
-    this.#rules = JSON.stringify(rulesOf(cluster.config));
   }
 
-  /** Says that our placement is in use, and sweeps the servers that are not trusted yet. One that is down stays so. */
-  async adopt(): Promise<void> {
-    const { servers } = this.#cluster;
-    // The very first placement has no past to be stale from.
-    const { trusted, age } = await queryRow<{ trusted: string[]; age: number }>(
-      this.#db,
-      `insert into mcd.placements (rules, trusted)
-       select $1, case when exists (select from mcd.placements) then '{}' else $2::text[] end
-       on conflict (md5(rules::text)) do update set seen_at = now()
-       returning trusted, 1000 * date_part('epoch', now() - created_at) as age`,
-      [this.#rules, servers.map(({ name }) => name)],
-    );
-    const untrusted = servers.filter(({ name }) => !trusted.includes(name));
-    if (untrusted.length === 0) return;
-    // By then the leader knows of us.
-    await sleep(Math.max(0, 2 * REFRESH_MS - age));
-    const others = await this.#readOthers();
-    await Promise.all(untrusted.map((server) => this.#sweep(server, others)));
+  /** Starts clearing under new placements, and forgets those that are no longer in use. */
+  async refresh(): Promise<void> {
+    const rows = await this.#db.query<Row>({
+      name: 'placements',
+      text: READ,
+      values: [this.#registration.rules],
+    });
+    const [live, abandoned] = [rows.filter(({ inUse }) => inUse), rows.filter(({ inUse }) => !inUse)];
+    for (const row of live) {
+      if (!this.inUse.some(({ id }) => id === row.id)) this.inUse.push(this.#open(row));
+      for (const server of serverNames(row.rules).filter((name) => !row.known.includes(name))) {
+        const keptBy = rows.filter((other) => isClean(other, server)).map(({ rules }) => rules);
+        await this.#db.query(ADD_SERVER, [
+          row.id,
+          server,
+          isClean(row, server) ? null : JSON.stringify(keptBy),
+        ]);
+      }
+    }
+    // A row must be gone before a key goes uncleared under it.
+    if (abandoned.length > 0)
+      await this.#db.query('delete from mcd.placements where id = any ($1)', [abandoned.map(({ id }) => id)]);
+    this.inUse = this.inUse.filter((placement) => {
+      const row = live.find(({ id }) => id === placement.id);
+      if (row) placement.settings = row.settings;
+      else if (!placement.own) void placement.cluster.close();
+      return row;
+    });
   }
 
-  /** For the leader. A server that does not answer at once loses its trust instead of holding anyone up. */
-  async clearElsewhere(entries: Entry[]): Promise<void> {
-    if (performance.now() - this.#refreshedAt > REFRESH_MS) await this.#refresh();
-    for (const [rules, cluster] of this.#others) {
-      const courier = { cluster, log: silentLogger, confirm: async () => {} };
+  /** A server that does not answer at once loses its trust instead of holding anyone up. */
+  async clearElsewhere(entries: Entry[], courier: Courier): Promise<void> {
+    for (const { id, cluster } of this.#others()) {
+      const theirs = { ...courier, cluster };
       const deletes = entries.map(
         (entry): Entry => (entry.op === 'flush' ? entry : { ...entry, op: 'delete' }),
       );
-      const clearing = [...sortByServer(deletes, courier)].map(async ([server, all]) => {
+      const clearing = [...sortByServer(deletes, theirs)].map(async ([server, all]) => {
         const jobs = all.filter(({ key }) => !this.#isOurs(server.name, key, cluster));
-        if (jobs.length === 0 || (await deliverPromptly(server, jobs, courier))) return;
-        await this.distrustElsewhere(server.name, rules);
+        if (jobs.length === 0 || (await deliverPromptly(server, jobs, theirs))) return;
+        await this.#db.query(DISTRUST, [server.name, [id]]);
       });
       await Promise.all(clearing);
     }
   }
 
-  /** Under the given placement, or under all but ours. */
-  async distrustElsewhere(server: string, rules?: string): Promise<void> {
-    await this.#db.query(
-      `update mcd.placements set trusted = array_remove(trusted, $1)
-       where $1 = any (trusted) and rules <> $3 and rules = coalesce($2::jsonb, rules)`,
-      [server, rules, this.#rules],
-    );
+  /** Under every placement but ours. */
+  async distrustElsewhere(server: string): Promise<void> {
+    await this.#db.query(DISTRUST, [server, this.#others().map(({ id }) => id)]);
+  }
+
+  /** Records how a flush went. After a refusal, it resolves once readers have had the time to hear of it. */
+  async flushed(server: string, refusal: MemcachedError | undefined): Promise<void> {
+    if (!refusal) return void (await this.#db.query(FLUSHED, [server]));
+    this.#log.error({ server, error: refusal.reason }, 'memcached refuses a flush');
+    const { isNews } = await queryRow<{ isNews: boolean }>(this.#db, FLUSH_REFUSED, [
+      server,
+      'it has refused a flush',
+    ]);
+    if (isNews) this.#refusalKnown = sleep(2 * AUDIT_EVERY_MS, undefined, { ref: false });
+    await this.#refusalKnown;
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.#others.values()].map((cluster) => cluster.close()));
+    await Promise.all(this.#others().map(({ cluster }) => cluster.close()));
   }
 
-  async #refresh(): Promise<void> {
-    const startedAt = performance.now();
-    const rows = await this.#db.query<{ rules: string }>({
-      name: 'placements',
-      text: `with unused as (delete from mcd.placements where rules <> $1 and seen_at < now() - interval '${UNUSED}')
-             select rules::text from mcd.placements where rules <> $1 and seen_at >= now() - interval '${UNUSED}'`,
-      values: [this.#rules],
-    });
-    const current = rows.map(({ rules }) => rules);
-    for (const [rules, cluster] of this.#others)
-      if (!current.includes(rules) && this.#others.delete(rules)) void cluster.close();
-    for (const rules of current)
-      if (!this.#others.has(rules)) this.#others.set(rules, this.#clusterFor(JSON.parse(rules)));
-    this.#refreshedAt = startedAt;
+  #others(): PlacementInUse[] {
+    return this.inUse.filter(({ own }) => !own);
+  }
+
+  #open({ id, own, rules, settings }: Row): PlacementInUse {
+    const { config } = this.#cluster;
+    const protocol = settings?.protocol ?? config.protocol;
+    return {
+      id,
+      own,
+      settings,
+      cluster: own ? this.#cluster : new Cluster({ ...withRules(config, rules), protocol }),
+    };
   }
 
   /** Whether our own delivery goes to the same place, where a delete would undo a queued store. A flush has no key. */
@@ -111,23 +167,8 @@ export class Placements {
     if (key === undefined) return ours.servers.some(({ name }) => name === server);
     return ours.namespace === theirs.namespace && ours.ownerOf(key) === server;
   }
+}
 
-  #clusterFor(rules: Row['rules']): Cluster {
-    return new Cluster({ ...this.#cluster.config, ringHash: undefined, weightedRing: undefined, ...rules });
-  }
-
-  #readOthers(): Promise<Row[]> {
-    return this.#db.query<Row>('select rules, trusted from mcd.placements where rules <> $1', [this.#rules]);
-  }
-
-  async #sweep(server: Server, others: Row[]): Promise<void> {
-    const vouching = others
-      .filter(({ trusted }) => trusted.includes(server.name))
-      .map(({ rules }) => this.#clusterFor(rules));
-    if (!(await sweep(this.#cluster, server, vouching, this.#log))) return;
-    await this.#db.query(
-      'update mcd.placements set trusted = array_append(array_remove(trusted, $1), $1) where rules = $2',
-      [server.name, this.#rules],
-    );
-  }
+function isClean({ known, unclean, trusted }: Row, server: string): boolean {
+  return known.includes(server) ? !unclean.includes(server) : trusted.includes(server);
 }

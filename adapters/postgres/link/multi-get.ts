@@ -2,8 +2,7 @@
 import { isUtf8 } from 'node:buffer';
 import type { Connection } from '../../../src/client/connection.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
-import type { LookupMatch } from '../../../src/lookups/lookups.js';
-import type { Services } from '../../../src/lookups/services.js';
+import { readValue, type Services } from '../../../src/lookups/services.js';
 import type { Key } from '../../../src/placement/keys.js';
 import type { Answer } from './messages.js';
 
@@ -52,18 +51,15 @@ async function readAll(keys: (Key | null)[], services: Services): Promise<(ByteS
 }
 
 /** With one command to each server. */
-async function readSome(
-  keys: (Key | null)[],
-  { client, lookups }: Services,
-): Promise<(ByteString | undefined)[]> {
+async function readSome(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
+  const { client, lookups } = services;
   const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
-  const owned: [at: number, match: LookupMatch][] = [];
+  const singly: [at: number, key: Key][] = [];
   const shares = new Map<Connection, { places: number[]; keys: ByteString[] }>();
   keys.forEach((key, at) => {
     if (!key?.length) return;
-    const match = lookups?.match(key);
-    if (match) {
-      owned.push([at, match]);
+    if (lookups?.match(key) || lookups?.trust.mustAskAbout(key)) {
+      singly.push([at, key]);
       return;
     }
     const route = client.cluster.route(key);
@@ -79,8 +75,8 @@ async function readSome(
         values[at] = found[index];
       });
     }),
-    ...owned.map(async ([at, match]) => {
-      values[at] = (await lookups?.get(match))?.toString('latin1');
+    ...singly.map(async ([at, key]) => {
+      values[at] = (await readValue(services, key))?.toString('latin1');
     }),
   ]);
   return values;

@@ -3,8 +3,8 @@
 // They run as their owner, yet most have no `SET search_path`, which would cost a single-row write about a tenth
 // of its speed. Instead every function, operator, type and collation in them is qualified. Keep it that way.
 import pg from 'pg';
+import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Watch } from '../../../src/config/schema.js';
-import { parseKeyTemplate } from '../../../src/lookups/key-template.js';
 import { LOCKS, WAKE_CHANNEL } from '../connect.js';
 import { CANONICAL_STYLE } from '../key-style.js';
 import { type Column, findColumn, type Table } from './catalog.js';

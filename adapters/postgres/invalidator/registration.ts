@@ -1,0 +1,54 @@
+// A daemon tells the database how it places keys. Only a lock shows that it still runs, since rows outlive it,
+// and are copied with the database.
+import type { CacheConfig } from '../../../src/config/cache.js';
+import { rulesOf, serverNames } from '../../../src/placement/placement.js';
+import { LOCK_SPACE, type Queryable, THIS_DATABASE } from '../connect.js';
+
+const PLACEMENT_LOCKS = LOCK_SPACE + 1;
+const lockKey = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
+
+/** What the active invalidator needs to know of another daemon, beyond its placement. */
+export type PlacementSettings = Pick<CacheConfig, 'exclusive' | 'protocol'> & { patterns: string[] };
+
+/**
+ * Whether a daemon is using the row `p` of mcd.placements. A host that has vanished may leave its session behind.
+ * Daemons from before migration 4 take no lock; they renew their row every 2 s.
+ */
+export const IN_USE = `p.seen_at > now() - interval '60 s' and (
+  ${lockKey('p.rules')} in (select objid::int from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS} and database = ${THIS_DATABASE})
+  or p.seen_at > now() - interval '6 s' and exists (
+    select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %'
+      and pid not in (select pid from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS})))`;
+
+export class Registration {
+  readonly rules: string;
+  readonly #settings: PlacementSettings;
+
+  constructor(
+    readonly cache: CacheConfig,
+    patterns: string[],
+  ) {
+    this.rules = JSON.stringify(rulesOf(cache));
+    this.#settings = { exclusive: cache.exclusive, protocol: cache.protocol, patterns };
+  }
+
+  /** For as long as the session lasts. The row must survive a crash, or the next placement would pass for the first. */
+  async open(db: Queryable): Promise<void> {
+    await db.query(`select pg_advisory_lock_shared(${PLACEMENT_LOCKS}, ${lockKey('$1::jsonb')})`, [
+      this.rules,
+    ]);
+    await db.query('begin; set local synchronous_commit = local');
+    await this.renew(db);
+    await db.query('commit');
+  }
+
+  async renew(db: Queryable): Promise<void> {
+    // The very first placement has no past to be stale from.
+    await db.query(
+      `insert into mcd.placements (rules, trusted, settings)
+       select $1, case when exists (select from mcd.placements) then '{}' else $2::text[] end, $3
+       on conflict (md5(rules::text)) do update set seen_at = now(), settings = excluded.settings`,
+      [this.rules, serverNames(this.cache), this.#settings],
+    );
+  }
+}

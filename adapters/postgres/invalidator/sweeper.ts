@@ -1,0 +1,102 @@
+// Works off mcd.sweeps. Only the active invalidator does, since a sweep is of use only where keys are being cleared.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore } from '../../../src/common/deadline.js';
+import { MemcachedError } from '../../../src/common/errors.js';
+import type { Logger } from '../../../src/common/log.js';
+import type { PlacementRules } from '../../../src/placement/placement.js';
+import { type SweepOrder, sweep } from '../../../src/trust/sweep.js';
+import type { Queryable } from '../connect.js';
+import type { PlacementInUse, Placements } from './placements.js';
+
+const RETRY_MS = 1000;
+
+const READ_DUE = `
+  with everywhere as (delete from mcd.sweeps where server is null and exists (select from mcd.servers) returning *),
+  spread as (
+    insert into mcd.sweeps (placement, server, reason, patterns, not_before)
+    select s.placement, s.server, reason, patterns, not_before from everywhere, mcd.servers s)
+  select id, placement, server, patterns, kept_by as "keptBy" from mcd.sweeps
+  where server is not null and not_before <= now() order by not_before`;
+
+/** What an earlier sweep left stays, unless this one has dealt with every pattern. */
+const FINISH = `
+  with done as (delete from mcd.sweeps where id = any ($3))
+  update mcd.servers set
+    leftovers = case when $5 then $4 when leftovers = 'all' then leftovers else coalesce($4, leftovers) end,
+    leftovers_since = case when $4 is null then leftovers_since else gen_random_uuid() end
+  where placement = $1 and server = $2`;
+
+interface Row {
+  id: string;
+  placement: number;
+  server: string;
+  patterns: string[] | null;
+  keptBy: PlacementRules[] | null;
+}
+
+export class Sweeper {
+  /** One at a time on each server, which lists its keys for one client at a time. */
+  readonly #busy = new Set<string>();
+
+  constructor(
+    readonly db: Queryable,
+    readonly placements: Placements,
+    readonly log: Logger,
+    /** Aborted when the session ends. A sweep that loses the database aborts it too. */
+    readonly session: AbortController,
+  ) {}
+
+  /** Starts the sweeps that are due. They go on in the background. */
+  async startDue(): Promise<void> {
+    const idle = (server: string) => !busyBefore.has(server) && !this.#busy.has(server);
+    // A sweep that ends during the query may have finished rows that the query still shows.
+    const busyBefore = new Set(this.#busy);
+    const due = await this.db.query<Row>({ name: 'sweeps', text: READ_DUE });
+    for (const { placement: id, server } of due) {
+      const placement = this.placements.inUse.find((candidate) => candidate.id === id);
+      if (!placement || !idle(server)) continue;
+      this.#busy.add(server);
+      this.#sweep(
+        placement,
+        server,
+        due.filter((row) => row.placement === id && row.server === server),
+      )
+        .catch((error) => this.session.abort(error))
+        .finally(() => this.#busy.delete(server));
+    }
+  }
+
+  async #sweep(placement: PlacementInUse, server: string, rows: Row[]): Promise<void> {
+    const { signal } = this.session;
+    const cache = { ...placement.cluster.config, exclusive: placement.settings?.exclusive ?? false };
+    const order = orderFor(rows, placement.settings?.patterns ?? []);
+    try {
+      const { deleted, leftovers } = await sweep(cache, server, order, signal);
+      const thorough =
+        order.keptBy?.length === 0 || order.ours.every((pattern) => order.stale.includes(pattern));
+      await this.db.query(FINISH, [placement.id, server, rows.map(({ id }) => id), leftovers, thorough]);
+      if (leftovers !== 'all') this.log.info({ server, deleted }, 'swept copies that may have been stale');
+      else
+        this.log.warn(
+          { server },
+          'a server does not list its keys, so each is deleted when it is first read',
+        );
+    } catch (error) {
+      if (!(error instanceof MemcachedError) || signal.aborted) throw error;
+      this.log.warn({ server, error: error.reason }, 'cannot sweep a server yet; lookups pass it over');
+      await sleep(RETRY_MS, undefined, { signal }).catch(ignore);
+    }
+  }
+}
+
+/** One listing serves all the rows of a server. */
+function orderFor(rows: Row[], patterns: string[]): SweepOrder {
+  const ours = [...new Set([...patterns, ...rows.flatMap((row) => row.patterns ?? [])])];
+  const moves = rows.filter(({ keptBy }) => keptBy);
+  return {
+    id: (moves.at(-1) ?? rows[0])?.id ?? '',
+    ours,
+    stale: rows.filter(({ keptBy }) => !keptBy).flatMap((row) => row.patterns ?? ours),
+    keptBy: moves.length > 1 ? [] : (moves[0]?.keptBy ?? undefined),
+  };
+}

@@ -1,0 +1,52 @@
+// What the database knows about the cache, as a reader needs it.
+import type { PlacementRules } from '../placement/placement.js';
+import type { Leftovers } from './sweep.js';
+
+/** How often a reader asks. */
+export const AUDIT_EVERY_MS = 1000;
+/** No reader starts to fill the cache on an answer older than this. */
+export const AUDIT_LIFE_MS = 3000;
+
+/** A reason to pass part of the cache over. */
+export interface Doubt {
+  /** Such as `memcached 127.0.0.1:11211`. */
+  subject: string;
+  reason: string;
+  remedy: string;
+  /** Whether it ends by itself. */
+  passing?: boolean;
+  /** Left out, it concerns every server. */
+  server?: string;
+  /** Left out, it concerns every key that a watch or a lookup covers. */
+  patterns?: string[];
+}
+
+export interface ServerAudit {
+  /** Stale keys that sweeps have left there, and the last such sweep. */
+  leftovers?: { which: Leftovers; sweepId: string };
+}
+
+export interface Audit {
+  doubts: Doubt[];
+  servers: Record<string, ServerAudit>;
+  /** The patterns of the watches and lookups that the database knows of. */
+  patterns: string[];
+}
+
+/** Who is asking. */
+export interface Reader {
+  rules: PlacementRules;
+  lookups: { key: string; query: string }[];
+  /** Known to a daemon and to the commands, but not to every program. */
+  watch?: { table: string; keys: string[]; columns?: string[] }[];
+}
+
+export interface Auditor {
+  readonly closed?: boolean;
+  /** Undefined if the database is out of reach. Rejects if it is there, but does not give the answer. */
+  audit?(reader: Reader): Promise<Audit | undefined>;
+}
+
+export function describeDoubt({ subject, reason, remedy }: Doubt): string {
+  return `${subject}: ${reason}; ${remedy}`;
+}

@@ -1,0 +1,197 @@
+import type { Cluster } from '../client/cluster.js';
+import type { Server } from '../client/server.js';
+import { ignore, within } from '../common/deadline.js';
+import { messageOf } from '../common/errors.js';
+import type { Logger } from '../common/log.js';
+import { type Key, keyBytes } from '../placement/keys.js';
+import { AUDIT_EVERY_MS, AUDIT_LIFE_MS, type Audit, type Auditor, type Doubt, type Reader } from './audit.js';
+import { CleanNotes } from './clean-notes.js';
+import { KeyPatterns, patternsOf } from './key-patterns.js';
+import { deleteOnce } from './leftovers.js';
+import { ownsWholeNamespace } from './sweep.js';
+
+/** A frozen server must not keep the news about the others from us. */
+const SERVER_WAIT_MS = 1000;
+
+/** Decides, key by key, whether the cache may be read. From its first use on, it asks the database every second. */
+export class Trust {
+  readonly #cluster: Cluster;
+  readonly #auditor: Auditor;
+  readonly #reader: Omit<Reader, 'rules'>;
+  readonly #log: Logger;
+  readonly #notes: CleanNotes;
+  #audit: Audit = { doubts: [], servers: {}, patterns: [] };
+  #covered: KeyPatterns;
+  #doubted: { server?: string; keys: KeyPatterns }[] = [];
+  #spotless = true;
+  /** When the question was put that the database last answered. */
+  #askedAt = Number.NEGATIVE_INFINITY;
+  /** When the last check ended, with or without an answer. */
+  #checkedAt = Number.NEGATIVE_INFINITY;
+  #stopped = false;
+  #checking: Promise<void> | undefined;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(cluster: Cluster, auditor: Auditor, reader: Omit<Reader, 'rules'>, log: Logger) {
+    this.#cluster = cluster;
+    this.#auditor = auditor;
+    this.#reader = reader;
+    this.#log = log;
+    this.#notes = new CleanNotes(cluster, reader.lookups);
+    this.#covered = new KeyPatterns(patternsOf(reader));
+  }
+
+  /** As of the last check. */
+  get audit(): Audit {
+    return this.#audit;
+  }
+
+  /** Whether `admits` would say yes to any key, and so need not be asked. */
+  get admitsAll(): boolean {
+    return this.#spotless && !this.#overdue;
+  }
+
+  /** Whether `admits` has to be asked about a key that no lookup owns. Most such keys are none of our concern. */
+  mustAskAbout(key: Key): boolean {
+    if (this.admitsAll) return false;
+    if (this.#overdue) void this.check();
+    return this.#covered.fit(keyBytes(key));
+  }
+
+  /** Whether the cache may be filled with what a query gives from now on. */
+  admitsFilling(key: Key): boolean {
+    if (!this.#auditor.audit) return true;
+    return performance.now() - this.#askedAt < AUDIT_LIFE_MS && !this.#isDoubted(key);
+  }
+
+  /** Whether the key's value may be read from the cache. Rejects if memcached fails. */
+  async admits(key: Key): Promise<boolean> {
+    if (this.#overdue) await this.check();
+    if (this.#isDoubted(key)) return false;
+    const cluster = this.#cluster;
+    const leftovers = this.#audit.servers[cluster.serverInUse(key).name]?.leftovers;
+    if (!leftovers || !this.#covered.fit(keyBytes(key))) return true;
+    const route = cluster.route(key);
+    const swept =
+      leftovers.which === 'unrecognized' &&
+      (ownsWholeNamespace(cluster.config) || this.#covered.recognize(route.key));
+    if (!swept) await deleteOnce(route, leftovers.sweepId);
+    return true;
+  }
+
+  /** Asks now, unless a check is under way. Never rejects. */
+  check(): Promise<void> {
+    this.#checking ??= this.#check().finally(() => {
+      this.#checking = undefined;
+      this.#checkedAt = performance.now();
+      clearTimeout(this.#timer);
+      if (!this.#stopped && !this.#auditor.closed)
+        this.#timer = setTimeout(() => this.check(), AUDIT_EVERY_MS).unref();
+    });
+    return this.#checking;
+  }
+
+  /** Ends the checks in the background. */
+  stop(): void {
+    this.#stopped = true;
+    clearTimeout(this.#timer);
+  }
+
+  /** Before the first check, and after this process has been suspended. */
+  get #overdue(): boolean {
+    return (
+      this.#auditor.audit !== undefined &&
+      performance.now() - this.#checkedAt > AUDIT_EVERY_MS + AUDIT_LIFE_MS
+    );
+  }
+
+  #isDoubted(key: Key): boolean {
+    if (this.#doubted.length === 0) return false;
+    const [bytes, { name }] = [keyBytes(key), this.#cluster.serverInUse(key)];
+    return this.#doubted.some(({ server = name, keys }) => server === name && keys.fit(bytes));
+  }
+
+  async #check(): Promise<void> {
+    if (!this.#auditor.audit || this.#auditor.closed) return;
+    const askedAt = performance.now();
+    try {
+      const audit = await this.#auditor.audit({ ...this.#reader, rules: this.#cluster.rules });
+      if (audit) {
+        this.#adopt(audit);
+        this.#askedAt = askedAt;
+        await this.#keepNotes();
+      } else if (this.#askedAt === Number.NEGATIVE_INFINITY) {
+        this.#adopt(await this.#readNotes());
+      }
+    } catch (error) {
+      if (askedAt - this.#askedAt < AUDIT_LIFE_MS || this.#auditor.closed) return;
+      const reason = `it does not say whether the cache is true: ${messageOf(error)}`;
+      this.#adopt({
+        ...this.#audit,
+        doubts: [{ subject: 'PostgreSQL', reason, remedy: 'run "mcdbridge doctor"' }],
+      });
+    }
+  }
+
+  #adopt(audit: Audit): void {
+    this.#report(this.#audit.doubts, audit.doubts);
+    if (audit.patterns.join() !== this.#audit.patterns.join())
+      this.#covered = new KeyPatterns([...new Set([...audit.patterns, ...patternsOf(this.#reader)])]);
+    this.#audit = audit;
+    this.#doubted = audit.doubts.map(({ server, patterns }) => ({
+      server,
+      keys: patterns ? new KeyPatterns(patterns) : this.#covered,
+    }));
+    this.#spotless =
+      audit.doubts.length === 0 && Object.values(audit.servers).every(({ leftovers }) => !leftovers);
+  }
+
+  #report(before: Doubt[], now: Doubt[]): void {
+    for (const { subject, reason, remedy } of now) {
+      if (!before.some((known) => known.subject === subject && known.reason === reason))
+        this.#log.warn({ subject, reason, remedy }, 'passing the cache over, and answering from PostgreSQL');
+    }
+    for (const subject of new Set(before.map((doubt) => doubt.subject))) {
+      if (!now.some((doubt) => doubt.subject === subject))
+        this.#log.info({ subject }, 'trusting the cache again');
+    }
+  }
+
+  #keepNotes(): Promise<unknown> {
+    const { doubts, servers } = this.#audit;
+    return this.#askServers((server) =>
+      doubts.some((doubt) => (doubt.server ?? server.name) === server.name)
+        ? this.#notes.remove(server)
+        : this.#notes.write(server, servers[server.name] ?? {}),
+    );
+  }
+
+  async #readNotes(): Promise<Audit> {
+    const audit: Audit = { doubts: [], servers: {}, patterns: [] };
+    for (const [server, note] of await this.#askServers((server) => this.#notes.read(server))) {
+      if (note) audit.servers[server] = note;
+      else {
+        const reason = 'it is not known to be clean, and PostgreSQL cannot be asked';
+        audit.doubts.push({
+          subject: `memcached ${server}`,
+          server,
+          reason,
+          remedy: 'bring PostgreSQL back',
+        });
+      }
+    }
+    return audit;
+  }
+
+  /** Each server's name with its answer, which is undefined if it fails or is slow. */
+  #askServers<T>(ask: (server: Server) => Promise<T>): Promise<[string, T | undefined][]> {
+    return Promise.all(
+      this.#cluster.servers.map(
+        async (server): Promise<[string, T | undefined]> => [
+          server.name,
+          server.up ? await within(SERVER_WAIT_MS, ask(server).catch(ignore), ignore) : undefined,
+        ],
+      ),
+    );
+  }
+}
