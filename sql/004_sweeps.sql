@@ -50,7 +50,7 @@ $$;
 create function mcd.audit_servers() returns jsonb language sql stable security definer
 set search_path = pg_catalog, pg_temp as $$
   select jsonb_build_object(
-    'placements', array(select to_jsonb(p) from (select id, rules, trusted, settings from mcd.placements) p),
+    'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),
     'servers', array(select to_jsonb(s) from mcd.servers s),
     'sweeps', array(select to_jsonb(s) from (
       select placement, server, reason, patterns, not_before = 'infinity' as held from mcd.sweeps order by not_before desc) s))

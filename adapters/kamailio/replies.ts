@@ -4,7 +4,7 @@ import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/package.js';
 import type { ByteString, Bytes } from '../../src/common/write-buffer.js';
-import { type Services, unlessInDoubt } from '../../src/lookups/services.js';
+import { flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
 import type { Key } from '../../src/placement/keys.js';
 import type { Item, StoreResult } from '../../src/protocol/protocol.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
@@ -114,7 +114,7 @@ async function answerInOneLine(
     }
     case 'flush':
       if (!options.flushAll) return 'CLIENT_ERROR flush_all not allowed\r\n';
-      await cluster.askAll({ verb: 'flush', expiry: request.expiry });
+      await flushAll(options.services, request.expiry);
       return 'OK\r\n';
     case 'stats':
       return stats(options.services);

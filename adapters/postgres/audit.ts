@@ -3,16 +3,25 @@ import { type PlacementRules, placeAlike, serverNames } from '../../src/placemen
 import type { Audit, Doubt, Reader } from '../../src/trust/audit.js';
 import type { Leftovers } from '../../src/trust/sweep.js';
 import { type Queryable, queryRow, sqlState } from './connect.js';
+import { doubtsAboutSeals, type SealRecord } from './seals/doubts.js';
+import { isTableSubject } from './seals/subjects.js';
 
 /** What mcd.audit_servers() gives. */
 interface ServerRecords {
   placements: {
     id: number;
     rules: PlacementRules;
+    digest: string;
     trusted: string[];
     settings: { patterns: string[] } | null;
   }[];
-  servers: { placement: number; server: string; leftovers: Leftovers | null; leftovers_since: string }[];
+  servers: {
+    placement: number;
+    server: string;
+    leftovers: Leftovers | null;
+    leftovers_since: string;
+    stamp: string | null;
+  }[];
   sweeps: {
     placement: number | null;
     server: string | null;
@@ -22,34 +31,78 @@ interface ServerRecords {
   }[];
 }
 
+/** What mcd.audit_database() gives. */
+type DatabaseRecords =
+  | { standby: true }
+  | {
+      history: string;
+      sweptHistory: string | null;
+      seals: SealRecord[];
+      /** The partitioned tables that are sealed, and the sum of their partitions' oids. */
+      partitions: { parents: number[] | null; sum: string };
+    };
+
+export interface PostgresAudit extends Audit {
+  /** SQL that is true while the partitions are as they were audited. One may come and go between two audits. */
+  samePartitions?: string;
+}
+
+export const NEW_HISTORY = 'PostgreSQL has failed over or been restored, and may have lost commits';
 const SWEEPING = {
   remedy: 'the active daemon sweeps it by itself; if this lasts, read its log',
   passing: true,
 };
 const HELD = { remedy: 'run "mcdbridge sweep", which deletes our keys there one by one' };
 
-export async function audit(db: Queryable, reader: Reader): Promise<Audit> {
-  try {
-    const { servers } = await queryRow<{ servers: ServerRecords }>(
-      db,
-      'select mcd.audit_servers() as servers',
-    );
-    return auditServers(servers, reader.rules);
-  } catch (error) {
-    // No such schema, or no such function.
-    if (!['3F000', '42883'].includes(sqlState(error))) throw error;
-    const doubt = {
+const wholly = (doubt: Doubt): Audit => ({ doubts: [doubt], servers: {}, patterns: [] });
+
+/** Takes the part of mcd.current_history() that a failover leaves as it is: the cluster's id, and the database's. */
+export function stampOwner(history: string, placementDigest: string): string {
+  return [...history.split(' ', 2), placementDigest].join(' ');
+}
+
+export async function audit(db: Queryable, reader: Reader): Promise<PostgresAudit> {
+  // Both are STABLE, and so see the same moment: never a mended seal without its sweep.
+  const records = await queryRow<{ database: DatabaseRecords; servers: ServerRecords }>(
+    db,
+    'select mcd.audit_database() as database, mcd.audit_servers() as servers',
+  ).catch((error) => (['3F000', '42883'].includes(sqlState(error)) ? undefined : Promise.reject(error)));
+  if (!records)
+    return wholly({
       subject: 'schema mcd',
       reason: 'it is missing or out of date',
       remedy: 'run "mcdbridge install"',
-    };
-    return { doubts: [doubt], servers: {}, patterns: [] };
+    });
+  if ('standby' in records.database) {
+    const reason = 'postgres.url leads to a standby, which may lag behind the invalidations';
+    return wholly({ subject: 'PostgreSQL', reason, remedy: 'point postgres.url at the primary' });
   }
+
+  const { history, sweptHistory, seals, partitions } = records.database;
+  const { doubts, patterns, ...rest } = auditServers(records.servers, reader.rules, history);
+  if (history !== sweptHistory) doubts.push({ subject: 'PostgreSQL', reason: NEW_HISTORY, ...SWEEPING });
+  return {
+    doubts: [...doubtsAboutSeals(seals, reader), ...doubts],
+    ...rest,
+    patterns: [...patterns, ...seals.flatMap((seal) => (isTableSubject(seal.subject) ? seal.patterns : []))],
+    samePartitions: partitions.parents
+      ? `(select pg_catalog.sum(inhrelid::int8) from pg_catalog.pg_inherits where inhparent = any ('{${partitions.parents}}')) = ${partitions.sum}`
+      : undefined,
+  };
 }
 
-function auditServers({ placements, servers, sweeps }: ServerRecords, rules: PlacementRules): Audit {
+function auditServers(
+  { placements, servers, sweeps }: ServerRecords,
+  rules: PlacementRules,
+  history: string,
+): Audit {
   const placement = placements.find((candidate) => placeAlike(candidate.rules, rules));
-  const audit: Audit = { doubts: [], servers: {}, patterns: placement?.settings?.patterns ?? [] };
+  const audit: Audit = {
+    doubts: [],
+    servers: {},
+    patterns: placement?.settings?.patterns ?? [],
+    stampOwner: placement && stampOwner(history, placement.digest),
+  };
   const doubt = (server: string | null, details: Omit<Doubt, 'subject'>) =>
     audit.doubts.push({
       subject: server ? `memcached ${server}` : 'memcached',
@@ -60,6 +113,7 @@ function auditServers({ placements, servers, sweeps }: ServerRecords, rules: Pla
   for (const name of serverNames(rules)) {
     const known = servers.find((row) => row.placement === placement?.id && row.server === name);
     audit.servers[name] = {
+      stamp: known?.stamp ?? undefined,
       leftovers: known?.leftovers ? { which: known.leftovers, sweepId: known.leftovers_since } : undefined,
     };
     if (placement && !known && !placement.trusted.includes(name))

@@ -33,6 +33,7 @@ export function clientConfig(url: string, purpose: string, queryTimeoutMs: numbe
 /** One connection, on which every wait has a deadline and closing never blocks. */
 export class Session {
   lastWarning: string | undefined;
+  lastNoticeDetail: string | undefined;
   readonly #client: pg.Client;
   readonly #socket = new Socket();
   #turn: Promise<unknown> = Promise.resolve();
@@ -41,7 +42,10 @@ export class Session {
     this.#client = new pg.Client({ ...config, stream: () => this.#socket });
     // The next query fails too, and that is where it is handled.
     this.#client.on('error', ignore);
-    this.#client.on('notice', ({ message }) => (this.lastWarning = message));
+    this.#client.on('notice', ({ message, detail }) => {
+      this.lastWarning = message;
+      this.lastNoticeDetail = detail;
+    });
   }
 
   static async open(url: string, purpose: string, queryTimeoutMs: number): Promise<Session> {

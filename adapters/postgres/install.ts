@@ -1,9 +1,18 @@
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
-import { LOCKS, type Queryable, queryRow, sessionUrl, sqlState, withSession } from './connect.js';
+import {
+  LOCKS,
+  type Queryable,
+  queryRow,
+  type Session,
+  sessionUrl,
+  sqlState,
+  withSession,
+} from './connect.js';
 import { refuseIfCalled, refuseIfPublished } from './hazards.js';
 import { planLink, planLinkRemoval } from './link/plan.js';
 import { isInstalled, migratedNames, pendingMigrations } from './migrations.js';
+import { planWatches } from './seals/plan.js';
 import type { Step } from './step.js';
 import { lockStatements, takeLocks } from './table-locks.js';
 import { planTriggers } from './triggers/plan.js';
@@ -25,13 +34,14 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
 /** Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the steps. */
 export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   return change(requirePostgres(config), options, async (db) => {
-    if (!options.force && !(await isInstalled(db))) await refuseIfPublished(db);
+    const hasPast = await isInstalled(db);
+    if (!options.force && !hasPast) await refuseIfPublished(db);
     return [
       ...(await pendingMigrations(db)).map(({ file, sql }) => ({
         reason: `migration ${file} is not applied`,
         sql,
       })),
-      ...(await planTriggers(db, config.watch)),
+      ...(await planWatches(db, config, hasPast)),
       ...(await planLink(db, config)),
     ];
   });
@@ -42,7 +52,7 @@ export function uninstall(config: Config, options: InstallOptions = {}): Promise
   return change(requirePostgres(config), options, async (db) => {
     if (!(await isInstalled(db))) return [];
     if (!options.force) await refuseIfCalled(db);
-    return [...(await planTriggers(db, [])), await dropSchema(db), ...(await planLinkRemoval(db))];
+    return [...(await planTriggers(db, [])).steps, await dropSchema(db), ...(await planLinkRemoval(db))];
   });
 }
 
@@ -82,7 +92,7 @@ async function dropSchema(db: Queryable): Promise<Step> {
 function change(
   postgres: PostgresConfig,
   { dryRun }: InstallOptions,
-  plan: (db: Queryable) => Promise<Step[]>,
+  plan: (db: Session) => Promise<Step[]>,
 ): Promise<Step[]> {
   const timeoutMs = STATEMENT_TIMEOUT_MS + postgres.lockTimeoutMs;
   return withSession(sessionUrl(postgres), 'install', timeoutMs, async (db) => {

@@ -5,9 +5,11 @@ import type { PostgresConfig } from '../../src/config/schema.js';
 import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
 import type { Audit, Reader } from '../../src/trust/audit.js';
 import { audit } from './audit.js';
-import { isOutage, sqlState } from './connect.js';
+import { isOutage, type Queryable, sqlState } from './connect.js';
 import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
 import { openPool } from './pool.js';
+import { recordRefusedFlush } from './refused-flush.js';
+import { asSubquery } from './subquery.js';
 
 const MAX_WAITING = 5000;
 const AUDIT_TIMEOUT_MS = 1500;
@@ -34,6 +36,10 @@ export class PostgresLookupSource implements LookupSource {
   readonly #pool: pg.Pool;
   /** One connection more, so that an audit never waits behind queries. */
   readonly #auditPool: pg.Pool;
+  readonly #bookkeeping: Queryable = {
+    query: async (text, values) => (await this.#auditPool.query(text, values)).rows,
+  };
+  #samePartitions = 'true';
   readonly #plans = new Map<string, Plan>();
 
   constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
@@ -65,13 +71,17 @@ export class PostgresLookupSource implements LookupSource {
     });
   }
 
-  audit(reader: Reader): Promise<Audit | undefined> {
-    const query = async (text: string | pg.QueryConfig, values?: unknown[]) =>
-      (await this.#auditPool.query(text, values)).rows;
-    const asking = audit({ query }, reader).catch((error) =>
+  async audit(reader: Reader): Promise<Audit | undefined> {
+    const asking = audit(this.#bookkeeping, reader).catch((error) =>
       isOutage(error) ? undefined : Promise.reject(error),
     );
-    return within(AUDIT_TIMEOUT_MS, asking, ignore);
+    const result = await within(AUDIT_TIMEOUT_MS, asking, ignore);
+    if (result) this.#samePartitions = result.samePartitions ?? 'true';
+    return result;
+  }
+
+  recordRefusedFlush(server: string): Promise<boolean> {
+    return recordRefusedFlush(this.#bookkeeping, server);
   }
 
   async close(): Promise<void> {
@@ -114,12 +124,20 @@ export class PostgresLookupSource implements LookupSource {
     const spelled = await respell(db, plan, parameters).catch(forget);
     if (!spelled) return { value: undefined, cacheable: false };
     const { rows } = await db
-      .query<{ value: string | null; size: number | null }>(plan.select, spelled)
+      .query<{ value: string | null; size: number | null; trusted: boolean | null }>(
+        // A standby may not have the commit yet whose invalidation has been delivered.
+        `select value, size, not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions} as trusted
+         from (select) always left join (${plan.select}) found on true`,
+        spelled,
+      )
       .catch(forget);
-    const { value, size } = rows[0] ?? {};
+    const { value, size, trusted } = rows[0] ?? {};
     if (size && size > MAX_VALUE_BYTES)
       throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
-    return { value: value ?? undefined, cacheable: spelled.every((text, at) => text === parameters[at]) };
+    return {
+      value: value ?? undefined,
+      cacheable: trusted === true && spelled.every((text, at) => text === parameters[at]),
+    };
   }
 }
 
@@ -139,8 +157,7 @@ async function respell(db: pg.PoolClient, plan: Plan, parameters: string[]): Pro
 }
 
 async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
-  // The line break ends a comment on the query's last line.
-  const rows = `(${sql.replace(/;\s*(--.*\s*)?$/, '')}\n) q`;
+  const rows = asSubquery(sql);
   const name = `mcd_${randomBytes(8).toString('hex')}`;
   await db.query(`prepare ${name} as select from ${rows}`);
   const { rows: types } = await db.query<{ type: string; plain: boolean }>(

@@ -6,6 +6,8 @@ export interface Step {
   lock?: { table: string; readersToo?: boolean };
   /** Bound to `$1`, so that the SQL can be shown. */
   secret?: { name: string; value: string };
+  /** Everything works without it, but some changes would go unnoticed. */
+  optional?: boolean;
   /** The remedy if the role may not do this. */
   ifDenied?: string;
 }

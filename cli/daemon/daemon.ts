@@ -7,6 +7,7 @@ import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
+import { placeAlike } from '../../src/placement/placement.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';
 import { OpenServices } from '../common.js';
 import { probeServers } from '../health.js';
@@ -130,6 +131,7 @@ export class Daemon implements Services, Observed {
     // Actions in flight still hold the old parts.
     if (retired !== services) {
       retired.lookups?.trust.stop();
+      if (!placeAlike(cache, retired.client.config)) await retired.lookups?.trust.removeNotes();
       setTimeout(() => retired.close(), 2 * limits.actionTimeoutMs).unref();
     }
     const retiring = [...(keep ? [] : [previous]), ...this.#watchers];

@@ -1,11 +1,13 @@
 // The checks of PostgreSQL, ending with a real invalidation.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { analyze } from '../../adapters/postgres/analysis/analyze.js';
 import { queryRow, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { install, type PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { pendingMigrations } from '../../adapters/postgres/migrations.js';
 import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
 import { readStatus } from '../../adapters/postgres/status.js';
-import { describeTable } from '../../adapters/postgres/triggers/catalog.js';
+import { groupByTable } from '../../adapters/postgres/triggers/plan.js';
+import { gapsInWatches } from '../../adapters/postgres/watch-proof.js';
 import type { Client } from '../../src/client/client.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
@@ -13,8 +15,7 @@ import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
 import type { Findings } from './findings.js';
 import { probeKeys } from './network.js';
 
-/** While a trigger was not as it should be, changes may have gone unseen. */
-const INSTALL = 'run "mcdbridge install", and then "mcdbridge verify --all --repair"';
+const INSTALL = 'run "mcdbridge install"';
 const ROUND_TRIP_MS = 5000;
 
 interface Parts {
@@ -34,7 +35,8 @@ export async function checkDatabase(findings: Findings, parts: Parts): Promise<v
       if (ownSession) findings.ok('PostgreSQL', 'gives a session of its own');
       await findings.attempt('schema', 'correct "watch"', async () => {
         const steps = await install(parts.config, { dryRun: true });
-        for (const { reason } of steps) findings.problem('schema', reason, INSTALL);
+        for (const { reason, optional } of steps)
+          findings[optional ? 'warning' : 'problem']('schema', reason, INSTALL);
         if (steps.length === 0) findings.ok('schema', 'mcd and its triggers match the config');
       });
       if (await lookupsCanConnect(findings, parts.postgres)) await checkLookups(findings, db, parts);
@@ -56,31 +58,27 @@ async function lookupsCanConnect(findings: Findings, { url, directUrl }: Postgre
 }
 
 async function checkLookups(findings: Findings, db: Session, { config, source }: Parts): Promise<void> {
-  const tables = await Promise.all(
-    config.watch.map(({ table }) => describeTable(db, table).catch(() => undefined)),
-  );
-  const watched = tables.flatMap((table) => (table ? [table.name, ...table.descendants] : []));
+  const watched = await groupByTable(db, config.watch).catch(() => []);
   // With each placeholder as one odd character, a watch fits a lookup if the lookup would own its keys.
   const watchedKeys = config.watch.flatMap(({ keys }) =>
     keys.map((key) => parseKeyTemplate(key).literals.join('\x01')),
   );
-  for (const { key, query } of config.lookups) {
+  for (const lookup of config.lookups) {
+    const { key, query, ttl = config.cache.defaultTtl } = lookup;
     const part = `lookup ${key}`;
     const pattern = parseKeyTemplate(key);
     await findings.attempt(part, 'correct its query', async () => {
-      const { parameters, tables: read } = await source.check(query);
-      const unwatched = read.filter((name) => !watched.includes(name));
+      const { parameters } = await source.check(query);
       if (parameters > pattern.names.length)
         throw new Error(`the query takes ${parameters} parameters, but the key has ${pattern.names.length}`);
-      if (!watchedKeys.some((watchedKey) => matchKey(pattern, watchedKey))) {
-        findings.problem(part, 'no watch clears its keys', `add a watch with keys: ["${key}"]`);
-      } else if (unwatched.length > 0) {
-        findings.warning(
-          part,
-          `it reads ${unwatched.join(', ')}, which no watch covers`,
-          'watch that too, or rely on the ttl',
-        );
-      } else findings.ok(part, 'its query is valid, and a watch clears its keys');
+      if (!watchedKeys.some((watchedKey) => matchKey(pattern, watchedKey)))
+        return findings.problem(part, 'no watch clears its keys', `add a watch with keys: ["${key}"]`);
+      await db.query('begin read only');
+      const analysis = await analyze(db, query).finally(() => db.query('rollback'));
+      const gaps = gapsInWatches(lookup, analysis, watched);
+      if (gaps.length === 0) return findings.ok(part, 'its query is valid, and a watch clears its keys');
+      const message = `a value may stay stale ${ttl ? `for ${ttl} s` : 'for good'}: ${gaps.join('; ')}`;
+      findings[ttl ? 'warning' : 'problem'](part, message, 'watch that too, or rely on a ttl');
     });
   }
 }

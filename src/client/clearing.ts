@@ -20,11 +20,15 @@ export async function deleteKeys(cluster: Cluster, server: Server, keys: ByteStr
 }
 
 /** Resolves with the refusal if a server answers but will not flush, as `memcached -F` and twemproxy do. */
-export async function flushServer(cluster: Cluster, server: Server): Promise<MemcachedError | undefined> {
+export async function flushServer(
+  cluster: Cluster,
+  server: Server,
+  expiry = 0,
+): Promise<MemcachedError | undefined> {
   for (let attempt = 1; ; attempt++) {
     await cluster.connectionTo(server).send(PROBE);
     try {
-      await cluster.connectionTo(server).send({ verb: 'flush', expiry: 0 });
+      await cluster.connectionTo(server).send({ verb: 'flush', expiry });
       return undefined;
     } catch (error) {
       if (!(error instanceof MemcachedError) || error.codeName === 'TIMEOUT') throw error;

@@ -267,7 +267,7 @@ export class Connection {
       reject(this.#error(reply.codeName, reply.reason));
       return;
     }
-    if (command.verb === 'get' || command.verb === 'read') {
+    if (command.verb === 'get' || (command.verb === 'read' && !command.uncounted)) {
       if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags))) tally.misses++;
       else tally.hits++;
     } else if (command.verb === 'getMany') {

@@ -1,4 +1,6 @@
+import { flushServer } from '../client/clearing.js';
 import type { Client } from '../client/client.js';
+import { ignore } from '../common/deadline.js';
 import type { Key } from '../placement/keys.js';
 import type { Lookups } from './lookups.js';
 
@@ -23,4 +25,19 @@ export function unlessInDoubt<T>(
 ): Promise<T | undefined> {
   if (!lookups?.trust.mustAskAbout(key)) return read();
   return lookups.trust.admits(key).then((admitted) => (admitted ? read() : undefined));
+}
+
+/** Empties every server. One that answers but will not flush is passed over from then on, and this rejects. */
+export async function flushAll({ client, lookups }: Services, expiry = 0): Promise<void> {
+  const { cluster } = client;
+  const flushes = await Promise.allSettled(
+    cluster.servers.map(async (server) => {
+      const refusal = await flushServer(cluster, server, expiry);
+      if (!refusal) return;
+      await lookups?.source.recordRefusedFlush?.(server.name).catch(ignore);
+      await lookups?.trust.check();
+      throw refusal;
+    }),
+  );
+  for (const flush of flushes) if (flush.status === 'rejected') throw flush.reason;
 }

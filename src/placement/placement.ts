@@ -29,9 +29,11 @@ export function withRules<Config extends PlacementRules>(config: Config, rules: 
   return { ...config, ...rulesOf(rules) };
 }
 
-/** The same for rules that differ only in leaving out a default port or weight. */
+/** The same for rules that differ only in leaving out a default port or weight, or in an order that does not count. */
 export function placementId(rules: PlacementRules): string {
-  return JSON.stringify({ ...rulesOf(rules), servers: rules.servers.map(parseServer) });
+  const servers = rules.servers.map((server) => JSON.stringify(parseServer(server)));
+  const orderCounts = rules.distribution === 'modula' && !rules.sortHosts;
+  return JSON.stringify({ ...rulesOf(rules), servers: orderCounts ? servers : servers.sort() });
 }
 
 export function placeAlike(a: PlacementRules, b: PlacementRules): boolean {

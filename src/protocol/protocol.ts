@@ -30,8 +30,8 @@ export type Command =
   | { verb: 'get'; key: ByteString }
   /** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
   | { verb: 'getMany'; keys: ByteString[] }
-  /** The whole item, markers included. With `expiry`, also touches it. */
-  | { verb: 'read'; key: ByteString; expiry?: number }
+  /** The whole item, markers included. With `expiry`, also touches it. Bookkeeping is `uncounted` as a hit or miss. */
+  | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true }
   | StoreCommand
   | { verb: 'delete'; key: ByteString }
   | { verb: 'incr' | 'decr'; key: ByteString; delta: bigint }

@@ -22,11 +22,15 @@ export interface Doubt {
 }
 
 export interface ServerAudit {
+  /** What the active invalidator last wrote there, or is about to. */
+  stamp?: string;
   /** Stale keys that sweeps have left there, and the last such sweep. */
   leftovers?: { which: Leftovers; sweepId: string };
 }
 
 export interface Audit {
+  /** Tells the stamps of this database and placement from others. */
+  stampOwner?: string;
   doubts: Doubt[];
   servers: Record<string, ServerAudit>;
   /** The patterns of the watches and lookups that the database knows of. */
@@ -45,6 +49,8 @@ export interface Auditor {
   readonly closed?: boolean;
   /** Undefined if the database is out of reach. Rejects if it is there, but does not give the answer. */
   audit?(reader: Reader): Promise<Audit | undefined>;
+  /** Has every reader pass the server over. */
+  recordRefusedFlush?(server: string): Promise<unknown>;
 }
 
 export function describeDoubt({ subject, reason, remedy }: Doubt): string {

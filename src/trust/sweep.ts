@@ -5,6 +5,7 @@ import { Cluster } from '../client/cluster.js';
 import { dumpKeys } from '../client/dump.js';
 import { add, read } from '../client/operations.js';
 import type { Server } from '../client/server.js';
+import { ignore } from '../common/deadline.js';
 import type { ByteString } from '../common/write-buffer.js';
 import type { CacheConfig } from '../config/cache.js';
 import { OWN_KEYS } from '../placement/keys.js';
@@ -78,7 +79,8 @@ export async function sweep(
 /** CAS tokens rise with every write, so an item's token tells whether it was written since the first attempt. */
 async function startMark(cluster: Cluster, server: Server, id: string): Promise<bigint | undefined> {
   const route = cluster.routeTo(server, `${OWN_KEYS}sweep:${id}`);
-  await add(route, { value: '', flags: 0, expiry: START_MARK_SECONDS });
+  // A server that is full may refuse it, and needs the sweep all the more.
+  await add(route, { value: '', flags: 0, expiry: START_MARK_SECONDS }).catch(ignore);
   return (await read(route))?.cas;
 }
 

@@ -4,10 +4,13 @@ import { ignore, within } from '../common/deadline.js';
 import { messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import { type Key, keyBytes } from '../placement/keys.js';
+import type { PlacementRules } from '../placement/placement.js';
 import { AUDIT_EVERY_MS, AUDIT_LIFE_MS, type Audit, type Auditor, type Doubt, type Reader } from './audit.js';
 import { CleanNotes } from './clean-notes.js';
 import { KeyPatterns, patternsOf } from './key-patterns.js';
 import { deleteOnce } from './leftovers.js';
+import { StampCheck } from './stamp-check.js';
+import { Stamps } from './stamps.js';
 import { ownsWholeNamespace } from './sweep.js';
 
 /** A frozen server must not keep the news about the others from us. */
@@ -23,11 +26,14 @@ export class Trust {
   #audit: Audit = { doubts: [], servers: {}, patterns: [] };
   #covered: KeyPatterns;
   #doubted: { server?: string; keys: KeyPatterns }[] = [];
+  readonly #stampChecks = new Map<string, StampCheck>();
+  #reported: Doubt[] = [];
   #spotless = true;
   /** When the question was put that the database last answered. */
   #askedAt = Number.NEGATIVE_INFINITY;
   /** When the last check ended, with or without an answer. */
   #checkedAt = Number.NEGATIVE_INFINITY;
+  #checkedRules: PlacementRules | undefined;
   #stopped = false;
   #checking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -66,7 +72,8 @@ export class Trust {
 
   /** Whether the key's value may be read from the cache. Rejects if memcached fails. */
   async admits(key: Key): Promise<boolean> {
-    if (this.#overdue) await this.check();
+    // A check that was under way may have been about other servers.
+    for (let tries = 0; tries < 2 && this.#overdue; tries++) await this.check();
     if (this.#isDoubted(key)) return false;
     const cluster = this.#cluster;
     const leftovers = this.#audit.servers[cluster.serverInUse(key).name]?.leftovers;
@@ -81,7 +88,9 @@ export class Trust {
 
   /** Asks now, unless a check is under way. Never rejects. */
   check(): Promise<void> {
+    const { rules } = this.#cluster;
     this.#checking ??= this.#check().finally(() => {
+      this.#checkedRules = rules;
       this.#checking = undefined;
       this.#checkedAt = performance.now();
       clearTimeout(this.#timer);
@@ -97,11 +106,18 @@ export class Trust {
     clearTimeout(this.#timer);
   }
 
-  /** Before the first check, and after this process has been suspended. */
+  /** For a placement that is going out of use, so that no reader finds its servers clean later on. */
+  async removeNotes(): Promise<void> {
+    await this.#checking;
+    await this.#askServers((server) => this.#notes.remove(server));
+  }
+
+  /** Before the first check, after a change of servers, and after this process has been suspended. */
   get #overdue(): boolean {
     return (
       this.#auditor.audit !== undefined &&
-      performance.now() - this.#checkedAt > AUDIT_EVERY_MS + AUDIT_LIFE_MS
+      (this.#checkedRules !== this.#cluster.rules ||
+        performance.now() - this.#checkedAt > AUDIT_EVERY_MS + AUDIT_LIFE_MS)
     );
   }
 
@@ -114,12 +130,16 @@ export class Trust {
   async #check(): Promise<void> {
     if (!this.#auditor.audit || this.#auditor.closed) return;
     const askedAt = performance.now();
+    if (this.#checkedRules !== this.#cluster.rules) this.#askedAt = Number.NEGATIVE_INFINITY;
     try {
       const audit = await this.#auditor.audit({ ...this.#reader, rules: this.#cluster.rules });
       if (audit) {
-        this.#adopt(audit);
+        // What the database says cannot wait for a slow server.
+        this.#adopt(this.#withStampDoubts(audit), false);
+        await this.#compareStamps(audit);
+        this.#adopt(this.#withStampDoubts(audit));
         this.#askedAt = askedAt;
-        await this.#keepNotes();
+        void this.#keepNotes();
       } else if (this.#askedAt === Number.NEGATIVE_INFINITY) {
         this.#adopt(await this.#readNotes());
       }
@@ -133,8 +153,29 @@ export class Trust {
     }
   }
 
-  #adopt(audit: Audit): void {
-    this.#report(this.#audit.doubts, audit.doubts);
+  async #compareStamps({ stampOwner, servers }: Audit): Promise<void> {
+    if (stampOwner === undefined) return;
+    const stamps = new Stamps(this.#cluster, stampOwner);
+    await this.#askServers((server) =>
+      this.#stampCheck(server.name).compare(stamps, server, servers[server.name]?.stamp),
+    );
+  }
+
+  #withStampDoubts(audit: Audit): Audit {
+    const more = Object.entries(audit.servers).flatMap(([name, { stamp }]) =>
+      this.#stampCheck(name).doubtAbout(name, stamp),
+    );
+    return { ...audit, doubts: [...audit.doubts, ...more] };
+  }
+
+  #stampCheck(server: string): StampCheck {
+    const check = this.#stampChecks.get(server) ?? new StampCheck();
+    this.#stampChecks.set(server, check);
+    return check;
+  }
+
+  #adopt(audit: Audit, final = true): void {
+    if (final) this.#report(audit.doubts);
     if (audit.patterns.join() !== this.#audit.patterns.join())
       this.#covered = new KeyPatterns([...new Set([...audit.patterns, ...patternsOf(this.#reader)])]);
     this.#audit = audit;
@@ -146,7 +187,9 @@ export class Trust {
       audit.doubts.length === 0 && Object.values(audit.servers).every(({ leftovers }) => !leftovers);
   }
 
-  #report(before: Doubt[], now: Doubt[]): void {
+  #report(now: Doubt[]): void {
+    const before = this.#reported;
+    this.#reported = now;
     for (const { subject, reason, remedy } of now) {
       if (!before.some((known) => known.subject === subject && known.reason === reason))
         this.#log.warn({ subject, reason, remedy }, 'passing the cache over, and answering from PostgreSQL');

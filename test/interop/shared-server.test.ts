@@ -359,3 +359,107 @@ test('an older discovery reply is not obeyed, unless the cluster is gone', async
   await until(() => daemon.logs('the list of servers has changed').length);
   expect([await daemon.targets(), await foreign()]).toEqual([['first'], 1000]);
 });
+
+test('a sweep ends with the daemon that it was for', async () => {
+  const { start, on, memcacheds, sql } = await routing();
+  await start(on(0));
+  let [busy, asked] = [true, 0];
+  const servers = await proxyTo(
+    memcacheds[1].port,
+    (text) => text.includes('metadump') && ++asked && busy && 'BUSY\r\n',
+  );
+  const foreign = await share(memcacheds[1]);
+  await (await start({ cache: { servers, exclusive: true } })).stop('SIGTERM');
+  await until(async () => (await sql('select from mcd.placements')).length === 1);
+  busy = false;
+  const [before, since] = [asked, performance.now()];
+  await until(() => performance.now() > since + 500, 'a few more tries to have been due');
+  expect([asked - before < 2, await foreign()]).toEqual([true, 1000]);
+});
+
+test('a daemon with no watch of its own sweeps for the watches that are installed', async () => {
+  const { start, on, memcacheds } = await routing();
+  await (await start(on(0))).stop('SIGTERM');
+  await share(memcacheds[1]);
+  await (await start({ ...on(1), watch: [], lookups: [] })).trusting();
+  expect(await (await start(on(1))).targets()).toEqual(['first']);
+});
+
+test('a placement that is left while PostgreSQL runs is not taken for clean in an outage', async () => {
+  const postgres = stopping(await startPostgres());
+  const { start, on } = await routing({ postgresUrl: postgres.url });
+  const daemon = await start(on(0));
+  await daemon.targets();
+  await daemon.reload(on(1));
+  await Promise.all([daemon.stop('SIGTERM'), postgres.stop()]);
+  expect(await (await start(on(0))).targets()).toEqual(['']);
+});
+
+test('a server that is passed over gets no values, and vouches for no later placement', async () => {
+  const { start, on, memcacheds } = await routing();
+  const daemon = await start(on(0));
+  let busy = true;
+  const address = await proxyTo(
+    memcacheds[1].port,
+    (text) => busy && text.includes('metadump') && 'BUSY\r\n',
+  );
+  await share(memcacheds[1]);
+  await daemon.reload({ cache: { servers: address } });
+  expect([
+    (await agi(daemon.port('agi'), 'mcdget,V,did:new')).MCDRESULT,
+    await memcacheds[1].peek('did:new'),
+  ]).toEqual(['16', undefined]);
+  await daemon.reload({ cache: { servers: address, hash: 'md5' } });
+  busy = false;
+  await daemon.trusting();
+  expect(await daemon.targets()).toEqual(['first']);
+});
+
+test("a standby daemon's server that misses an invalidation is swept", async () => {
+  const { start, on, memcacheds, route, sql } = await routing();
+  await start(on(0));
+  let losing = false;
+  const servers = await proxyTo(
+    memcacheds[1].port,
+    (text) => losing && text.includes('md did:') && 'ERROR\r\n',
+  );
+  const standby = await start({ cache: { servers } });
+  await standby.trusting();
+  await standby.targets();
+  losing = true;
+  await route('second');
+  expect(await sql('select reason from mcd.sweeps')).toEqual([{ reason: 'it has missed invalidations' }]);
+  losing = false;
+  await until(async () => (await standby.targets()).join() === 'second');
+});
+
+test('a server that is full is swept', async () => {
+  const { start, on } = await routing();
+  const daemon = await start(on(0));
+  const full = await ownMemcached({ args: ['-M', '-m', '2', '-I', '512k'] });
+  await full.raw(Array.from({ length: 40_000 }, (_, at) => `set did:${at} 0 0 5\r\nstale\r\n`).join(''));
+  await daemon.reload({ cache: { servers: full.address } });
+  await until(async () => (await full.peek('did:1'))?.value !== 'stale');
+});
+
+test('a flush that is refused through the gateway counts too', async () => {
+  const { start } = await routing();
+  const server = await ownMemcached({ args: ['-F'] });
+  const daemon = await start({ cache: { servers: server.address }, gateway: { flushAll: true } });
+  await share(server);
+  await until(() => daemon.logs('this invalidator is active').length);
+  expect(await exchange({ port: daemon.port('gateway') }, 'flush_all\r\n')).toContain('not allowed');
+  expect([await daemon.cli('status'), await daemon.targets()]).toMatchObject([{ code: 3 }, ['first']]);
+});
+
+test("a program follows a change of its client's servers at once, but not of an order that does not count", async () => {
+  const { start, on, memcacheds, lookups, config } = await routing();
+  const ring = (...indexes) => ({ ...on(...indexes).cache, distribution: 'consistent' });
+  await start({ cache: ring(0, 1) });
+  const client = clientOf(ring(1, 0));
+  const own = new Lookups(client, lookups.source, config.lookups, { log: recordingLog() });
+  await until(async () => (await own.get(own.match('did:1'))) && (await client.get('did:1')));
+  await share(memcacheds[2]);
+  client.setServers(memcacheds[2].address);
+  expect(String(await own.get(own.match('did:1')))).toBe('first');
+});

@@ -244,11 +244,11 @@ test('a logical-replication subscriber', async () => {
   }
 });
 
-test('a renamed column fails writes until install, and a renamed table goes on working', async () => {
+test('a renamed table goes on working, and a renamed column once install has run', async () => {
   const rig = await bridge();
   await expectKeys(rig, [[`alter table routes rename to numbers; truncate numbers`, ['did:100', 'did:200']]]);
   await rig.sql('alter table numbers rename did to number');
-  await expect(rig.sql(`insert into numbers values ('1')`)).rejects.toThrow('column r.did does not exist');
+  await expectKeys(rig, [[`insert into numbers values ('0')`, []]]);
   await install({ ...rig.config, watch: [{ table: 'numbers', keys: ['did:{number}'] }] });
   await expectKeys(rig, [[`insert into numbers values ('1')`, ['did:1']]]);
 });

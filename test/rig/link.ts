@@ -2,20 +2,20 @@ import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 
 /** A TCP server for faults that no real server can be made to show. */
-export async function fakeServer(serve: (socket: Socket) => void) {
+export async function fakeServer(serve: (socket: Socket) => void, listenOn = { host: '127.0.0.1', port: 0 }) {
   const sockets = new Set<Socket>();
   const server = createServer({ noDelay: true }, (socket) => {
     sockets.add(socket.on('error', () => {}).on('close', () => sockets.delete(socket)));
     serve(socket);
   });
-  await once(server.listen(0, '127.0.0.1').unref(), 'listening');
+  await once(server.listen(listenOn).unref(), 'listening');
   const { port } = server.address() as AddressInfo;
   const disconnect = () => {
     for (const socket of sockets) socket.destroy();
   };
   return {
     port,
-    address: `127.0.0.1:${port}`,
+    address: `${listenOn.host}:${port}`,
     disconnect,
     close() {
       server.close();
@@ -27,7 +27,7 @@ export async function fakeServer(serve: (socket: Socket) => void) {
 /** The network between a client and a real server, with a hand on the cable. `intercept` may answer in its place. */
 export async function startLink(
   targetPort: number,
-  { replyBytesPerMs = 0, intercept = (_request: string): string | false => false } = {},
+  { replyBytesPerMs = 0, listenOn = undefined, intercept = (_request: string): string | false => false } = {},
 ) {
   const open = new Set<{ silent: boolean }>();
   const upstreams = new Set<Socket>();
@@ -53,7 +53,7 @@ export async function startLink(
       );
     client.on('close', () => pass(() => upstream.end()));
     upstream.on('close', () => pass(() => client.end()));
-  });
+  }, listenOn);
   return {
     ...server,
     /** The open connections lose everything from now on, their closing too. New ones work. */

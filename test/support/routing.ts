@@ -16,9 +16,9 @@ export async function routing(options = {}) {
     ...options,
   });
   const on = (...indexes) => ({ cache: { servers: indexes.map((at) => rig.memcacheds[at].address) } });
-  async function start(changes = {}) {
+  async function start(changes = {}, options = {}) {
     const file = writeConfig({ ...rig.written, ...changes });
-    const daemon = stopping(await startDaemon(file));
+    const daemon = stopping(await startDaemon(file, options));
     const outcomes = () => daemon.logs('reload').map(({ msg, error }) => error ?? msg);
     const controls = Object.assign(daemon, {
       file,

@@ -6,8 +6,8 @@ import { type MemcachedError, messageOf, SetupError } from '../../../src/common/
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
-import { patternsOf } from '../../../src/trust/key-patterns.js';
-import { queryRow, Session, sessionUrl } from '../connect.js';
+import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
+import { LOCKS, queryRow, Session, sessionUrl } from '../connect.js';
 import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
 import { Drain } from './drain.js';
@@ -16,6 +16,7 @@ import { type Entry, Outbox } from './outbox.js';
 import { Pace } from './pace.js';
 import { Placements } from './placements.js';
 import { Registration } from './registration.js';
+import { Stamper } from './stamper.js';
 import { Sweeper } from './sweeper.js';
 import { Vacuum } from './vacuum.js';
 import { Wakeups } from './wakeups.js';
@@ -34,6 +35,9 @@ const SESSION_SETTINGS = `
   set enable_seqscan = off; set enable_bitmapscan = off; set enable_hashjoin = off; set enable_mergejoin = off;
   set plan_cache_mode = force_generic_plan; set jit = off; set extra_float_digits = 1;
   set synchronous_commit = off; set statement_timeout = ${QUERY_TIMEOUT_MS}`;
+
+// While an `install` is under way, the seals are its to change.
+const INSPECT_SEALS = `select mcd.inspect_seals() where pg_try_advisory_xact_lock_shared(${LOCKS.install})`;
 
 export interface InvalidatorOptions {
   postgres: PostgresConfig;
@@ -67,7 +71,7 @@ export class Invalidator {
     this.#url = sessionUrl(options.postgres);
     this.#log = options.log ?? silentLogger;
     this.#cluster = new Cluster({ ...options.cache, failover: false });
-    this.#registration = new Registration(options.cache, patternsOf(options));
+    this.#registration = new Registration(options);
   }
 
   /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */
@@ -191,9 +195,13 @@ export class Invalidator {
     const vacuum = new Vacuum(this.#url, this.#log, session.signal);
     const sweeper = new Sweeper(db, placements, this.#log, session);
     await placements.refresh();
+    const stamper = await Stamper.start(db, placements, this.#log);
+    await stamper.stampAll();
     await drain.resume();
     await sweeper.startDue();
     repeat(PLACEMENTS_POLL_MS, session, () => placements.refresh().then(() => sweeper.startDue()));
+    repeat(AUDIT_EVERY_MS, session, () => stamper.stampAll());
+    repeat(AUDIT_EVERY_MS, session, () => db.query(INSPECT_SEALS).then(ignore));
     this.state = 'active';
     this.#log.info({}, 'this invalidator is active');
 

@@ -8,13 +8,14 @@ import type { Logger } from '../../../src/common/log.js';
 import type { ByteString } from '../../../src/common/write-buffer.js';
 import { type PlacementRules, serverNames, withRules } from '../../../src/placement/placement.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
-import { type Queryable, queryRow } from '../connect.js';
+import type { Queryable } from '../connect.js';
+import { recordRefusedFlush } from '../refused-flush.js';
 import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
 import type { Entry } from './outbox.js';
 import { IN_USE, type PlacementSettings, type Registration } from './registration.js';
 
 const READ = `
-  select id, rules, trusted, settings, rules = $1 as own, case when rules = $1 then true else ${IN_USE} end as "inUse",
+  select id, rules, md5(rules::text) as digest, trusted, settings, rules = $1 as own, case when rules = $1 then true else ${IN_USE} end as "inUse",
          array(select server from mcd.servers where placement = p.id) as known,
          array(select server from mcd.servers where placement = p.id and leftovers is not null
                union select server from mcd.sweeps where placement = p.id) as unclean
@@ -32,14 +33,6 @@ const DISTRUST = `
   insert into mcd.sweeps (placement, server, reason, kept_by)
   select placement, server, 'it has missed invalidations', '[]' from mcd.servers where server = $1 and placement = any ($2)`;
 
-const FLUSH_REFUSED = `
-  with added as (
-    insert into mcd.sweeps (placement, server, reason, kept_by, not_before)
-    select placement, server, $2, '[]', 'infinity' from mcd.servers s where server = $1 and not exists (
-      select from mcd.sweeps where (placement, server, not_before) = (s.placement, s.server, 'infinity'))
-    returning id)
-  select exists (select from added) as "isNews"`;
-
 const FLUSHED = `
   with settled as (delete from mcd.sweeps where server = $1 and not_before = 'infinity')
   update mcd.servers set leftovers = null, leftovers_since = null where server = $1 and leftovers is not null`;
@@ -51,6 +44,7 @@ interface Row {
   settings: PlacementSettings | null;
   own: boolean;
   inUse: boolean;
+  digest: string;
   /** The servers that have a row in mcd.servers. */
   known: string[];
   unclean: string[];
@@ -61,6 +55,10 @@ export interface PlacementInUse {
   own: boolean;
   cluster: Cluster;
   settings: PlacementSettings | null;
+  /** Of its rules. */
+  digest: string;
+  /** Aborted when it goes out of use, or claims less than it did. */
+  claim: AbortController;
 }
 
 export class Placements {
@@ -103,6 +101,10 @@ export class Placements {
       await this.#db.query('delete from mcd.placements where id = any ($1)', [abandoned.map(({ id }) => id)]);
     this.inUse = this.inUse.filter((placement) => {
       const row = live.find(({ id }) => id === placement.id);
+      if (!row || (placement.settings?.exclusive && !row.settings?.exclusive)) {
+        placement.claim.abort();
+        placement.claim = new AbortController();
+      }
       if (row) placement.settings = row.settings;
       else if (!placement.own) void placement.cluster.close();
       return row;
@@ -111,7 +113,7 @@ export class Placements {
 
   /** A server that does not answer at once loses its trust instead of holding anyone up. */
   async clearElsewhere(entries: Entry[], courier: Courier): Promise<void> {
-    for (const { id, cluster } of this.#others()) {
+    for (const { cluster } of this.#others()) {
       const theirs = { ...courier, cluster };
       const deletes = entries.map(
         (entry): Entry => (entry.op === 'flush' ? entry : { ...entry, op: 'delete' }),
@@ -119,7 +121,8 @@ export class Placements {
       const clearing = [...sortByServer(deletes, theirs)].map(async ([server, all]) => {
         const jobs = all.filter(({ key }) => !this.#isOurs(server.name, key, cluster));
         if (jobs.length === 0 || (await deliverPromptly(server, jobs, theirs))) return;
-        await this.#db.query(DISTRUST, [server.name, [id]]);
+        // Not only this placement: a newer one may have taken its word for the keys that they share.
+        await this.distrustElsewhere(server.name);
       });
       await Promise.all(clearing);
     }
@@ -134,15 +137,13 @@ export class Placements {
   async flushed(server: string, refusal: MemcachedError | undefined): Promise<void> {
     if (!refusal) return void (await this.#db.query(FLUSHED, [server]));
     this.#log.error({ server, error: refusal.reason }, 'memcached refuses a flush');
-    const { isNews } = await queryRow<{ isNews: boolean }>(this.#db, FLUSH_REFUSED, [
-      server,
-      'it has refused a flush',
-    ]);
-    if (isNews) this.#refusalKnown = sleep(2 * AUDIT_EVERY_MS, undefined, { ref: false });
+    if (await recordRefusedFlush(this.#db, server))
+      this.#refusalKnown = sleep(2 * AUDIT_EVERY_MS, undefined, { ref: false });
     await this.#refusalKnown;
   }
 
   async close(): Promise<void> {
+    for (const { claim } of this.inUse) claim.abort();
     await Promise.all(this.#others().map(({ cluster }) => cluster.close()));
   }
 
@@ -150,13 +151,15 @@ export class Placements {
     return this.inUse.filter(({ own }) => !own);
   }
 
-  #open({ id, own, rules, settings }: Row): PlacementInUse {
+  #open({ id, own, rules, settings, digest }: Row): PlacementInUse {
     const { config } = this.#cluster;
     const protocol = settings?.protocol ?? config.protocol;
     return {
       id,
       own,
       settings,
+      digest,
+      claim: new AbortController(),
       cluster: own ? this.#cluster : new Cluster({ ...withRules(config, rules), protocol }),
     };
   }

@@ -1,8 +1,11 @@
 // A daemon tells the database how it places keys. Only a lock shows that it still runs, since rows outlive it,
 // and are copied with the database.
 import type { CacheConfig } from '../../../src/config/cache.js';
+import type { Lookup, Watch } from '../../../src/config/schema.js';
 import { rulesOf, serverNames } from '../../../src/placement/placement.js';
+import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCK_SPACE, type Queryable, THIS_DATABASE } from '../connect.js';
+import { lookupDefinition, ownersOf } from '../seals/subjects.js';
 
 const PLACEMENT_LOCKS = LOCK_SPACE + 1;
 const lockKey = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
@@ -24,10 +27,13 @@ export class Registration {
   readonly rules: string;
   readonly #settings: PlacementSettings;
 
-  constructor(
-    readonly cache: CacheConfig,
-    patterns: string[],
-  ) {
+  readonly cache: CacheConfig;
+  readonly #lookups: Lookup[];
+
+  constructor({ cache, watch, lookups = [] }: { cache: CacheConfig; watch?: Watch[]; lookups?: Lookup[] }) {
+    this.cache = cache;
+    this.#lookups = lookups;
+    const patterns = patternsOf({ watch, lookups });
     this.rules = JSON.stringify(rulesOf(cache));
     this.#settings = { exclusive: cache.exclusive, protocol: cache.protocol, patterns };
   }
@@ -40,6 +46,22 @@ export class Registration {
     await db.query('begin; set local synchronous_commit = local');
     await this.renew(db);
     await db.query('commit');
+    await this.#recordNewLookups(db);
+  }
+
+  /** A lookup can be added with no `install`. Its query is noted all the same, so that an edit will be noticed. */
+  async #recordNewLookups(db: Queryable): Promise<void> {
+    const seals = [...ownersOf(this.#lookups)].map(([subject, lookup]) => ({
+      subject,
+      patterns: [lookup.key],
+      definitions: [lookupDefinition(lookup)],
+    }));
+    await db.query(
+      `insert into mcd.seals (subject, patterns, definitions)
+       select subject, patterns, definitions from jsonb_populate_recordset(null::mcd.seals, $1)
+       where subject not in (select subject from mcd.seals) on conflict do nothing`,
+      [JSON.stringify(seals)],
+    );
   }
 
   async renew(db: Queryable): Promise<void> {

@@ -18,6 +18,8 @@ const READ_DUE = `
   select id, placement, server, patterns, kept_by as "keptBy" from mcd.sweeps
   where server is not null and not_before <= now() order by not_before`;
 
+const WATCHED_PATTERNS = `select unnest(patterns) as pattern from mcd.seals where subject like 'table %'`;
+
 /** What an earlier sweep left stays, unless this one has dealt with every pattern. */
 const FINISH = `
   with done as (delete from mcd.sweeps where id = any ($3))
@@ -67,9 +69,13 @@ export class Sweeper {
   }
 
   async #sweep(placement: PlacementInUse, server: string, rows: Row[]): Promise<void> {
-    const { signal } = this.session;
+    const { signal } = placement.claim;
     const cache = { ...placement.cluster.config, exclusive: placement.settings?.exclusive ?? false };
-    const order = orderFor(rows, placement.settings?.patterns ?? []);
+    const watched = await this.db.query<{ pattern: string }>(WATCHED_PATTERNS);
+    const order = orderFor(rows, [
+      ...(placement.settings?.patterns ?? []),
+      ...watched.map(({ pattern }) => pattern),
+    ]);
     try {
       const { deleted, leftovers } = await sweep(cache, server, order, signal);
       const thorough =
@@ -82,7 +88,8 @@ export class Sweeper {
           'a server does not list its keys, so each is deleted when it is first read',
         );
     } catch (error) {
-      if (!(error instanceof MemcachedError) || signal.aborted) throw error;
+      if (signal.aborted) return;
+      if (!(error instanceof MemcachedError)) throw error;
       this.log.warn({ server, error: error.reason }, 'cannot sweep a server yet; lookups pass it over');
       await sleep(RETRY_MS, undefined, { signal }).catch(ignore);
     }

@@ -4,7 +4,7 @@ import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
 import { store } from '../../../src/client/operations.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import { reaches } from '../../../src/common/peers.js';
-import { readValue, type Services } from '../../../src/lookups/services.js';
+import { flushAll, readValue, type Services } from '../../../src/lookups/services.js';
 import { parseServer } from '../../../src/placement/address.js';
 import { MAX_UINT64, type StoreMode } from '../../../src/protocol/protocol.js';
 import { type Answer, printable } from './messages.js';
@@ -49,7 +49,7 @@ export async function answer(query: Buffer, password: Buffer, services: Services
         refused(error, '-1'),
       );
     case 'flush':
-      await client.flushAll();
+      await flushAll(services);
       return bool(true);
     case 'stats':
       return stats(services);

@@ -8,6 +8,8 @@ export interface Column {
   typeId: string;
   /** Whether its text depends on settings such as TimeZone. True for any type not known to be plain. */
   styled: boolean;
+  /** For a virtual generated column, which a trigger has to compute: its expression, and the columns in that. */
+  virtual: { expression: string; type: string; inputs: string[] } | null;
 }
 
 export interface Table {
@@ -21,6 +23,13 @@ export interface Table {
   descendants: string[];
 }
 
+// Such an expression can hold only built-in functions and types.
+const VIRTUAL = `
+  select json_build_object('expression', pg_get_expr(adbin, adrelid), 'type', format_type(a.atttypid, a.atttypmod), 'inputs', array(
+    select attname from pg_depend join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
+    where (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, adrelid) and attnum <> adnum order by attnum))
+  from pg_attrdef d where (adrelid, adnum) = (a.attrelid, a.attnum)`;
+
 const DESCRIBE = `
   with recursive family (oid) as (
     select inhrelid from pg_inherits where inhparent = $1
@@ -33,8 +42,9 @@ const DESCRIBE = `
          array(select format('%s.%I', relnamespace::regnamespace, relname)
                from pg_class join family using (oid) where relkind in ('r', 'p') order by 1) as descendants,
          (select coalesce(json_agg(json_build_object('name', attname, 'typeId', atttypid, 'styled',
-                                                     atttypid <> all (${PLAIN_TYPES}))), '[]')
-          from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
+                                                     atttypid <> all (${PLAIN_TYPES}) or attgenerated = 'v',
+                                                     'virtual', case when attgenerated = 'v' then (${VIRTUAL}) end)), '[]')
+          from pg_attribute a where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
   from pg_class c where oid = $1 and relkind in ('r', 'p')`;
 
 /** Finds a table by the rules of SQL or, failing that, by its exact name without quotes. */

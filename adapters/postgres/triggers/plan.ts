@@ -27,7 +27,7 @@ interface InstalledTrigger {
   cloned: boolean;
 }
 
-interface InstalledFunction extends TriggerFunction {
+interface InstalledFunction extends Omit<TriggerFunction, 'statement'> {
   name: string;
   /** Whether anyone but its owner may execute it. */
   shared: boolean;
@@ -35,7 +35,28 @@ interface InstalledFunction extends TriggerFunction {
 
 const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and p.proname ~ '^watch_.*_[0-9a-f]{8}_[a-z]+$'`;
 
-export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Step[]> {
+export interface TableWatches {
+  table: Table;
+  watches: Watch[];
+}
+
+export interface WatchedTable extends TableWatches {
+  /** What the names of its triggers have in common. */
+  tag: string;
+  /** The columns that its triggers name. */
+  keyColumns: string[];
+  /** Whether the plan changes one of its triggers. */
+  touched: boolean;
+  /** Whether its triggers are there now, and queue the keys that they should. */
+  wasWorking: boolean;
+}
+
+/** The functions of a table that `wasMigrated` are made anew, since sessions may hold plans for its old columns. */
+export async function planTriggers(
+  db: Queryable,
+  watches: Watch[],
+  wasMigrated = (_table: string) => false,
+): Promise<{ steps: Step[]; tables: WatchedTable[] }> {
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
   const functions = await db.query<InstalledFunction>(
     `select proname as name, prosrc as body, coalesce(proconfig, '{}') as settings,
@@ -50,22 +71,29 @@ export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Ste
   );
 
   const steps: Step[] = [];
+  const tables: WatchedTable[] = [];
   const wantedFunctions = new Set<string>();
   const wantedTriggers = new Set<string>();
-  for (const [table, tableWatches] of await groupByTable(db, watches)) {
+  for (const { table, watches: tableWatches } of await groupByTable(db, watches)) {
     // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
     const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
     const stem = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}`;
-    const wanted = triggerFunctions(table, tableWatches, encoding);
+    const { functions: wanted, columns: keyColumns } = triggerFunctions(table, tableWatches, encoding);
+    const before = steps.length;
+    let wasWorking = true;
     for (const trigger of triggersFor(table, tag)) {
       const name = `${stem}_${trigger.kind}`;
       const current = functions.find((candidate) => candidate.name === name);
       if (!wantedFunctions.has(name))
-        steps.push(...ensureFunction(name, trigger, wanted[trigger.kind], current));
+        steps.push(...ensureFunction(name, trigger, wanted[trigger.kind], current, wasMigrated(table.name)));
       wantedFunctions.add(name);
       wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
-      steps.push(...ensureTrigger(trigger, name, installed));
+      const mending = ensureTrigger(trigger, name, installed);
+      steps.push(...mending);
+      wasWorking &&= mending.length === 0 && current?.body.includes(wanted[trigger.kind].statement) === true;
     }
+    const touched = steps.slice(before).some(({ lock }) => lock);
+    tables.push({ table, watches: tableWatches, tag, keyColumns, touched, wasWorking });
   }
 
   const surplusTriggers = installed
@@ -81,16 +109,16 @@ export async function planTriggers(db: Queryable, watches: Watch[]): Promise<Ste
       reason: `function mcd.${name} is no longer needed`,
       sql: `drop function mcd.${name}();`,
     }));
-  return [...surplusTriggers, ...surplusFunctions, ...steps];
+  return { steps: [...surplusTriggers, ...surplusFunctions, ...steps], tables };
 }
 
-async function groupByTable(db: Queryable, watches: Watch[]): Promise<Iterable<[Table, Watch[]]>> {
-  const groups = new Map<string, [Table, Watch[]]>();
+export async function groupByTable(db: Queryable, watches: Watch[]): Promise<TableWatches[]> {
+  const groups = new Map<string, TableWatches>();
   for (const watch of watches) {
     const table = await describeTable(db, watch.table);
-    groups.set(table.name, [table, [...(groups.get(table.name)?.[1] ?? []), watch]]);
+    groups.set(table.name, { table, watches: [...(groups.get(table.name)?.watches ?? []), watch] });
   }
-  return groups.values();
+  return [...groups.values()];
 }
 
 /**
@@ -159,11 +187,12 @@ function ensureFunction(
   name: string,
   { kind, table }: WantedTrigger,
   wanted: TriggerFunction,
-  current?: InstalledFunction,
+  current: InstalledFunction | undefined,
+  renew: boolean,
 ): Step[] {
   const label = `the ${kind} function of ${table}`;
   const makePrivate = `select mcd.make_private('mcd.${name}()');`;
-  if (current?.body === wanted.body && spelling(current.settings) === spelling(wanted.settings))
+  if (!renew && current?.body === wanted.body && spelling(current.settings) === spelling(wanted.settings))
     return current.shared ? [{ reason: `${label} is granted to other roles`, sql: makePrivate }] : [];
 
   const { body, settings } = wanted;

@@ -1,0 +1,41 @@
+import type { Session } from '../connect.js';
+import { nodesIn } from './node-tree.js';
+import { findPaths, type Path } from './paths.js';
+import { readQueryTree } from './query-tree.js';
+import { findRoutineInputs, type RoutineInputs } from './routines.js';
+import { findScans } from './scans.js';
+
+const PARAM_EXTERN = 0;
+
+/** All that a query's result depends on. */
+export interface Analysis extends RoutineInputs {
+  parameters: number;
+  /** One for each mention of a table, in views too. */
+  paths: Path[];
+  views: string[];
+  /** Whether a column that is added to a table may join the result. */
+  readsEveryColumn: boolean;
+}
+
+/** To be called in a transaction. Rejects if the query is not valid. */
+export async function analyze(db: Session, sql: string): Promise<Analysis> {
+  const tree = await readQueryTree(db, sql);
+  const nodes = [...nodesIn(tree.query)];
+  const { scans, systemColumns } = findScans(tree);
+  const inputs = await findRoutineInputs(db, tree, sql);
+  if (systemColumns) inputs.unwatchable.push('a system column');
+  if (nodes.some(({ type }) => type === 'TABLESAMPLECLAUSE')) inputs.unwatchable.push('TABLESAMPLE');
+  const parameters = nodes.filter(
+    (node) => node.type === 'PARAM' && node.number('paramkind') === PARAM_EXTERN,
+  );
+  return {
+    ...inputs,
+    parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),
+    paths: findPaths(scans),
+    views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),
+    readsEveryColumn:
+      nodes.some(
+        (node) => (node.type === 'VAR' && node.number('varattno') === 0) || node.flag('isNatural'),
+      ) || /\*\s*(,|\)|from\b)|\btable\b/i.test(sql.replace(/count\s*\(\s*\*/gi, '')),
+  };
+}

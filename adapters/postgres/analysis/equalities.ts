@@ -1,0 +1,141 @@
+// Finds out which rows of a table an equality rules out. Whatever is not understood here rules out none.
+import type { Node } from './node-tree.js';
+import type { QueryTree } from './query-tree.js';
+import { type ColumnTerm, type Likeness, Scope, type Wrap } from './scope.js';
+
+const PARAM_EXTERN = 0;
+const builtIn = (names: string) => new Set(names.split(' ').map((name) => `pg_catalog.${name}`));
+const TEXTS = builtIn('text varchar');
+const INTEGERS = builtIn('int2 int4 int8');
+/** Equal values of one of these have one text. */
+const SPELLED_ONE_WAY = builtIn('bpchar uuid bool date timestamp timestamptz inet bytea macaddr anyenum');
+const CASE_FUNCTIONS = new Map<string | undefined, Wrap>([
+  ['pg_catalog.lower', 'lower'],
+  ['pg_catalog.upper', 'upper'],
+]);
+
+/** One side of an equality. */
+export interface Operand {
+  expression: Node | undefined;
+  scope: Scope;
+}
+
+/** A column reference or a parameter, once the casts that change nothing are taken off. */
+interface Bare {
+  node: Node;
+  type: string;
+  wrap?: Wrap;
+}
+
+export class Equalities {
+  constructor(readonly tree: QueryTree) {}
+
+  /** The two sides, if this is an equality that holds for no NULL. */
+  sidesOf(test: Node | undefined): [Node, Node] | undefined {
+    if (test?.type !== 'OPEXPR' || !this.tree.equalities.has(test.number('opno'))) return undefined;
+    const [left, right] = test.nodes('args');
+    return left && right && !this.tree.looseCollations.has(test.number('inputcollid'))
+      ? [left, right]
+      : undefined;
+  }
+
+  /** Whether an operand is a column or a parameter as it is. */
+  isUnconverted(operand: Node): boolean {
+    const bare = this.#bare(operand);
+    return bare !== undefined && !bare.wrap;
+  }
+
+  /** Records that rows behind `filtered` count only if equal to `by`. `mayFilter` says which FROM items the test can thin out. */
+  record(test: Node, filtered: Operand, by: Operand, mayFilter: (index: number) => boolean): void {
+    const operator = this.tree.equalities.get(test.number('opno')) ?? '';
+    const given = this.#bare(by.expression);
+    for (const own of this.#columnsBehind(filtered, mayFilter)) {
+      if (given?.node.type === 'PARAM') {
+        const likeness = likenessOf(own, this.#bare(filtered.expression)?.type ?? '', given);
+        const parameter = given.node.number('paramid') - 1;
+        if (likeness && given.node.number('paramkind') === PARAM_EXTERN)
+          own.scan.anchors.push({ column: own.column, parameter, likeness });
+      } else {
+        const [other] = this.#columnsBehind(by);
+        if (other && other.scan !== own.scan) own.scan.joins.push({ own, other, operator });
+      }
+    }
+  }
+
+  /**
+   * Follows a reference through joins, views and subqueries. With `mayFilter`, it gives the columns by which rows can be
+   * left out. Without, it gives the one column that all of the reference's values come from.
+   */
+  #columnsBehind({ expression, scope }: Operand, mayFilter?: (index: number) => boolean): ColumnTerm[] {
+    const bare = this.#bare(expression);
+    if (bare?.node.type !== 'VAR') return [];
+    const [levels, index, number] = [
+      bare.node.number('varlevelsup'),
+      bare.node.number('varno'),
+      bare.node.number('varattno'),
+    ];
+    if (number < 1 || (mayFilter && levels > 0)) return [];
+    const home = scope.up(levels);
+    const [aliases, source] = [home.aliases(index), home.sources.get(index)];
+    let terms: ColumnTerm[] = [];
+    if (aliases) terms = this.#columnsBehind({ expression: aliases[number - 1], scope: home }, mayFilter);
+    else if (mayFilter?.(index) === false) terms = [];
+    else if (source instanceof Scope) terms = this.#columnsOfOutput(source, number, mayFilter !== undefined);
+    else if (source?.relation.columns[number])
+      terms = [{ scan: source, column: source.relation.columns[number] }];
+    return bare.wrap
+      ? terms.filter(({ wrap }) => !wrap).map((term) => ({ ...term, wrap: bare.wrap }))
+      : terms;
+  }
+
+  #columnsOfOutput(scope: Scope, number: number, toFilter: boolean): ColumnTerm[] {
+    const target = scope.output(number);
+    if (!target || (toFilter && !scope.canFilterBy(target))) return [];
+    const expression = target.node('expr');
+    if (!scope.isSetOperation)
+      return this.#columnsBehind({ expression, scope }, toFilter ? () => true : undefined);
+    if (!toFilter) return [];
+    const type = this.#bare(expression)?.type;
+    const branches = [...scope.sources.values()].filter((source) => source instanceof Scope);
+    // A branch of another type is converted on its way out.
+    return branches
+      .flatMap((branch) => this.#columnsOfOutput(branch, number, true))
+      .filter(
+        ({ column, wrap }) =>
+          !wrap && (column.type === type || (TEXTS.has(column.type) && TEXTS.has(type ?? ''))),
+      );
+  }
+
+  #bare(node: Node | undefined): Bare | undefined {
+    if (!node) return undefined;
+    const { types, routines } = this.tree;
+    if (node.type === 'VAR' || node.type === 'PARAM')
+      return { node, type: types.get(node.number('vartype') || node.number('paramtype')) ?? '' };
+    const [argument, ...more] = node.type === 'FUNCEXPR' ? node.nodes('args') : [node.node('arg')];
+    const inner = more.length === 0 ? this.#bare(argument) : undefined;
+    if (!inner) return undefined;
+    const result = types.get(node.number('resulttype')) ?? '';
+    if (node.type === 'RELABELTYPE')
+      return result === inner.type || (TEXTS.has(result) && TEXTS.has(inner.type)) ? inner : undefined;
+    if (inner.wrap) return undefined;
+    if (node.type === 'COERCEVIAIO')
+      return TEXTS.has(result) &&
+        node.node('arg')?.type === 'VAR' &&
+        (INTEGERS.has(inner.type) || inner.type === 'pg_catalog.uuid')
+        ? { ...inner, wrap: 'text' }
+        : undefined;
+    const wrap = CASE_FUNCTIONS.get(routines.get(node.number('funcid'))?.name);
+    return wrap && TEXTS.has(inner.type) ? { ...inner, wrap } : undefined;
+  }
+}
+
+/** `type` is that of the reference to the column. */
+function likenessOf({ wrap }: ColumnTerm, type: string, parameter: Bare): Likeness | undefined {
+  const both = (types: Set<string>) => types.has(type) && types.has(parameter.type);
+  if (parameter.wrap || wrap === 'lower' || wrap === 'upper') return 'case';
+  if (wrap === 'text') return TEXTS.has(parameter.type) ? 'exact' : undefined;
+  if (both(TEXTS) || both(INTEGERS)) return 'exact';
+  if (type !== parameter.type) return undefined;
+  if (type.endsWith('.citext')) return 'case';
+  return type === 'pg_catalog.numeric' ? 'number' : SPELLED_ONE_WAY.has(type) ? 'exact' : undefined;
+}

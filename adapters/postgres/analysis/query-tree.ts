@@ -1,0 +1,118 @@
+// Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
+import { randomBytes } from 'node:crypto';
+import type { Session } from '../connect.js';
+import { asSubquery } from '../subquery.js';
+import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
+
+/** Objects that come with PostgreSQL have lower numbers. */
+const FIRST_USER_OID = 16384;
+
+export interface Attribute {
+  name: string;
+  /** For a domain, the type under it. */
+  type: string;
+}
+
+export interface Relation {
+  /** Qualified and quoted, as are all names here but those of columns. */
+  name: string;
+  /** As in pg_class.relkind. */
+  kind: string;
+  builtIn: boolean;
+  /** By their numbers. */
+  columns: Record<number, Attribute>;
+}
+
+export interface Routine {
+  oid: number;
+  name: string;
+  builtIn: boolean;
+}
+
+export interface QueryTree {
+  /** With names resolved and views expanded. */
+  query: Node;
+  relations: Map<number, Relation>;
+  routines: Map<number, Routine>;
+  /** The type under each domain, and any other type's own name. An enum is `anyenum`. */
+  types: Map<number, string>;
+  /** Only those that are the equality of some ordering, as they are written in SQL. */
+  equalities: Map<number, string>;
+  /** Those under which different bytes can be equal. */
+  looseCollations: Set<number>;
+}
+
+const baseType = (oid: string) => `(
+  with recursive under as (
+    select oid, typbasetype, typtype from pg_type where oid = ${oid}
+    union all select t.oid, t.typbasetype, t.typtype from pg_type t join under on t.oid = under.typbasetype)
+  select oid from under where typtype <> 'd')`;
+
+const typeName = (oid: string) =>
+  `(select format('%s.%I', typnamespace::regnamespace, typname) from pg_type where oid = ${baseType(oid)})`;
+
+const DESCRIBE = `select
+  (select json_agg(json_build_array(c.oid::int8, json_build_object(
+     'name', format('%s.%I', relnamespace::regnamespace, relname), 'kind', relkind, 'builtIn', c.oid < ${FIRST_USER_OID},
+     'columns', (select coalesce(json_object_agg(attnum, json_build_object('name', attname, 'type', ${typeName('atttypid')})), '{}')
+                 from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped))))
+   from pg_class c where c.oid = any ($1)) as relations,
+  (select json_agg(json_build_array(oid::int8, json_build_object(
+     'oid', oid::int8, 'name', format('%s.%I', pronamespace::regnamespace, proname), 'builtIn', oid < ${FIRST_USER_OID})))
+   from pg_proc where oid = any ($2)) as routines,
+  (select json_agg(json_build_array(given::int8, case when (select typtype from pg_type where oid = ${baseType('given')}) = 'e'
+                                                 then 'pg_catalog.anyenum' else ${typeName('given')} end))
+   from unnest($3::oid[]) given) as types,
+  (select json_agg(json_build_array(oid::int8, format('operator(%s.=)', oprnamespace::regnamespace)))
+   from pg_operator where oid = any ($4) and oprname = '=' and oprcanmerge
+     and (select proisstrict from pg_proc where oid = oprcode)) as equalities,
+  (select json_agg(oid::int8) from pg_collation where not collisdeterministic) as "looseCollations"`;
+
+interface Described {
+  relations: [number, Relation][] | null;
+  routines: [number, Routine][] | null;
+  types: [number, string][] | null;
+  equalities: [number, string][] | null;
+  looseCollations: number[] | null;
+}
+
+/** To be called in a transaction, which may be read-only, and goes on if this rejects. Runs nothing of the query. */
+export async function readQueryTree(db: Session, sql: string): Promise<QueryTree> {
+  const query = await parse(db, sql);
+  const nodes = [...nodesIn(query)];
+  const numbers = (...fields: string[]) => [
+    ...new Set(nodes.flatMap((node) => fields.map((field) => node.number(field))).filter(Boolean)),
+  ];
+  const [found] = await db.query<Described>(DESCRIBE, [
+    numbers('relid'),
+    numbers('funcid', 'opfuncid', 'aggfnoid', 'winfnoid'),
+    numbers('vartype', 'paramtype', 'resulttype'),
+    numbers('opno'),
+  ]);
+  return {
+    query,
+    relations: new Map(found?.relations),
+    routines: new Map(found?.routines),
+    types: new Map(found?.types),
+    equalities: new Map(found?.equalities),
+    looseCollations: new Set(found?.looseCollations),
+  };
+}
+
+/** Any role may have the server print the tree. It goes to the server's log too. */
+async function parse(db: Session, sql: string): Promise<Node> {
+  const name = `mcd_${randomBytes(8).toString('hex')}`;
+  await db.query(`savepoint parsing; set local client_min_messages = log;
+    set local debug_pretty_print = off; set local debug_print_rewritten = on`);
+  try {
+    db.lastNoticeDetail = undefined;
+    await db.query(`prepare ${name} as select * from ${asSubquery(sql)}`);
+    const [wrapper] = nodesIn(parseNodeTree(db.lastNoticeDetail ?? ''));
+    const query = wrapper?.nodes('rtable')[0]?.node('subquery');
+    await db.query(`deallocate ${name}`);
+    if (!query) throw new Error('PostgreSQL did not give its parse tree');
+    return query;
+  } finally {
+    await db.query('rollback to savepoint parsing; release savepoint parsing');
+  }
+}

@@ -1,0 +1,101 @@
+// What the functions in a query may depend on besides their arguments.
+import type { Queryable } from '../connect.js';
+import { nodesIn } from './node-tree.js';
+import type { QueryTree } from './query-tree.js';
+
+const CLOCK_FUNCTIONS =
+  /^(now|(clock|statement|transaction)_timestamp|timeofday|current_(date|time|timestamp)|localtime(stamp)?)$/;
+const CLOCK_WORDS =
+  /'\s*(now|today|tomorrow|yesterday)\b[^']*'|\b(current_(date|time|timestamp)|localtime(stamp)?)\b/i;
+/** Stable by PostgreSQL's word, yet they read tables, the catalog or the session. */
+const PRYING_FUNCTIONS =
+  /^(pg_(?!sleep|typeof|size_|input_)|has_|to_reg|lo_|txid_|inet_(client|server)|current_|session_user|system_user|enum_(range|first|last)|ts_(stat|rewrite)|format_type|row_security)|_to_xml|_description$/;
+/** SQL and PL/pgSQL cannot read a table without one of these words. */
+const READING_WORDS =
+  /\b(from|table|execute|call|fetch|operator|show|current_user|session_user|current_role)\b/i;
+const HARMLESS_FROM = /\bdistinct\s+from\b|\b(extract|substring|trim|overlay)\s*\([\w\s'.$^]*?\bfrom\b/gi;
+/** SQLValueFunction.op: below this are CURRENT_DATE and its kin, and from it on CURRENT_USER and its kin. */
+const FIRST_SESSION_VALUE = 9;
+
+const COLUMNS = `
+  select p.oid::int8::float8 as oid, format('%s.%I', pronamespace::regnamespace, proname) as name, proname as "bareName",
+         p.oid < 16384 as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
+         exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) as "inExtension",
+         case when p.oid >= 16384 and lanname in ('sql', 'plpgsql') then
+           coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source
+  from pg_proc p join pg_language l on l.oid = prolang`;
+
+interface Row {
+  oid: number;
+  name: string;
+  bareName: string;
+  builtIn: boolean;
+  volatility: 'i' | 's' | 'v';
+  arguments: number;
+  language: string;
+  inExtension: boolean;
+  source: string | null;
+}
+
+export interface RoutineInputs {
+  /** Those that users or extensions have made, also where only another of them makes the call. */
+  userDefined: string[];
+  /** Of those, the ones that may read tables. */
+  opaque: string[];
+  /** Built-in functions whose result can change with no write to a table. */
+  unwatchable: string[];
+  readsClock: boolean;
+}
+
+export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: string): Promise<RoutineInputs> {
+  const nodes = [...nodesIn(tree.query)];
+  const values = nodes.filter(({ type }) => type === 'SQLVALUEFUNCTION').map((node) => node.number('op'));
+  const inputs: RoutineInputs = {
+    userDefined: [],
+    opaque: [],
+    unwatchable: values.some((op) => op >= FIRST_SESSION_VALUE) ? ['current_user'] : [],
+    readsClock: values.some((op) => op < FIRST_SESSION_VALUE) || CLOCK_WORDS.test(sql),
+  };
+  const seen = new Set<number>();
+  let rows = await db.query<Row>(`${COLUMNS} where p.oid = any ($1)`, [[...tree.routines.keys()]]);
+  while (rows.length > 0) {
+    for (const { oid } of rows) seen.add(oid);
+    const called = rows.flatMap((row) => classify(row, inputs));
+    // A body names functions, not overloads, so all of that name count.
+    const found =
+      called.length > 0 ? await db.query<Row>(`${COLUMNS} where proname = any ($1)`, [called]) : [];
+    rows = found.filter(({ oid }) => !seen.has(oid));
+  }
+  const unique = (names: string[]) => [...new Set(names)].sort();
+  return {
+    ...inputs,
+    userDefined: unique(inputs.userDefined),
+    opaque: unique(inputs.opaque),
+    unwatchable: unique(inputs.unwatchable),
+  };
+}
+
+/** Adds a function to `inputs`. Returns the names that its body may call. */
+function classify(row: Row, inputs: RoutineInputs): string[] {
+  const { name, bareName, volatility, source } = row;
+  if (row.builtIn) {
+    if (CLOCK_FUNCTIONS.test(bareName) || (bareName === 'age' && row.arguments === 1))
+      inputs.readsClock = true;
+    else if (
+      volatility !== 'i' &&
+      !bareName.startsWith('pg_sleep') &&
+      (volatility === 'v' || PRYING_FUNCTIONS.test(bareName))
+    )
+      inputs.unwatchable.push(bareName);
+    return [];
+  }
+  inputs.userDefined.push(name);
+  // IMMUTABLE is only its author's word, which is good for an extension, and often given lightly in SQL.
+  if (volatility === 'i' && (row.inExtension || row.language === 'c')) return [];
+  if (source === null || READING_WORDS.test(source.replace(HARMLESS_FROM, ''))) inputs.opaque.push(name);
+  if (CLOCK_WORDS.test(source ?? '')) inputs.readsClock = true;
+  const calls = (source ?? '').matchAll(
+    /(?:"((?:[^"]|"")+)"|([\p{L}_][\p{L}\d_$]*))\s*(?:\/\*.*?\*\/\s*)?\(/gsu,
+  );
+  return [...calls].map(([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase());
+}

@@ -1,0 +1,102 @@
+// One SELECT within a query, and what its column references lead to.
+import type { Node } from './node-tree.js';
+import type { Attribute, Relation } from './query-tree.js';
+
+/** RangeTblEntry.rtekind */
+export const RTE = { RELATION: 0, SUBQUERY: 1, JOIN: 2, CTE: 6, GROUP: 9 };
+
+/** A column, perhaps under `lower` or `upper`, or cast to text. */
+export interface ColumnTerm {
+  scan: Scan;
+  column: Attribute;
+  wrap?: Wrap;
+}
+
+export type Wrap = 'lower' | 'upper' | 'text';
+
+/** How the text of a column and of a parameter are alike when the two are equal. */
+export type Likeness = 'exact' | 'case' | 'number';
+
+/** One mention of a table. A table that a query mentions twice has two. */
+export interface Scan {
+  relation: Relation;
+  /** The names of the columns that the query reads there. */
+  columns: Set<string>;
+  /** A row can affect the result only if it passes all of these, and all the joins. */
+  anchors: Anchor[];
+  joins: Join[];
+}
+
+export interface Anchor {
+  column: Attribute;
+  /** Counted from 0. */
+  parameter: number;
+  likeness: Likeness;
+}
+
+export interface Join {
+  own: ColumnTerm;
+  other: ColumnTerm;
+  operator: string;
+}
+
+export class Scope {
+  /** What stands at each index of the range table, from 1. A function or a list of values has no entry. */
+  readonly sources = new Map<number, Scan | Scope>();
+  /** The numbers of the output columns that have been read. */
+  readonly outputsRead = new Set<number>();
+
+  constructor(
+    readonly query: Node,
+    readonly outer: Scope | undefined,
+  ) {}
+
+  up(levels: number): Scope {
+    return levels === 0 ? this : (this.outer?.up(levels - 1) ?? this);
+  }
+
+  entry(index: number): Node | undefined {
+    return this.query.list('rtable')[index - 1];
+  }
+
+  /** The expressions that the columns of a join or of a grouping stand for. */
+  aliases(index: number): (Node | undefined)[] | undefined {
+    const entry = this.entry(index);
+    const kind = entry?.number('rtekind');
+    return kind === RTE.JOIN
+      ? entry?.list('joinaliasvars')
+      : kind === RTE.GROUP
+        ? entry?.list('groupexprs')
+        : undefined;
+  }
+
+  output(number: number): Node | undefined {
+    return this.query.nodes('targetList').find((target) => target.number('resno') === number);
+  }
+
+  get isSetOperation(): boolean {
+    return this.query.has('setOperations');
+  }
+
+  get isGrouped(): boolean {
+    const { query } = this;
+    return (
+      query.flag('hasAggs') || ['groupClause', 'groupingSets', 'havingQual'].some((field) => query.has(field))
+    );
+  }
+
+  /** Whether leaving out the rows with some values in an output column leaves the other output rows as they were. */
+  canFilterBy(target: Node): boolean {
+    const { query } = this;
+    if (
+      query.flag('hasWindowFuncs') ||
+      ['limitCount', 'limitOffset', 'groupingSets'].some((field) => query.has(field))
+    )
+      return false;
+    const isIn = (clause: string) =>
+      query.nodes(clause).some((item) => item.number('tleSortGroupRef') === target.number('ressortgroupref'));
+    return (
+      (!this.isGrouped || isIn('groupClause')) && (!query.flag('hasDistinctOn') || isIn('distinctClause'))
+    );
+  }
+}

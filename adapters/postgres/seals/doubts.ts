@@ -1,0 +1,42 @@
+import type { Doubt, Reader } from '../../../src/trust/audit.js';
+import { isTableSubject, lookupDefinition, ownersOf, watchDefinition } from './subjects.js';
+
+export interface SealRecord {
+  subject: string;
+  patterns: string[];
+  definitions: string[];
+  cause: string | null;
+}
+
+const INSTALL = 'run "mcdbridge install", after correcting the config if it names what has changed';
+const INSTALL_OR_RELOAD = 'run "mcdbridge install" with the new config, and reload whatever has the old one';
+
+/** What a reader must pass over, because a seal is broken or was made for another config than the reader's. */
+export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: Reader): Doubt[] {
+  const doubts: Doubt[] = [];
+  const tables = seals.filter(({ subject }) => isTableSubject(subject));
+  for (const { subject, cause, patterns } of tables)
+    if (cause) doubts.push({ subject, reason: cause, remedy: INSTALL, patterns });
+
+  const installed = new Set(tables.flatMap(({ definitions }) => definitions));
+  for (const entry of watch) {
+    const patterns = entry.keys.filter((key) => !installed.has(watchDefinition(entry, key)));
+    const reason = 'its triggers were not installed for this config';
+    if (patterns.length > 0)
+      doubts.push({ subject: `table ${entry.table}`, reason, remedy: INSTALL_OR_RELOAD, patterns });
+  }
+
+  const bySubject = new Map(seals.map((seal) => [seal.subject, seal]));
+  for (const [sealed, lookup] of ownersOf(lookups)) {
+    const seal = bySubject.get(sealed);
+    const about = { subject: `lookup ${lookup.key}`, patterns: [lookup.key] };
+    if (seal && seal.definitions[0] !== lookupDefinition(lookup))
+      doubts.push({
+        ...about,
+        reason: 'its query is not the one that was installed',
+        remedy: INSTALL_OR_RELOAD,
+      });
+    else if (seal?.cause) doubts.push({ ...about, reason: seal.cause, remedy: INSTALL });
+  }
+  return doubts;
+}

@@ -1,0 +1,4 @@
+/** A lookup's query as the FROM item `q`. The line break ends a comment on its last line. */
+export function asSubquery(sql: string): string {
+  return `(${sql.replace(/;\s*(--.*\s*)?$/, '')}\n) q`;
+}

@@ -1,0 +1,47 @@
+// Whether the hand-written watches clear a lookup's keys after every change that can affect them.
+import { parseKeyTemplate } from '../../src/common/key-template.js';
+import type { Lookup } from '../../src/config/schema.js';
+import type { Analysis } from './analysis/analyze.js';
+import type { Scan } from './analysis/scope.js';
+import { findColumn } from './triggers/catalog.js';
+import type { TableWatches } from './triggers/plan.js';
+
+/** What stands in the way of a proof. Empty if there is one. */
+export function gapsInWatches(lookup: Lookup, analysis: Analysis, watched: TableWatches[]): string[] {
+  const gaps = analysis.paths.flatMap(({ scan }) => gapInScan(lookup, scan, watched) ?? []);
+  gaps.push(...analysis.opaque.map((name) => `it calls ${name}, which may read tables`));
+  gaps.push(...analysis.unwatchable.map((name) => `it uses ${name}, which changes with no write`));
+  if (analysis.readsClock) gaps.push('it reads the clock');
+  return [...new Set(gaps)];
+}
+
+function gapInScan({ key }: Lookup, scan: Scan, watched: TableWatches[]): string | undefined {
+  const { name } = scan.relation;
+  const pattern = parseKeyTemplate(key);
+  const covering = watched.filter(({ table }) => table.name === name || table.descendants.includes(name));
+  if (covering.length === 0) return `it reads ${name}, which no watch covers`;
+
+  const spelling = covering.flatMap(({ table, watches }) => {
+    const spellsKey = (template: string) => {
+      const { literals, names } = parseKeyTemplate(template);
+      const isAnchor = (written: string, at: number) =>
+        scan.anchors.some(
+          ({ column, parameter, likeness }) =>
+            parameter === at && likeness === 'exact' && column.name === findColumn(table, written).name,
+        );
+      return literals.join('\0') === pattern.literals.join('\0') && names.every(isAnchor) ? [names] : [];
+    };
+    return watches.flatMap(({ keys, columns }) =>
+      keys
+        .flatMap(spellsKey)
+        .map((names) => columns && [...names, ...columns].map((written) => findColumn(table, written).name)),
+    );
+  });
+  if (spelling.length === 0) return `it reads rows of ${name} from which no watch can build its key`;
+  const missed = [...scan.columns].filter((column) =>
+    spelling.every((compared) => compared && !compared.includes(column)),
+  );
+  return missed.length > 0
+    ? `it reads ${missed.join(', ')} of ${name}, which the watch's "columns" leaves out`
+    : undefined;
+}

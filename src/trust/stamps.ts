@@ -1,0 +1,53 @@
+// Every second the active invalidator counts up a stamp for each server, first in the database and then on the server.
+// A reader that finds another stamp is talking to another memcached than the one being cleared. And a server that is
+// ahead of the database shows that the database has gone back in time.
+import { randomUUID } from 'node:crypto';
+import type { Cluster } from '../client/cluster.js';
+import { add, swap } from '../client/operations.js';
+import type { Server } from '../client/server.js';
+import { md5 } from '../placement/hashes.js';
+import { OWN_KEYS } from '../placement/keys.js';
+import type { Item } from '../protocol/protocol.js';
+
+const STAMP_SECONDS = 30 * 24 * 3600;
+/** A reader leaves this on a server that gets no stamps, so that it is swept if it ever does. */
+export const STRAY = 'stray:0';
+
+/** A stamp is `<series>:<count>`. A server that has lost its stamp starts a new series. */
+export function nextStamp(stamp: string | undefined): string {
+  const [series = randomUUID(), count = 0] = stamp?.split(':') ?? [];
+  return `${series}:${Number(count) + 1}`;
+}
+
+/** How many counts `stamp` is ahead of `other`. NaN if they are of different series. */
+export function lead(stamp: string, other: string): number {
+  const [[series, count], [otherSeries, otherCount]] = [stamp.split(':'), other.split(':')];
+  return series === otherSeries ? Number(count) - Number(otherCount) : Number.NaN;
+}
+
+/** Where one database keeps its stamps for one placement. */
+export class Stamps {
+  readonly #cluster: Cluster;
+  readonly #key: string;
+
+  /** `owner` names the two, and stays the same through a failover. */
+  constructor(cluster: Cluster, owner: string) {
+    this.#cluster = cluster;
+    this.#key = `${OWN_KEYS}stamp:${md5(owner).toString('hex')}`;
+  }
+
+  async read(server: Server): Promise<Item | undefined> {
+    const { key, connection } = this.#cluster.routeTo(server, this.#key);
+    return connection.send({ verb: 'read', key, uncounted: true });
+  }
+
+  /** Only over what was read, so that a deposed invalidator cannot put an older stamp back. */
+  async write(server: Server, stamp: string, over: Item | undefined): Promise<void> {
+    const route = this.#cluster.routeTo(server, this.#key);
+    const payload = { value: stamp, flags: 0, expiry: STAMP_SECONDS };
+    if (!over) await add(route, payload);
+    else if (over.cas === 0n)
+      await route.connection.send({ verb: 'store', mode: 'set', key: route.key, ...payload });
+    else await swap(route, over.cas, payload);
+  }
+}
