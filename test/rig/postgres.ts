@@ -35,6 +35,16 @@ export async function startPostgres(settings: Record<string, string | number> = 
   ];
   execFileSync(join(bin, 'initdb'), initdb, { ...options, stdio: 'pipe' });
 
+  return runPostgres({ bin, home, data, password }, settings);
+}
+
+/** Starts a server on a data folder that is ready. */
+export async function runPostgres(
+  files: { bin: string; home: string; data: string; password: string },
+  settings: Record<string, string | number>,
+) {
+  const { bin, home, data, password } = files;
+  const options = { cwd: home, ...unprivileged };
   const port = await freePort();
   const url = `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
   const all = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync: 'off', ...settings };
@@ -50,6 +60,8 @@ export async function startPostgres(settings: Record<string, string | number> = 
   return {
     url,
     port,
+    files,
+    settings,
     /** Without a checkpoint, as in a crash. */
     stop: () => child.stop(),
     async start() {
@@ -57,6 +69,8 @@ export async function startPostgres(settings: Record<string, string | number> = 
     },
   };
 }
+
+export type Postgres = Awaited<ReturnType<typeof runPostgres>>;
 
 export async function connectTo(url: string) {
   const client = new pg.Client(url);
