@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { appendFileSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, chownSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { changeUrl, connectTo, type Postgres, queryOnce, runPostgres } from './postgres.js';
 import { tempFolder, unprivileged, until } from './process.js';
@@ -9,7 +9,7 @@ export async function startStandby(primary: Postgres, settings: Record<string, s
   const home = tempFolder(unprivileged);
   const data = join(home, 'data');
   await copyRunning(primary, data);
-  writeFileSync(join(data, 'standby.signal'), '');
+  writeOwned(join(data, 'standby.signal'), '');
   appendFileSync(join(data, 'postgresql.auto.conf'), `primary_conninfo = '${primary.url}'\n`);
   const standby = await runPostgres({ ...primary.files, home, data }, { ...primary.settings, ...settings });
   return {
@@ -34,9 +34,14 @@ async function copyRunning({ url, files }: Postgres, data: string) {
     await db.query(`select pg_backup_start('standby', true)`);
     execFileSync('cp', ['-Rp', files.data, data]);
     const { rows } = await db.query('select labelfile from pg_backup_stop(false)');
-    writeFileSync(join(data, 'backup_label'), rows[0].labelfile, { mode: 0o644 });
+    writeOwned(join(data, 'backup_label'), rows[0].labelfile);
     rmSync(join(data, 'postmaster.pid'));
   } finally {
     await db.end();
   }
+}
+
+function writeOwned(file: string, text: string) {
+  writeFileSync(file, text);
+  if (unprivileged) chownSync(file, unprivileged.uid, unprivileged.gid);
 }
