@@ -20,6 +20,15 @@ export default defineConfig({
           globalSetup: ['test/interop/global-setup.ts', shared.globalSetup],
         },
       },
+      {
+        test: {
+          ...shared,
+          name: 'postgres-18',
+          include: ['test/postgres/*.test.ts', 'test/interop/{pgbouncer,postgres-*}.test.ts'],
+          env: { MCD_POSTGRES_VERSION: '18' },
+          globalSetup: ['test/interop/postgres-setup.ts', shared.globalSetup],
+        },
+      },
     ],
   },
 });

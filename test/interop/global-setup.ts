@@ -4,14 +4,15 @@ import { asteriskRoot } from '../rig/asterisk.js';
 import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
 import { kamailioBinary } from '../rig/kamailio.js';
+import setUpPostgres from './postgres-setup.js';
 
 /**
  * Fetches everything before the workers start, so that no two of them fetch at once. Servers are only unpacked,
  * since installing them would start them.
  */
 export default function setup() {
+  setUpPostgres();
   installPackages([
-    'postgresql',
     'systemd',
     'gcc',
     'libc6-dev',
@@ -26,7 +27,7 @@ export default function setup() {
   ]);
   const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
   installPackages([`postgresql-${major}-pgmemcache`]);
-  for (const server of ['pgbouncer', 'nutcracker']) debianBinary(server);
+  debianBinary('nutcracker');
   debianBinary('promtool', ['prometheus']);
   kamailioBinary();
   asteriskRoot();

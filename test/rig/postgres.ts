@@ -3,13 +3,16 @@ import { randomBytes } from 'node:crypto';
 import { cpSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import pg from 'pg';
-import { postgresFolder, TOOLS } from './binaries.js';
+import { type PostgresVersion, postgresFolder, TOOLS } from './binaries.js';
 import { freePort, Process, tempFolder, unprivileged } from './process.js';
 
 /** A throwaway cluster with a superuser `postgres`. `fsync` is off unless the settings say otherwise. */
-export async function startPostgres(settings: Record<string, string | number> = {}) {
+export async function startPostgres(
+  settings: Record<string, string | number> = {},
+  { version }: { version?: PostgresVersion } = {},
+) {
   const home = tempFolder(unprivileged);
-  let bin = postgresFolder();
+  let bin = postgresFolder(version);
   if (unprivileged && bin.startsWith(TOOLS)) {
     // The checkout may lie where only root can read.
     cpSync(dirname(bin), join(home, 'postgres'), { recursive: true, verbatimSymlinks: true });

@@ -1,10 +1,14 @@
-import { debianBinary } from '../rig/binaries.js';
+import { debianBinary, versionIn } from '../rig/binaries.js';
 import { startPostgres } from '../rig/postgres.js';
 import { cleanUp } from '../rig/process.js';
 
 /** One PostgreSQL serves all files, each test in a database of its own. Tests that break it start their own. */
 export default async function setup(project) {
   debianBinary('memcached');
-  project.provide('postgresUrl', (await startPostgres({ max_connections: 300 })).url);
+  const { url } = await startPostgres(
+    { max_connections: 300 },
+    { version: versionIn({ ...process.env, ...project.config.env }) },
+  );
+  project.provide('postgresUrl', url);
   return cleanUp;
 }
