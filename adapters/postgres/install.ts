@@ -37,10 +37,7 @@ export function install(config: Config, options: InstallOptions = {}): Promise<S
     const hasPast = await isInstalled(db);
     if (!options.force && !hasPast) await refuseIfPublished(db);
     return [
-      ...(await pendingMigrations(db)).map(({ file, sql }) => ({
-        reason: `migration ${file} is not applied`,
-        sql,
-      })),
+      ...(await pendingMigrations(db)),
       ...(await planWatches(db, config, hasPast)),
       ...(await planLink(db, config)),
     ];

@@ -3,11 +3,22 @@ import { join } from 'node:path';
 import { SetupError } from '../../src/common/errors.js';
 import { PACKAGE_ROOT } from '../../src/common/package.js';
 import { type Queryable, queryRow, sqlState } from './connect.js';
+import type { Step } from './step.js';
 
 const FOLDER = join(PACKAGE_ROOT, 'sql');
 const FIRST_SUPPORTED_SERVER = 13_0000;
 
-export interface Migration {
+// Only statements that start a line, which leaves out those in the bodies of functions.
+const CREATED_NAMES = /(?<=^create \w+ mcd\.)\w+/gm;
+const INSERTS = /^insert into mcd\.[^;]+;/gm;
+const PRIVILEGES = /^(grant|revoke) [^;]+;/gm;
+
+const NAMES_IN_SCHEMA = `
+  select relname as name from pg_class where relnamespace = to_regnamespace('mcd')
+  union select proname from pg_proc where pronamespace = to_regnamespace('mcd')
+  union select typname from pg_type where typnamespace = to_regnamespace('mcd')`;
+
+interface Migration {
   file: string;
   sql: string;
 }
@@ -17,18 +28,55 @@ function allMigrations(): Migration[] {
   return files.sort().map((file) => ({ file, sql: readFileSync(join(FOLDER, file), 'utf8') }));
 }
 
+function findAll(pattern: RegExp, migrations: Migration[]): string[] {
+  return migrations.flatMap(({ sql }) => sql.match(pattern) ?? []);
+}
+
 /** A regular expression for the names in schema `mcd` that the migrations create. Users' objects can end up there too. */
 export function migratedNames(): string {
-  const names = allMigrations().flatMap(({ sql }) => sql.match(/(?<=^create \w+ mcd\.)\w+/gm) ?? []);
+  const names = findAll(CREATED_NAMES, allMigrations());
   return `^(${names.join('|')}|memcache_(set|add|replace|append|prepend|incr|decr))$`;
 }
 
-/** The migrations that this database lacks. Refuses a schema that a later release has made. */
-export async function pendingMigrations(db: Queryable): Promise<Migration[]> {
+/**
+ * The migrations that this database lacks, after whatever a dump has left out of the others. Refuses a schema that a
+ * later release has made.
+ */
+export async function pendingMigrations(db: Queryable): Promise<Step[]> {
   const files = allMigrations();
   const { latest } = await installedVersions(db);
   refuseIfNewer(latest);
-  return files.slice(latest);
+  const applied = Math.max(latest, await versionOfObjects(db));
+  return [
+    ...files.slice(latest, applied).map((migration) => ({
+      reason: `migration ${migration.file} is applied, but not recorded`,
+      sql: findAll(INSERTS, [migration]).join('\n'),
+    })),
+    ...(await planPrivileges(db, files.slice(0, applied))),
+    ...files.slice(applied).map(({ file, sql }) => ({ reason: `migration ${file} is not applied`, sql })),
+  ];
+}
+
+/** A dump of the schema alone has the objects but empty ledgers. This is the last migration whose objects all exist. */
+async function versionOfObjects(db: Queryable): Promise<number> {
+  const present = new Set((await db.query<{ name: string }>(NAMES_IN_SCHEMA)).map(({ name }) => name));
+  const isApplied = (migration: Migration, at: number, all: Migration[]) => {
+    const earlier = findAll(CREATED_NAMES, all.slice(0, at));
+    const added = findAll(CREATED_NAMES, [migration]).filter((name) => !earlier.includes(name));
+    return added.length > 0 && added.every((name) => present.has(name));
+  };
+  return allMigrations().findLastIndex(isApplied) + 1;
+}
+
+/** After `pg_dump --no-privileges`, every role may execute every function, and only the schema keeps them out. */
+async function planPrivileges(db: Queryable, applied: Migration[]): Promise<Step[]> {
+  const lost = await db.query(
+    `select from pg_proc where pronamespace = to_regnamespace('mcd') and proname = 'make_private' and proacl is null`,
+  );
+  return lost.map(() => ({
+    reason: 'schema mcd has lost its privileges',
+    sql: findAll(PRIVILEGES, applied).join('\n'),
+  }));
 }
 
 function refuseIfNewer(version: number): void {
@@ -49,7 +97,7 @@ export async function requireCurrentSchema(db: Queryable): Promise<void> {
 }
 
 export async function isInstalled(db: Queryable): Promise<boolean> {
-  return (await installedVersions(db)).latest > 0;
+  return (await installedVersions(db)).latest > 0 || (await versionOfObjects(db)) > 0;
 }
 
 /** The latest migration that is applied, and the latest that a daemon has to know. */
