@@ -4,6 +4,7 @@ import { asteriskRoot } from '../rig/asterisk.js';
 import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
 import { kamailioBinary } from '../rig/kamailio.js';
+import { oldRelease } from '../rig/old-release.js';
 import setUpPostgres from './postgres-setup.js';
 
 /**
@@ -31,6 +32,7 @@ export default function setup() {
   debianBinary('promtool', ['prometheus']);
   kamailioBinary();
   asteriskRoot();
+  oldRelease();
   return () => {
     if (!FREESWITCH_BIN)
       console.error('\n!!! SKIPPED: the suite on a real FreeSWITCH. Set FREESWITCH_BIN to run it.\n');

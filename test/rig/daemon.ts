@@ -12,8 +12,8 @@ export function writeConfig(config: object | string, file = join(tempFolder(), '
 }
 
 /** Runs a command of the built CLI to its end. */
-export async function mcdbridge(args: string[], options = {}) {
-  const command = new Process(process.execPath, [CLI, ...args], options);
+export async function mcdbridge(args: string[], { cli = CLI, ...options } = {}) {
+  const command = new Process(process.execPath, [cli, ...args], options);
   let stdout = '';
   command.child.stdout?.on('data', (text) => {
     stdout += text;
@@ -22,8 +22,8 @@ export async function mcdbridge(args: string[], options = {}) {
 }
 
 /** `mcdbridge run`, once it is ready. Listeners on port 0 get a free one, which `port` tells. */
-export async function startDaemon(configFile: string, options = {}) {
-  const daemon = new Process(process.execPath, [CLI, 'run', '-c', configFile], options);
+export async function startDaemon(configFile: string, { cli = CLI, ...options } = {}) {
+  const daemon = new Process(process.execPath, [cli, 'run', '-c', configFile], options);
   const logs = (message: string) =>
     daemon.output
       .split('\n')

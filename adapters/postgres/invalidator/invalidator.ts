@@ -12,6 +12,7 @@ import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
 import { Drain } from './drain.js';
 import { tryToLead } from './election.js';
+import { OldLeader } from './old-leader.js';
 import { type Entry, Outbox } from './outbox.js';
 import { Pace } from './pace.js';
 import { Placements } from './placements.js';
@@ -159,7 +160,8 @@ export class Invalidator {
       await this.#registration.open(db);
       registered();
       repeat(RENEW_MS, session, () => this.#registration.renew(db));
-      for (let tries = 0; !(await tryToLead(db)); tries++) {
+      const oldLeader = new OldLeader(db, this.#log);
+      for (let tries = 0; !(await oldLeader.depose().then(() => tryToLead(db))); tries++) {
         if (tries === 0) this.#log.info({}, 'another invalidator is active; standing by');
         await sleep(STANDBY_POLL_MS, undefined, { signal });
       }

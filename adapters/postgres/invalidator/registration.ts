@@ -7,21 +7,28 @@ import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCK_SPACE, type Queryable, THIS_DATABASE } from '../connect.js';
 import { lookupDefinition, ownersOf } from '../seals/subjects.js';
 
-const PLACEMENT_LOCKS = LOCK_SPACE + 1;
-const lockKey = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
+export const PLACEMENT_LOCKS = LOCK_SPACE + 1;
+export const lockKey = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
 
 /** What the active invalidator needs to know of another daemon, beyond its placement. */
 export type PlacementSettings = Pick<CacheConfig, 'exclusive' | 'protocol'> & { patterns: string[] };
 
+/** Whether only daemons from before migration 4 have used the row `p`. They record no settings. */
+const ONLY_OLD_DAEMONS = `(p.settings is null or p.settings ? 'borrowed')`;
+
+const OLD_DAEMON_RUNS = `exists (
+  select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %'
+    and pid not in (select pid from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS}))`;
+
 /**
  * Whether a daemon is using the row `p` of mcd.placements. A host that has vanished may leave its session behind.
- * Daemons from before migration 4 take no lock; they renew their row every 2 s.
+ * Daemons from before migration 4 take no lock; they renew their row every 2 s, except while they sweep. Their
+ * sessions cannot be recognized if the URL sets application_name.
  */
 export const IN_USE = `p.seen_at > now() - interval '60 s' and (
   ${lockKey('p.rules')} in (select objid::int from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS} and database = ${THIS_DATABASE})
-  or p.seen_at > now() - interval '6 s' and exists (
-    select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %'
-      and pid not in (select pid from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS})))`;
+  or case when p.seen_at > now() - interval '6 s' then ${ONLY_OLD_DAEMONS} or ${OLD_DAEMON_RUNS}
+          else ${ONLY_OLD_DAEMONS} and ${OLD_DAEMON_RUNS} end)`;
 
 export class Registration {
   readonly rules: string;
@@ -44,8 +51,9 @@ export class Registration {
       this.rules,
     ]);
     await db.query('begin; set local synchronous_commit = local');
-    await this.renew(db);
+    await this.#record(db);
     await db.query('commit');
+    await this.#lendPatterns(db);
     await this.#recordNewLookups(db);
   }
 
@@ -65,6 +73,18 @@ export class Registration {
   }
 
   async renew(db: Queryable): Promise<void> {
+    await this.#record(db);
+    await this.#lendPatterns(db);
+  }
+
+  /** Without patterns, a sweep under an old daemon's placement would recognize no key as ours. */
+  async #lendPatterns(db: Queryable): Promise<void> {
+    await db.query('update mcd.placements set settings = $1 where settings is null', [
+      { ...this.#settings, exclusive: false, borrowed: true },
+    ]);
+  }
+
+  async #record(db: Queryable): Promise<void> {
     // The very first placement has no past to be stale from.
     await db.query(
       `insert into mcd.placements (rules, trusted, settings)
