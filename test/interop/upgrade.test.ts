@@ -1,5 +1,6 @@
 // Upgrades from a real build of the first release.
 import { expect, test } from 'vitest';
+import { LEADER } from '../../adapters/postgres/invalidator/election.js';
 import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { roleIn, sqlSession } from '../support/fixtures.js';
@@ -64,11 +65,19 @@ test.each([
   },
 );
 
-test('a new daemon takes the lead from old ones at once, and sweeps', async () => {
+test('a new daemon takes the lead ahead of old standbys, and sweeps', async () => {
   const { sql, install, start, settled } = await upgrading();
   const old = [await start(0, 'old'), await start(1, 'old')];
   await install('new');
-  const daemon = await start(2, 'new');
+  // A backend that is slow to end leaves the time to see who waits for its lock.
+  const backend = await sql.value(`select pid from ${LEADER}`);
+  process.kill(backend, 'SIGSTOP');
+  const waiting = `select from pg_stat_activity where datname = current_database() and wait_event = 'advisory'
+                   and query_start > now() - interval '300 ms'`;
+  const [daemon] = await Promise.all([
+    start(2, 'new'),
+    until(async () => (await sql(waiting)).length > 0).finally(() => process.kill(backend, 'SIGCONT')),
+  ]);
   await sql('select mcd.sweep()');
   await settled();
   await until(daemon.isReady);
