@@ -3,6 +3,8 @@ import pg from 'pg';
 import { ignore } from '../../src/common/deadline.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
+import { HostList, ROLE_QUERY, type Role } from './hosts.js';
+import { tlsFault, urlFault } from './tls-faults.js';
 
 const CONNECT_TIMEOUT_MS = 3000;
 
@@ -34,11 +36,14 @@ export function clientConfig(url: string, purpose: string, queryTimeoutMs: numbe
 export class Session {
   lastWarning: string | undefined;
   lastNoticeDetail: string | undefined;
+  /** With the one host that this session is connected to. */
+  readonly url: string;
   readonly #client: pg.Client;
   readonly #socket = new Socket();
   #turn: Promise<unknown> = Promise.resolve();
 
-  private constructor(config: pg.ClientConfig) {
+  private constructor(url: string, config: pg.ClientConfig) {
+    this.url = url;
     this.#client = new pg.Client({ ...config, stream: () => this.#socket });
     // The next query fails too, and that is where it is handled.
     this.#client.on('error', ignore);
@@ -48,12 +53,15 @@ export class Session {
     });
   }
 
-  static async open(url: string, purpose: string, queryTimeoutMs: number): Promise<Session> {
+  /** Of several hosts it takes the primary, whatever `target_session_attrs` says: the outbox and its locks are there. */
+  static async open(written: string, purpose: string, queryTimeoutMs: number): Promise<Session> {
+    const hosts = hostsOf(written);
+    const url = hosts ? (await hosts.survey()).choose(primaryOf(hosts)) : written;
     let session: Session;
     try {
-      session = new Session(clientConfig(url, purpose, queryTimeoutMs));
+      session = new Session(url, clientConfig(url, purpose, queryTimeoutMs));
     } catch (error) {
-      throw new SetupError(`postgres.url cannot be used: ${messageOf(error)}`);
+      throw urlFault(error);
     }
     try {
       await session.#client.connect();
@@ -62,7 +70,8 @@ export class Session {
       session.close();
       const message = `cannot connect to PostgreSQL: ${messageOf(error)}`;
       // Classes 28 and 3D: wrong role or password, no such database.
-      throw /^(28|3D)/.test(sqlState(error)) ? new SetupError(message) : new Error(message, { cause: error });
+      if (/^(28|3D)/.test(sqlState(error))) throw new SetupError(message);
+      throw tlsFault(error) ?? new Error(message, { cause: error });
     }
   }
 
@@ -101,6 +110,22 @@ export async function withSession<T>(
   }
 }
 
+/** Undefined for a URL with one host. */
+export function hostsOf(url: string): HostList | undefined {
+  return HostList.of(url, (host) =>
+    withSession(host, 'host check', CONNECT_TIMEOUT_MS, (db) => queryRow<Role>(db, ROLE_QUERY)),
+  );
+}
+
+const primaryOf = ({ target }: HostList) => (target === 'read-write' ? target : 'primary');
+
+/** Throws if `db`, opened from a URL with several hosts, is on one that has stopped being the primary. */
+export async function requireSamePrimary(db: Session, url: string): Promise<void> {
+  const hosts = hostsOf(url);
+  if (hosts && (await hosts.survey()).rulesOut(db.url, primaryOf(hosts)))
+    throw new Error('this host of PostgreSQL is no longer the primary');
+}
+
 /** For a query that always yields one row. */
 export async function queryRow<Row extends pg.QueryResultRow>(
   db: Queryable,
@@ -117,7 +142,7 @@ export function isOutage(error: unknown): boolean {
   const refusal = error instanceof Error && error.cause instanceof pg.DatabaseError ? error.cause : error;
   return refusal instanceof pg.DatabaseError
     ? /^(08|57P)/.test(sqlState(refusal))
-    : !(error instanceof SetupError);
+    : !(error instanceof SetupError || tlsFault(error));
 }
 
 export function sqlState(error: unknown): string {

@@ -7,7 +7,7 @@ import type { Audit, Reader } from '../../src/trust/audit.js';
 import { audit } from './audit.js';
 import { isOutage, type Queryable, sqlState } from './connect.js';
 import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
-import { openPool } from './pool.js';
+import { openPool, type Pool } from './pool.js';
 import { recordRefusedFlush } from './refused-flush.js';
 import { asSubquery } from './subquery.js';
 
@@ -33,9 +33,9 @@ interface Plan {
 export class PostgresLookupSource implements LookupSource {
   readonly timeoutMs: number;
   closed = false;
-  readonly #pool: pg.Pool;
+  readonly #pool: Pool;
   /** One connection more, so that an audit never waits behind queries. */
-  readonly #auditPool: pg.Pool;
+  readonly #auditPool: Pool;
   readonly #bookkeeping: Queryable = {
     query: async (text, values) => (await this.#auditPool.query(text, values)).rows,
   };

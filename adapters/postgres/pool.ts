@@ -1,15 +1,100 @@
 import pg from 'pg';
-import { ignore } from '../../src/common/deadline.js';
-import { clientConfig } from './connect.js';
+import { ignore, within } from '../../src/common/deadline.js';
+import { clientConfig, hostsOf } from './connect.js';
+import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
+import { tlsFault, urlFault } from './tls-faults.js';
 
-export function openPool(url: string, purpose: string, max: number, timeoutMs: number): pg.Pool {
-  const pool = new pg.Pool({
+/** After a pause this long, the hosts are asked before the next query, and not beside it. */
+const SURVEY_LIFE_MS = 3 * SURVEY_EVERY_MS;
+
+/** Connections to the one host of a URL that fits its `target_session_attrs` now. */
+export class Pool {
+  readonly #url: string;
+  readonly #config: pg.PoolConfig;
+  readonly #timeoutMs: number;
+  #hosts: HostList | undefined;
+  #current: { url: string; pool: pg.Pool } | undefined;
+  #ended = false;
+
+  constructor(url: string, config: pg.PoolConfig, timeoutMs: number) {
+    this.#url = url;
+    this.#config = config;
+    this.#timeoutMs = timeoutMs;
+  }
+
+  get waitingCount(): number {
+    return this.#current?.pool.waitingCount ?? 0;
+  }
+
+  connect(): Promise<pg.PoolClient> {
+    return this.#use((pool) => pool.connect());
+  }
+
+  query(query: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
+    return this.#use((pool) => pool.query(query, values));
+  }
+
+  async end(): Promise<void> {
+    this.#ended = true;
+    await this.#current?.pool.end();
+  }
+
+  async #use<T>(work: (pool: pg.Pool) => Promise<T>): Promise<T> {
+    if (!this.#current) this.#hosts = hostsOf(this.#url);
+    const url = this.#hosts ? await this.#choose(this.#hosts) : this.#url;
+    return work(this.#poolFor(url)).catch((error) => {
+      void this.#hosts?.survey();
+      throw tlsFault(error) ?? error;
+    });
+  }
+
+  async #choose(hosts: HostList): Promise<string> {
+    const { latest, target } = hosts;
+    const age = performance.now() - (latest?.at ?? Number.NEGATIVE_INFINITY);
+    if (age > SURVEY_EVERY_MS) void hosts.survey();
+    const inUse = this.#current?.url;
+    if (inUse && age < SURVEY_LIFE_MS && !latest?.rulesOut(inUse, target)) return inUse;
+    const survey =
+      age < SURVEY_EVERY_MS && latest?.best(target)
+        ? latest
+        : await within(this.#timeoutMs, hosts.survey(), () => {
+            throw new Error(`no host of PostgreSQL was found fit for "${target}" in ${this.#timeoutMs} ms`);
+          });
+    return inUse && !survey.rulesOut(inUse, target) ? inUse : survey.choose(target);
+  }
+
+  #poolFor(url: string): pg.Pool {
+    if (this.#ended) throw new Error('the connections to PostgreSQL have been closed');
+    if (this.#current?.url === url) return this.#current.pool;
+    // Idle connections close now, and the others when their query is done.
+    this.#current?.pool.end().catch(ignore);
+    const pool = new pg.Pool({ ...this.#config, connectionString: url, Client: PooledClient });
+    // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
+    pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
+    this.#current = { url, pool };
+    return pool;
+  }
+}
+
+/** pg.Client reads the URL's TLS files in its constructor, which a pool also calls where nothing would catch. */
+function clientOrFailure(config: pg.ClientConfig): pg.Client {
+  try {
+    return new pg.Client(config);
+  } catch (error) {
+    const connect = (done: (error: Error) => void) => process.nextTick(done, urlFault(error));
+    return Object.assign(new pg.Client(), { connect });
+  }
+}
+
+const PooledClient = new Proxy(pg.Client, { construct: (_, [config]) => clientOrFailure(config) });
+
+export function openPool(url: string, purpose: string, max: number, timeoutMs: number): Pool {
+  const config = {
     ...clientConfig(url, purpose, 2 * timeoutMs),
     max,
     connectionTimeoutMillis: timeoutMs,
     idleTimeoutMillis: 60_000,
     allowExitOnIdle: true,
-  });
-  // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
-  return pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
+  };
+  return new Pool(url, config, timeoutMs);
 }

@@ -2,11 +2,11 @@ import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { tempFolder } from './process.js';
 
-/** A self-signed certificate for localhost and 127.0.0.1, which is its own authority. */
-export function makeCertificate() {
+/** A self-signed certificate for localhost and 127.0.0.1 or other names, which is its own authority. */
+export function makeCertificate(names = 'DNS:localhost,IP:127.0.0.1') {
   const folder = tempFolder();
   const [cert, key] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
-  const subject = ['-subj', '/CN=localhost', '-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
+  const subject = ['-subj', '/CN=localhost', '-addext', `subjectAltName=${names}`];
   execFileSync(
     'openssl',
     [

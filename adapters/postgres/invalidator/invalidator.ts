@@ -7,7 +7,8 @@ import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
-import { LOCKS, queryRow, Session, sessionUrl } from '../connect.js';
+import { LOCKS, queryRow, requireSamePrimary, Session, sessionUrl } from '../connect.js';
+import { SURVEY_EVERY_MS } from '../hosts.js';
 import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
 import { Drain } from './drain.js';
@@ -160,6 +161,7 @@ export class Invalidator {
       await this.#registration.open(db);
       registered();
       repeat(RENEW_MS, session, () => this.#registration.renew(db));
+      repeat(SURVEY_EVERY_MS, session, () => requireSamePrimary(db, this.#url));
       const oldLeader = new OldLeader(db, this.#log);
       for (let tries = 0; !(await oldLeader.depose().then(() => tryToLead(db))); tries++) {
         if (tries === 0) this.#log.info({}, 'another invalidator is active; standing by');
@@ -177,7 +179,7 @@ export class Invalidator {
 
   async #lead(db: Session, placements: Placements, session: AbortController): Promise<never> {
     session.signal.throwIfAborted();
-    const wakeups = new Wakeups(this.#url, (error) => session.abort(error));
+    const wakeups = new Wakeups(db.url, (error) => session.abort(error));
     session.signal.addEventListener('abort', () => {
       wakeups.close();
       wakeups.ring();
@@ -194,7 +196,7 @@ export class Invalidator {
     const outbox = new Outbox(db, this.#options.cache.longKeys);
     const drain = new Drain(outbox, placements, courier, session, (entries) => this.#delivered(entries));
     const pace = new Pace(db, wakeups);
-    const vacuum = new Vacuum(this.#url, this.#log, session.signal);
+    const vacuum = new Vacuum(db.url, this.#log, session.signal);
     const sweeper = new Sweeper(db, placements, this.#log, session);
     await placements.refresh();
     const stamper = await Stamper.start(db, placements, this.#log);
