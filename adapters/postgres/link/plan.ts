@@ -18,7 +18,7 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
   const [current] = hasTable
     ? await db.query<{ url: string; password: Buffer; aimed: boolean }>(
         `select url, password, (
-           select strpos(prosrc, extnamespace::regnamespace || '.dblink_connect') > 0 from pg_proc, pg_extension
+           select strpos(prosrc, extnamespace::regnamespace || '.dblink_send_query') > 0 from pg_proc, pg_extension
            where pg_proc.oid = 'mcd.call'::regproc and extname = 'dblink'
          ) as aimed from mcd.link`,
       )
@@ -81,6 +81,7 @@ function wantedLink({
     user: 'mcdbridge',
     dbname: 'mcdbridge',
     // These bound the two waits that dblink does not let us poll: connecting, and sending to a peer that has stopped.
+    // From PostgreSQL 16 on, mcd.connect_link() stands in for the first.
     connect_timeout: Math.max(2, Math.ceil(timeoutMs / 1000)),
     tcp_user_timeout: timeoutMs,
     gssencmode: 'disable',
