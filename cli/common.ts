@@ -7,7 +7,7 @@ import { SetupError } from '../src/common/errors.js';
 import { type Logger, silentLogger } from '../src/common/log.js';
 import { type LoadedConfig, loadConfig } from '../src/config/load.js';
 import type { Config } from '../src/config/schema.js';
-import { Lookups } from '../src/lookups/lookups.js';
+import { type LookupSource, Lookups } from '../src/lookups/lookups.js';
 import type { Services } from '../src/lookups/services.js';
 
 export const Exit = {
@@ -71,6 +71,11 @@ export function columns(rows: string[][]): string {
     .join('\n');
 }
 
+/** For a daemon that has no servers yet, and so no cache to trust or doubt. */
+function unaudited(source: LookupSource): LookupSource {
+  return { timeoutMs: source.timeoutMs, query: source.query.bind(source) };
+}
+
 /** The client and the lookups of one config. Nothing connects until it is used. */
 export class OpenServices implements Services {
   readonly client: Client;
@@ -80,7 +85,8 @@ export class OpenServices implements Services {
   constructor({ cache, postgres, lookups, watch }: Config, log: Logger = silentLogger) {
     this.client = new Client(cache);
     this.source = postgres && new PostgresLookupSource(postgres);
-    this.lookups = this.source && new Lookups(this.client, this.source, lookups, { log, watch });
+    const source = this.source && (cache.servers.length > 0 ? this.source : unaudited(this.source));
+    this.lookups = source && new Lookups(this.client, source, lookups, { log, watch });
   }
 
   async close(): Promise<void> {

@@ -11,7 +11,7 @@ import { placeAlike } from '../../src/placement/placement.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';
 import { OpenServices } from '../common.js';
 import { probeServers } from '../health.js';
-import { DiscoveredServers } from './discovered-servers.js';
+import { awaitsList, DiscoveredServers } from './discovered-servers.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';
 import { type Observed, pagesFor } from './pages.js';
@@ -19,6 +19,8 @@ import { type Observed, pagesFor } from './pages.js';
 /** How long a change waits for its sweeps before it takes effect. Most are done by then, and no lookup is passed over. */
 const SWEEP_WAIT_MS = 3000;
 const SWEEP_POLL_MS = 50;
+/** How often a discovery endpoint is asked until its first answer. */
+const FIRST_LIST_POLL_MS = 1000;
 
 /** Wires the parts together, and swaps them when the config changes. To the adapters it is their Services. */
 export class Daemon implements Services, Observed {
@@ -51,7 +53,7 @@ export class Daemon implements Services, Observed {
 
   static async start(written: Config, log: Logger): Promise<Daemon> {
     const discovered = new DiscoveredServers(log);
-    const cache = await discovered.resolve(written.cache, async () => true);
+    const cache = await discovered.resolveFirst(written.cache);
     const daemon = new Daemon({ ...written, cache }, discovered, log);
     await daemon.#change(written, daemon.config).catch(async (error) => {
       await daemon.stop();
@@ -69,7 +71,11 @@ export class Daemon implements Services, Observed {
   }
 
   get invalidatorState() {
-    return this.#invalidator?.state;
+    return this.#invalidator?.state ?? (this.config.postgres && 'stopped');
+  }
+
+  get discoveryOutage() {
+    return awaitsList(this.config.cache) ? this.#discovered.outage : undefined;
   }
 
   get addresses(): Record<string, string> {
@@ -108,10 +114,12 @@ export class Daemon implements Services, Observed {
     const previous = this.#invalidator;
     const concerns = (of: Config) => [of.cache, of.postgres, of.watch, of.lookups];
     const keep = previous && isDeepStrictEqual(concerns(config), concerns(this.config)) && !cache.tls;
-    const invalidator = keep
+    let invalidator = keep
       ? previous
       : postgres &&
         (await Invalidator.prepare({ ...config, postgres, log, onDelivered: this.metrics.onDelivered }));
+    // That has checked the set-up. With no servers there is no placement to record, and the outbox waits.
+    if (awaitsList(cache)) invalidator = await invalidator?.stop().then(ignore);
     this.#invalidator ??= invalidator;
     try {
       if (invalidator?.state === 'connecting') this.#requireSameStores(config);
@@ -122,8 +130,10 @@ export class Daemon implements Services, Observed {
       throw error;
     }
 
-    if (!invalidator) await sweepOnce(this.client.cluster, cache, log, this.#stopping.signal);
-    else if (!keep) await invalidator.begin();
+    // The first list is a start, not a change of servers.
+    if (!invalidator && !awaitsList(this.config.cache))
+      await sweepOnce(this.client.cluster, cache, log, this.#stopping.signal);
+    if (!keep) await invalidator?.begin();
     const retired = this.#services;
     const services = config === this.config ? retired : this.#openServices(config);
     await this.#awaitSweeps(services);
@@ -156,7 +166,7 @@ export class Daemon implements Services, Observed {
   /** With PostgreSQL out of reach, stale copies cannot be ruled out, nor a mistyped URL told from an outage. */
   #requireSameStores({ cache, postgres }: Config): void {
     const now = this.config;
-    if (!isDeepStrictEqual(cache, now.cache))
+    if (!awaitsList(now.cache) && !isDeepStrictEqual(cache, now.cache))
       throw new Error('the cache section cannot change while PostgreSQL is down');
     const moved = postgres?.url !== now.postgres?.url || postgres?.directUrl !== now.postgres?.directUrl;
     if (moved) throw new Error('PostgreSQL cannot be reached at the new URL');
@@ -175,6 +185,7 @@ export class Daemon implements Services, Observed {
   }
 
   #discover({ cache }: Config): Promise<Config['cache']> {
+    if (awaitsList(this.config.cache)) return this.#discovered.resolveFirst(cache);
     return this.#discovered.resolve(cache, async () =>
       (await probeServers(this.client)).every(({ up }) => up),
     );
@@ -184,6 +195,8 @@ export class Daemon implements Services, Observed {
   #followDiscovery(written: Config): void {
     clearInterval(this.#discoveryTimer);
     if (written.cache.discovery === undefined) return;
+    const longestMs = awaitsList(this.config.cache) ? FIRST_LIST_POLL_MS : Number.POSITIVE_INFINITY;
+    const everyMs = Math.min(written.cache.discoveryIntervalMs, longestMs);
     let busy = false;
     const timer = setInterval(async () => {
       if (busy) return;
@@ -198,7 +211,7 @@ export class Daemon implements Services, Observed {
         this.#log.warn({ error: messageOf(error) }, 'discovery failed; keeping the last list'),
       );
       busy = false;
-    }, written.cache.discoveryIntervalMs);
+    }, everyMs);
     this.#discoveryTimer = timer;
   }
 

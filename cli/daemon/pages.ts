@@ -3,7 +3,7 @@ import type { OutboxStatus } from '../../adapters/postgres/status.js';
 import { ignore } from '../../src/common/deadline.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
-import { describeDoubt } from '../../src/trust/audit.js';
+import { type Doubt, describeDoubt } from '../../src/trust/audit.js';
 import { checkTrust, outboxStatus, probeServers } from '../health.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
@@ -11,6 +11,7 @@ import type { Metrics } from './metrics.js';
 export interface Observed extends Services {
   readonly config: Config;
   readonly invalidatorState: InvalidatorState | undefined;
+  readonly discoveryOutage: Doubt | undefined;
 }
 
 export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
@@ -26,11 +27,16 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
     return asking;
   }
 
+  async function findDoubts() {
+    const { discoveryOutage } = daemon;
+    return discoveryOutage ? { doubts: [discoveryOutage] } : checkTrust(daemon);
+  }
+
   return {
     '/healthz': () => ({ status: 200, body: 'ok\n' }),
 
     async '/readyz'() {
-      const [servers, { doubts }] = await Promise.all([probeServers(daemon.client), checkTrust(daemon)]);
+      const [servers, { doubts }] = await Promise.all([probeServers(daemon.client), findDoubts()]);
       const state = daemon.invalidatorState;
       const ready =
         servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped' && doubts.length === 0;
@@ -50,7 +56,7 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
       const [health, outbox, { doubts }] = await Promise.all([
         probeServers(client),
         askPostgres(),
-        checkTrust(daemon),
+        findDoubts(),
       ]);
       const servers = client.metrics().map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
       return metrics.page({ servers, outbox, doubts, invalidator: daemon.invalidatorState });

@@ -101,6 +101,7 @@ export class Cluster {
 
   /** Each server's reply, by its name. If only some fail, rejects with a PartialFailure that has the others. */
   async askAll<C extends Command>(command: C): Promise<Record<string, ReplyTo<C>>> {
+    if (this.servers.length === 0) throw noServers();
     const byName = new Map(this.servers.map((server) => [server.name, server]));
     const replies = gather<string, ReplyTo<C>>(byName.keys(), (name, resolve, reject) =>
       this.connectionTo(byName.get(name) as Server).submit(command, resolve, reject),
@@ -152,8 +153,10 @@ export class Cluster {
   }
 }
 
+const noServers = () => new MemcachedError('NO_SERVERS', 'there are no servers');
+
 function pick({ placement, slots }: Layout, hashed: ByteString): Server {
   const server = slots[placement.indexOf(hashed)];
-  if (!server) throw new MemcachedError('NO_SERVERS', 'there are no servers');
+  if (!server) throw noServers();
   return server;
 }

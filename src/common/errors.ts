@@ -48,7 +48,7 @@ export class MemcachedError extends Error {
 
 /** Whether the fault lies with a server or the way to it, and not with the request. */
 export function isServerFault(error: unknown): error is MemcachedError {
-  return error instanceof MemcachedError && error.server !== undefined;
+  return error instanceof MemcachedError && (error.server !== undefined || error.codeName === 'NO_SERVERS');
 }
 
 /** A mistake in what the operator set up. The message names the cause, and retrying will not help. */

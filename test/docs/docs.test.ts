@@ -140,3 +140,9 @@ test.each(PAGES)('the links in %s lead somewhere', (page) => {
   });
   expect(broken.map(([link]) => link)).toEqual([]);
 });
+
+test('the systemd unit never gives up restarting', () => {
+  const [unit, service] = readText('deploy/mcdbridge.service').split('[Service]');
+  expect(unit).toMatch(/^StartLimitIntervalSec=0$/m);
+  expect(service).toMatch(/^Restart=always$/m);
+});
