@@ -20,11 +20,21 @@ export interface ServerHealth {
   code?: number;
 }
 
+/** memcached before 1.6.10 answers PROBE, but none of our meta stores. This one replaces a key that is never there. */
+const STORE_PROBE = { ...PROBE, verb: 'store', mode: 'replace', value: '', flags: 0 } as const;
+
+/** A server that is out of memory has understood the command. */
+function unlessBusy(error: unknown): void {
+  if (!(error instanceof MemcachedError && error.codeName === 'SERVER_ERROR')) throw error;
+}
+
 export function probeServers({ cluster }: Client): Promise<ServerHealth[]> {
   return Promise.all(
     cluster.servers.map(async (server) => {
       try {
-        await cluster.connectionTo(server).send(PROBE);
+        const connection = cluster.connectionTo(server);
+        await connection.send(PROBE);
+        if (cluster.config.protocol === 'meta') await connection.send(STORE_PROBE).catch(unlessBusy);
         return { server: server.name, up: true };
       } catch (error) {
         const known = error instanceof MemcachedError ? error : undefined;

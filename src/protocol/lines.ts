@@ -14,6 +14,8 @@ import {
   Refusal,
 } from './protocol.js';
 
+const USE_TEXT = 'before memcached 1.6.10, use protocol: text';
+
 const MAX_LINE_BYTES = 8192;
 export const SPACE = 0x20;
 const ZERO = 0x30;
@@ -82,11 +84,14 @@ export function refusalOrThrow(line: string): Refusal {
   if (line.startsWith('CLIENT_ERROR')) {
     const reason = line.slice(13);
     if (/non-numeric|not allowed/.test(reason)) return new Refusal('CLIENT_ERROR', reason);
+    if (/^invalid.* flag/.test(reason)) throw protocolError(`${reason}; ${USE_TEXT}`);
     throw new MemcachedError(reason.includes('authenticat') ? 'AUTH_FAILURE' : 'CLIENT_ERROR', reason);
   }
   if (line === 'ERROR') {
-    throw protocolError('the server does not know this command; before memcached 1.6, use protocol: text');
+    throw protocolError(`the server does not know this command; ${USE_TEXT}`);
   }
+  // What a meta command that worked got as its reply, before that became HD.
+  if (line.trim() === 'OK') throw protocolError(`unexpected reply "OK"; ${USE_TEXT}`);
   throw protocolError(`unexpected reply ${quote(line)}`);
 }
 
