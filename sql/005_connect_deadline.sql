@@ -2,7 +2,7 @@
 -- To apply by hand: psql --single-transaction -f 005_connect_deadline.sql
 
 -- Called again and again, it fails soon after the deadline.
-create function mcd.watchdog(deadline timestamptz, pause interval) returns boolean
+create function mcd.check_deadline(deadline timestamptz, pause interval) returns boolean
 language plpgsql parallel safe cost 10000 as $$
 begin
   if clock_timestamp() > deadline then
@@ -13,7 +13,7 @@ begin
 end $$;
 
 -- A function cannot start statement_timeout, but an error in a parallel worker interrupts it just as well. So we
--- connect at the first row of a parallel scan, while a worker goes on through the other rows with the watchdog.
+-- connect at the first row of a parallel scan, while a worker goes on through the other rows and checks the time.
 -- pg_proc serves because it has thousands of rows everywhere. With no worker free, we connect with no deadline.
 create function mcd.connect_link(timeout interval, url text) returns void language plpgsql
 set search_path = pg_catalog, pg_temp set debug_print_plan = off set jit = off
@@ -36,7 +36,7 @@ begin
   for try in 1..tries loop
     begin
       execute format('with scan as materialized (
-          select %s.dblink_connect(''mcdbridge'', $1) from pg_proc where mcd.watchdog($2, $3)
+          select %s.dblink_connect(''mcdbridge'', $1) from pg_proc where mcd.check_deadline($2, $3)
         ) select from scan limit 1', home)
       using url || case tries when 1 then '' else format('&host=%s&port=%s', hosts[try], ports[try]) end,
         clock_timestamp() + timeout, timeout / 1000;
@@ -50,7 +50,7 @@ begin
   end loop;
 end $$;
 
-revoke all on function mcd.watchdog, mcd.connect_link from public;
+revoke all on function mcd.check_deadline, mcd.connect_link from public;
 
 -- mcd.call is edited, not replaced, so that it keeps the schema of dblink that set_link() has put in.
 do $$

@@ -47,7 +47,7 @@ test('a link that was set up before the deadline was added keeps working, wherev
   await queryOnce(adminUrl, 'create schema "Odd one"; grant usage on schema "Odd one" to public');
   await queryOnce(adminUrl, 'alter extension dblink set schema "Odd one"');
   const [released] = /create function mcd\.call.*?end \$\$;/s.exec(readText('sql/002_link.sql')) ?? [''];
-  await sql(`drop function mcd.call, mcd.watchdog, mcd.connect_link; ${released}`);
+  await sql(`drop function mcd.call, mcd.check_deadline, mcd.connect_link; ${released}`);
   expect(await install(config)).toHaveLength(1);
 
   await sql(readText('sql/005_connect_deadline.sql').replace(/^insert into mcd.compatible.*/m, ''));
