@@ -56,6 +56,8 @@ test('for a daemon with no database, the first list is no change to sweep for', 
   comeUp(memcached.port);
   await daemon.trusting();
   expect((await agi(daemon.port('agi'), 'mcdget,V,k')).V).toBe('v');
+  await until(() => daemon.logs('the list of servers has changed').length);
+  expect(daemon.logs('swept')).toEqual([]);
 });
 
 test('the first list is taken up while PostgreSQL is down too', async () => {
