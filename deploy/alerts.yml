@@ -17,7 +17,7 @@ groups:
 
       - alert: McdbridgeCachePassedOver
         expr: mcdbridge_passed_over == 1
-        for: 1m
+        for: 30s
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} answers from PostgreSQL because of {{ $labels.subject }}: {{ $labels.remedy }}."

@@ -16,6 +16,9 @@ export type PlacementSettings = Pick<CacheConfig, 'exclusive' | 'protocol'> & { 
 /** Whether only daemons from before migration 4 have used the row `p`. They record no settings. */
 const ONLY_OLD_DAEMONS = `(p.settings is null or p.settings ? 'borrowed')`;
 
+/** A row that came with a copy of the database was last renewed before the copy was upgraded. */
+const RENEWED_SINCE_UPGRADE = `${ONLY_OLD_DAEMONS} and p.seen_at > (select min(applied_at) from mcd.compatible_migrations)`;
+
 const OLD_DAEMON_RUNS = `exists (
   select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %'
     and pid not in (select pid from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS}))`;
@@ -27,7 +30,7 @@ const OLD_DAEMON_RUNS = `exists (
  */
 export const IN_USE = `p.seen_at > now() - interval '60 s' and (
   ${lockKey('p.rules')} in (select objid::int from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS} and database = ${THIS_DATABASE})
-  or case when p.seen_at > now() - interval '6 s' then ${ONLY_OLD_DAEMONS} or ${OLD_DAEMON_RUNS}
+  or case when p.seen_at > now() - interval '6 s' then ${RENEWED_SINCE_UPGRADE} or ${OLD_DAEMON_RUNS}
           else ${ONLY_OLD_DAEMONS} and ${OLD_DAEMON_RUNS} end)`;
 
 export class Registration {

@@ -1,5 +1,5 @@
 -- Notices the migrations, failovers and restores that fire no trigger.
--- To apply by hand: psql --single-transaction -f 005_seals.sql
+-- To apply by hand: psql --single-transaction -f 006_seals.sql
 
 -- `install` seals each watched table and each lookup: it records the facts of the catalog that their truth rests on.
 -- Once one of those has changed, readers pass the keys over until the next `install`.
@@ -153,4 +153,4 @@ end $$;
 revoke all on function mcd.facts, mcd.changed_facts, mcd.broken_seals, mcd.seal, mcd.inspect_seals, mcd.current_history from public;
 grant execute on function mcd.audit_database() to public;
 
-insert into mcd.compatible_migrations (version) values (5);
+insert into mcd.compatible_migrations (version) values (6);
