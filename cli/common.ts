@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
 import { PostgresLookupSource } from '../adapters/postgres/index.js';
+import { withDiscoveredServers } from '../src/client/admin/discovery.js';
 import { Client } from '../src/client/client.js';
-import { withDiscoveredServers } from '../src/client/discovery.js';
 import { SetupError } from '../src/common/errors.js';
 import { type Logger, silentLogger } from '../src/common/log.js';
 import { type LoadedConfig, loadConfig } from '../src/config/load.js';

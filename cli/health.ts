@@ -3,7 +3,7 @@ import { withSession } from '../adapters/postgres/connect.js';
 import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
 import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
 import type { Client } from '../src/client/client.js';
-import { PROBE } from '../src/client/server.js';
+import { PROBE } from '../src/client/connection/server.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { PostgresConfig } from '../src/config/schema.js';
 import type { Services } from '../src/lookups/services.js';

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
+import type { ByteString } from '../../src/common/bytes.js';
 import { Inbox } from '../../src/common/inbox.js';
-import type { ByteString } from '../../src/common/write-buffer.js';
 import { actions } from '../../src/dialplan/actions.js';
 import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
 import { ActionError, Result } from '../../src/dialplan/results.js';

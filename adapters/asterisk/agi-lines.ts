@@ -1,5 +1,5 @@
+import type { ByteString } from '../../src/common/bytes.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
-import type { ByteString } from '../../src/common/write-buffer.js';
 
 /** A whole conversation is about 1 kB plus the arguments, which Asterisk cuts at 8 kB. */
 export const MAX_SESSION_BYTES = 128 * 1024;

@@ -1,5 +1,5 @@
 import modesl from 'modesl';
-import type { ByteString } from '../../src/common/write-buffer.js';
+import type { ByteString } from '../../src/common/bytes.js';
 
 /** A channel with hundreds of variables and an SDP comes to about 30 kB. */
 export const MAX_FRAME_BYTES = 1024 * 1024;

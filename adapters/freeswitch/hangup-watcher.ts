@@ -1,8 +1,7 @@
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../src/common/deadline.js';
 import { parseEndpoint } from '../../src/common/endpoint.js';
-import { messageOf } from '../../src/common/errors.js';
+import { ignore, messageOf } from '../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../src/common/log.js';
 import { percentDecode } from '../../src/common/percent.js';
 import type { Services } from '../../src/lookups/services.js';

@@ -3,11 +3,11 @@
 // of servers can take the one and leave the other. A member is `<call id> <key>`, both percent-encoded.
 import { createHash } from 'node:crypto';
 import type { Client } from '../../src/client/client.js';
-import type { Server } from '../../src/client/server.js';
+import type { Server } from '../../src/client/connection/server.js';
+import { OWN_KEYS } from '../../src/client/placement/keys.js';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
 import { releaseSlot } from '../../src/dialplan/slots.js';
-import { OWN_KEYS } from '../../src/placement/keys.js';
 
 /** Keeps each item small with tens of thousands of calls. Part of the stored format. */
 const SHARDS = 64;

@@ -1,12 +1,12 @@
 // What the gateway does with each request.
-import { count, read, store, swap } from '../../src/client/operations.js';
+import { count, read, store, swap } from '../../src/client/commands/operations.js';
+import type { Key } from '../../src/client/placement/keys.js';
+import type { Item, StoreResult } from '../../src/client/protocol/protocol.js';
+import type { ByteString, Bytes } from '../../src/common/bytes.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/package.js';
-import type { ByteString, Bytes } from '../../src/common/write-buffer.js';
 import { flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
-import type { Key } from '../../src/placement/keys.js';
-import type { Item, StoreResult } from '../../src/protocol/protocol.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
 
 export interface GatewayOptions extends ListenOptions {

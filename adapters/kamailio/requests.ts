@@ -1,8 +1,8 @@
 // The server's side of memcached's classic text protocol.
-import { EXPIRED, LAST_UNIX_TIME } from '../../src/client/expiry.js';
+import { EXPIRED, LAST_UNIX_TIME } from '../../src/client/commands/expiry.js';
+import { MAX_UINT64, type StoreMode } from '../../src/client/protocol/protocol.js';
+import type { ByteString } from '../../src/common/bytes.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
-import type { ByteString } from '../../src/common/write-buffer.js';
-import { MAX_UINT64, type StoreMode } from '../../src/protocol/protocol.js';
 
 /** Room for a `get` of ten thousand ordinary keys. */
 export const MAX_LINE_BYTES = 256 * 1024;

@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
+import type { Bytes } from '../../src/common/bytes.js';
 import { messageOf } from '../../src/common/errors.js';
 import type { Session } from '../../src/common/listener.js';
-import { type Bytes, WriteBuffer } from '../../src/common/write-buffer.js';
+import { WriteBuffer } from '../../src/common/write-buffer.js';
 import { answer, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
 

@@ -1,5 +1,5 @@
 // Turns what schema mcd records into one reader's doubts.
-import { type PlacementRules, placeAlike, serverNames } from '../../src/placement/placement.js';
+import { type PlacementRules, placeAlike, serverNames } from '../../src/client/placement/placement.js';
 import type { Audit, Doubt, Reader } from '../../src/trust/audit.js';
 import type { Leftovers } from '../../src/trust/sweep.js';
 import { type Queryable, queryRow, sqlState } from './connect.js';

@@ -1,7 +1,6 @@
 import { Socket } from 'node:net';
 import pg from 'pg';
-import { ignore } from '../../src/common/deadline.js';
-import { messageOf, SetupError } from '../../src/common/errors.js';
+import { ignore, messageOf, SetupError } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
 import { HostList, ROLE_QUERY, type Role } from './hosts.js';
 import { tlsFault, urlFault } from './tls-faults.js';

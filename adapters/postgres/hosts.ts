@@ -1,6 +1,6 @@
 // Finds which of a URL's hosts to use, and notices when that changes.
-import { ignore, within } from '../../src/common/deadline.js';
-import { messageOf, SetupError } from '../../src/common/errors.js';
+import { within } from '../../src/common/deadline.js';
+import { ignore, messageOf, SetupError } from '../../src/common/errors.js';
 import { type Host, splitHosts, type Target } from './url.js';
 
 /** How often the hosts are asked again while connections are in use. */

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
-import { ignore, within } from '../../src/common/deadline.js';
+import { within } from '../../src/common/deadline.js';
+import { ignore } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
 import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
 import type { Audit, Reader } from '../../src/trust/audit.js';

@@ -1,5 +1,6 @@
 import pg from 'pg';
-import { ignore, within } from '../../src/common/deadline.js';
+import { within } from '../../src/common/deadline.js';
+import { ignore } from '../../src/common/errors.js';
 import { clientConfig, hostsOf } from './connect.js';
 import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
 import { tlsFault, urlFault } from './tls-faults.js';

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../src/common/deadline.js';
+import { ignore } from '../../src/common/errors.js';
 import { type Queryable, queryRow, Session, sqlState } from './connect.js';
 import type { Step } from './step.js';
 

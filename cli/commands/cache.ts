@@ -2,10 +2,10 @@
 import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
-import { PartialFailure } from '../../src/client/many.js';
+import { PartialFailure } from '../../src/client/commands/many.js';
+import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import { readValue } from '../../src/lookups/services.js';
-import { MAX_UINT64 } from '../../src/protocol/protocol.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { columns, report, reportFailures, withServices } from '../common.js';
 

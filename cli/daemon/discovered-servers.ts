@@ -1,4 +1,4 @@
-import { discover, NewestList } from '../../src/client/discovery.js';
+import { discover, NewestList } from '../../src/client/admin/discovery.js';
 import { MemcachedError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { CacheConfig } from '../../src/config/cache.js';

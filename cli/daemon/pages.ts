@@ -1,6 +1,6 @@
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import type { OutboxStatus } from '../../adapters/postgres/status.js';
-import { ignore } from '../../src/common/deadline.js';
+import { ignore } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import { type Doubt, describeDoubt } from '../../src/trust/audit.js';

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
-import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/protocol/markers.js';
 
 const AT_ONCE = 8;
 /** Far longer than a healthy delivery takes. */

@@ -1,7 +1,7 @@
 import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
+import { dumpKeys } from '../../src/client/admin/dump.js';
 import type { Cluster } from '../../src/client/cluster.js';
-import { dumpKeys } from '../../src/client/dump.js';
 import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Lookups } from '../../src/lookups/lookups.js';

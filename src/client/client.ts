@@ -1,11 +1,10 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
-import { decodeValue, encodeValue } from '../codecs/index.js';
 import { isServerFault } from '../common/errors.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from '../config/cache.js';
-import { parseServer } from '../placement/address.js';
-import type { Key } from '../placement/keys.js';
-import type { Item, StoreMode } from '../protocol/protocol.js';
+import { Discovery } from './admin/discovery.js';
+import { Cluster, type Route } from './cluster.js';
+import { decodeValue, encodeValue } from './codecs/index.js';
 import {
   checkFlags,
   checkMany,
@@ -14,13 +13,10 @@ import {
   checkValue,
   invalid,
   type Value,
-} from './arguments.js';
-import { Cluster, type Route } from './cluster.js';
-import { Discovery } from './discovery.js';
-import { type Ttl, toExpiry } from './expiry.js';
-import { fetchText, type Loader, loadText } from './fetch.js';
-import { gather, inWindows, PartialFailure, type Start } from './many.js';
-import { add, count, countOrCreate, type Payload, read, swap } from './operations.js';
+} from './commands/arguments.js';
+import { type Ttl, toExpiry } from './commands/expiry.js';
+import { gather, inWindows, PartialFailure, type Start } from './commands/many.js';
+import { add, count, countOrCreate, type Payload, read, swap } from './commands/operations.js';
 import type {
   ClientEvents,
   CodecOptions,
@@ -32,8 +28,12 @@ import type {
   SetOptions,
   StoreOptions,
   WriteOptions,
-} from './options.js';
-import type { ServerMetrics } from './tally.js';
+} from './commands/options.js';
+import type { ServerMetrics } from './connection/tally.js';
+import { fetchText, type Loader, loadText } from './fetch/fetch.js';
+import { parseServer } from './placement/address.js';
+import type { Key } from './placement/keys.js';
+import type { Item, StoreMode } from './protocol/protocol.js';
 
 /** Checks the options and returns at once. Each server is connected on first use. */
 export function createClient(options: CacheOptions | string = {}): Client {

@@ -1,13 +1,12 @@
-import { ignore } from '../common/deadline.js';
-import { MemcachedError } from '../common/errors.js';
-import type { ByteString } from '../common/write-buffer.js';
+import type { ByteString } from '../common/bytes.js';
+import { ignore, MemcachedError } from '../common/errors.js';
 import type { CacheConfig } from '../config/cache.js';
-import { checkedKeyBytes, type Key, keyBytes, sendableKey } from '../placement/keys.js';
-import { Placement, type PlacementRules, rulesOf } from '../placement/placement.js';
-import type { Command, ReplyTo } from '../protocol/protocol.js';
-import type { Connection } from './connection.js';
-import { gather, PartialFailure } from './many.js';
-import { Server } from './server.js';
+import { gather, PartialFailure } from './commands/many.js';
+import type { Connection } from './connection/connection.js';
+import { Server } from './connection/server.js';
+import { checkedKeyBytes, type Key, keyBytes, sendableKey } from './placement/keys.js';
+import { Placement, type PlacementRules, rulesOf } from './placement/placement.js';
+import type { Command, ReplyTo } from './protocol/protocol.js';
 
 /** A key as it is sent, and the connection that it travels on. */
 export interface Route {

@@ -26,8 +26,3 @@ export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => 
     );
   });
 }
-
-/** For `.catch()`, where the failure is reported elsewhere or changes nothing. */
-export function ignore(): undefined {
-  return undefined;
-}

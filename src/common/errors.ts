@@ -61,3 +61,8 @@ export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
   return error instanceof Error ? error.message : String(error);
 }
+
+/** For `.catch()`, where the failure is reported elsewhere or changes nothing. */
+export function ignore(): undefined {
+  return undefined;
+}

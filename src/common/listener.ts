@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
-import { ignore, within } from './deadline.js';
+import { within } from './deadline.js';
 import { formatEndpoint } from './endpoint.js';
-import { messageOf, SetupError } from './errors.js';
+import { ignore, messageOf, SetupError } from './errors.js';
 import { type Logger, silentLogger } from './log.js';
 import { isLoopback, parseAllowList, parseListenAddress } from './peers.js';
 

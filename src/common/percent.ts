@@ -1,4 +1,4 @@
-import type { ByteString } from './write-buffer.js';
+import type { ByteString } from './bytes.js';
 
 /** To bytes, not text: a Latin-1 name arrives as `Jos%E9`. A `%` that starts no escape stands for itself. */
 export function percentDecodeBytes(text: ByteString): ByteString {

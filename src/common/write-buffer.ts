@@ -1,20 +1,7 @@
 import type { Writable } from 'node:stream';
-
-/** Bytes as a string with one character for each, which V8 joins and writes faster than small Buffers. */
-export type ByteString = string;
-export type Bytes = ByteString | Buffer;
+import type { ByteString, Bytes } from './bytes.js';
 
 const SMALL_BYTES = 1024;
-
-/** The UTF-8 bytes of a string, in the form that is cheapest to write. */
-export function toBytes(value: string | Buffer): Bytes {
-  return typeof value === 'string' && Buffer.byteLength(value) !== value.length ? Buffer.from(value) : value;
-}
-
-/** Big-endian, as network protocols have it. */
-export function int32(number: number): ByteString {
-  return String.fromCharCode(number >>> 24, (number >>> 16) & 255, (number >>> 8) & 255, number & 255);
-}
 
 /** Collects output, so that it leaves in one system call. */
 export class WriteBuffer {

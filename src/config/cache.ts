@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import type { Codec } from '../codecs/codec.js';
-import { codecs } from '../codecs/index.js';
-import { parseServer } from '../placement/address.js';
-import { type HashName, hashes } from '../placement/hashes.js';
-import { DISTRIBUTIONS } from '../placement/placement.js';
+import type { Codec } from '../client/codecs/codec.js';
+import { codecs } from '../client/codecs/index.js';
+import { parseServer } from '../client/placement/address.js';
+import { type HashName, hashes } from '../client/placement/hashes.js';
+import { DISTRIBUTIONS } from '../client/placement/placement.js';
 import { describeProblem } from './config-error.js';
 import {
   asFlag,

@@ -1,8 +1,8 @@
 import { z } from 'zod';
+import { parseServer } from '../client/placement/address.js';
 import { parseEndpoint } from '../common/endpoint.js';
 import { parseKeyPattern, parseKeyTemplate } from '../common/key-template.js';
 import { isLoopback, parseAllowList, parseListenAddress, reaches } from '../common/peers.js';
-import { parseServer } from '../placement/address.js';
 import { cacheSchema } from './cache.js';
 import { choice, flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';
 import { checkCertificates } from './tls.js';

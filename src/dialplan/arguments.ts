@@ -1,4 +1,4 @@
-import { MAX_UINT64 } from '../protocol/protocol.js';
+import { MAX_UINT64 } from '../client/protocol/protocol.js';
 import { ActionError, Result } from './results.js';
 
 /** res_memcached's limit, and about what a switch can expand. */

@@ -5,12 +5,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Client } from '../client/client.js';
 import type { Route } from '../client/cluster.js';
-import { EXPIRED, toExpiry } from '../client/expiry.js';
-import { add, read, swap } from '../client/operations.js';
-import type { Server } from '../client/server.js';
+import { EXPIRED, toExpiry } from '../client/commands/expiry.js';
+import { add, read, swap } from '../client/commands/operations.js';
+import type { Server } from '../client/connection/server.js';
+import { type Key, keyBytes } from '../client/placement/keys.js';
+import type { Item } from '../client/protocol/protocol.js';
 import { MemcachedError } from '../common/errors.js';
-import { type Key, keyBytes } from '../placement/keys.js';
-import type { Item } from '../protocol/protocol.js';
 
 const SET_FLAGS = 0x6d53_0000;
 

@@ -1,5 +1,5 @@
-import { ignore, within } from '../common/deadline.js';
-import { MemcachedError, messageOf } from '../common/errors.js';
+import { within } from '../common/deadline.js';
+import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
 import { LookupError } from '../lookups/lookups.js';
 import type { Services } from '../lookups/services.js';

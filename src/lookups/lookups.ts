@@ -1,9 +1,8 @@
 import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
-import { toExpiry } from '../client/expiry.js';
-import { absence, type Loaded, readThrough } from '../client/read-through.js';
-import { ignore } from '../common/deadline.js';
-import { isServerFault, messageOf } from '../common/errors.js';
+import { toExpiry } from '../client/commands/expiry.js';
+import { absence, type Loaded, readThrough } from '../client/fetch/read-through.js';
+import { ignore, isServerFault, messageOf } from '../common/errors.js';
 import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
 import { type Logger, processWarnings } from '../common/log.js';
 import type { Lookup, Watch } from '../config/schema.js';

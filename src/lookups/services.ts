@@ -1,7 +1,7 @@
-import { flushServer } from '../client/clearing.js';
+import { flushServer } from '../client/admin/clearing.js';
 import type { Client } from '../client/client.js';
-import { ignore } from '../common/deadline.js';
-import type { Key } from '../placement/keys.js';
+import type { Key } from '../client/placement/keys.js';
+import { ignore } from '../common/errors.js';
 import type { Lookups } from './lookups.js';
 
 /** What the adapters work with. They read it afresh for each request, so that a reload can swap the parts. */

@@ -1,5 +1,5 @@
 // What the database knows about the cache, as a reader needs it.
-import type { PlacementRules } from '../placement/placement.js';
+import type { PlacementRules } from '../client/placement/placement.js';
 import type { Leftovers } from './sweep.js';
 
 /** How often a reader asks. */

@@ -1,10 +1,10 @@
 // A reader that starts while PostgreSQL is down cannot ask whether a server is clean. So running readers keep a note
 // on each server that is, which holds their placement and what sweeps have left there.
 import type { Cluster } from '../client/cluster.js';
-import type { Server } from '../client/server.js';
-import { md5 } from '../placement/hashes.js';
-import { keyBytes, OWN_KEYS } from '../placement/keys.js';
-import { placementId } from '../placement/placement.js';
+import type { Server } from '../client/connection/server.js';
+import { md5 } from '../client/placement/hashes.js';
+import { keyBytes, OWN_KEYS } from '../client/placement/keys.js';
+import { placementId } from '../client/placement/placement.js';
 import type { Reader, ServerAudit } from './audit.js';
 
 /** A placement that is no longer in use leaves its notes behind, so they must not last. */

@@ -1,6 +1,6 @@
+import { keyBytes } from '../client/placement/keys.js';
+import type { ByteString } from '../common/bytes.js';
 import { type KeyTemplate, matchKey, parseKeyTemplate } from '../common/key-template.js';
-import type { ByteString } from '../common/write-buffer.js';
-import { keyBytes } from '../placement/keys.js';
 
 const DIGEST = /^[0-9a-f]{32}$/;
 

@@ -1,6 +1,6 @@
 import type { Route } from '../client/cluster.js';
-import { md5 } from '../placement/hashes.js';
-import { OWN_KEYS } from '../placement/keys.js';
+import { md5 } from '../client/placement/hashes.js';
+import { OWN_KEYS } from '../client/placement/keys.js';
 
 /** When a mark expires, its key merely misses once more. */
 const MARK_SECONDS = 7 * 24 * 3600;

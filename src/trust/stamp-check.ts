@@ -1,4 +1,4 @@
-import type { Server } from '../client/server.js';
+import type { Server } from '../client/connection/server.js';
 import type { Doubt } from './audit.js';
 import { lead, STRAY, type Stamps } from './stamps.js';
 

@@ -3,11 +3,11 @@
 // ahead of the database shows that the database has gone back in time.
 import { randomUUID } from 'node:crypto';
 import type { Cluster } from '../client/cluster.js';
-import { add, swap } from '../client/operations.js';
-import type { Server } from '../client/server.js';
-import { md5 } from '../placement/hashes.js';
-import { OWN_KEYS } from '../placement/keys.js';
-import type { Item } from '../protocol/protocol.js';
+import { add, swap } from '../client/commands/operations.js';
+import type { Server } from '../client/connection/server.js';
+import { md5 } from '../client/placement/hashes.js';
+import { OWN_KEYS } from '../client/placement/keys.js';
+import type { Item } from '../client/protocol/protocol.js';
 
 const STAMP_SECONDS = 30 * 24 * 3600;
 /** A reader leaves this on a server that gets no stamps, so that it is swept if it ever does. */

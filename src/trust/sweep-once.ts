@@ -1,14 +1,13 @@
 // The sweep after a change of servers, for a daemon that has no database to record its placement in.
 import { randomUUID } from 'node:crypto';
 import { Cluster } from '../client/cluster.js';
-import type { Server } from '../client/server.js';
-import { ignore } from '../common/deadline.js';
-import { MemcachedError, messageOf } from '../common/errors.js';
+import type { Server } from '../client/connection/server.js';
+import { md5 } from '../client/placement/hashes.js';
+import { OWN_KEYS } from '../client/placement/keys.js';
+import { placeAlike, rulesOf } from '../client/placement/placement.js';
+import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import type { CacheConfig } from '../config/cache.js';
-import { md5 } from '../placement/hashes.js';
-import { OWN_KEYS } from '../placement/keys.js';
-import { placeAlike, rulesOf } from '../placement/placement.js';
 import { ownsWholeNamespace, sweep } from './sweep.js';
 
 /** Holds a digest of the placement that its server was last swept for. */

@@ -1,15 +1,15 @@
 // The only place that deletes keys which nobody has named. It never flushes, and deletes only what is ours:
 // every key in our namespace or on an exclusive server, and otherwise the keys that our patterns recognize.
-import { deleteKeys } from '../client/clearing.js';
+import { deleteKeys } from '../client/admin/clearing.js';
+import { dumpKeys } from '../client/admin/dump.js';
 import { Cluster } from '../client/cluster.js';
-import { dumpKeys } from '../client/dump.js';
-import { add, read } from '../client/operations.js';
-import type { Server } from '../client/server.js';
-import { ignore } from '../common/deadline.js';
-import type { ByteString } from '../common/write-buffer.js';
+import { add, read } from '../client/commands/operations.js';
+import type { Server } from '../client/connection/server.js';
+import { OWN_KEYS } from '../client/placement/keys.js';
+import { type PlacementRules, withRules } from '../client/placement/placement.js';
+import type { ByteString } from '../common/bytes.js';
+import { ignore } from '../common/errors.js';
 import type { CacheConfig } from '../config/cache.js';
-import { OWN_KEYS } from '../placement/keys.js';
-import { type PlacementRules, withRules } from '../placement/placement.js';
 import { KeyPatterns } from './key-patterns.js';
 
 const KEYS_AT_ONCE = 200;

@@ -1,10 +1,10 @@
 import type { Cluster } from '../client/cluster.js';
-import type { Server } from '../client/server.js';
-import { ignore, within } from '../common/deadline.js';
-import { messageOf } from '../common/errors.js';
+import type { Server } from '../client/connection/server.js';
+import { type Key, keyBytes } from '../client/placement/keys.js';
+import type { PlacementRules } from '../client/placement/placement.js';
+import { within } from '../common/deadline.js';
+import { ignore, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
-import { type Key, keyBytes } from '../placement/keys.js';
-import type { PlacementRules } from '../placement/placement.js';
 import { AUDIT_EVERY_MS, AUDIT_LIFE_MS, type Audit, type Auditor, type Doubt, type Reader } from './audit.js';
 import { CleanNotes } from './clean-notes.js';
 import { KeyPatterns, patternsOf } from './key-patterns.js';

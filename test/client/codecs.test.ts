@@ -1,7 +1,7 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { expandFastLz } from '../../src/codecs/fastlz.js';
-import { codecs, decodeValue } from '../../src/codecs/index.js';
+import { expandFastLz } from '../../src/client/codecs/fastlz.js';
+import { codecs, decodeValue } from '../../src/client/codecs/index.js';
 import { MemcachedError } from '../../src/index.js';
 import { seeded } from '../rig/random.js';
 import { clientOf, ownMemcached } from '../support/fixtures.js';

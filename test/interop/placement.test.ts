@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
+import { parseServer } from '../../src/client/placement/address.js';
 import { createClient } from '../../src/index.js';
-import { parseServer } from '../../src/placement/address.js';
 import { startTwemproxy } from '../rig/twemproxy.js';
 import { clientOf, ownMemcached, stopping } from '../support/fixtures.js';
 import { abbreviate, HASHES, PLACEMENT_CASES, sampleKeys } from '../support/placement-cases.js';

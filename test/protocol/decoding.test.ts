@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
+import { protocols } from '../../src/client/protocol/index.js';
+import { INCOMPLETE, Refusal } from '../../src/client/protocol/protocol.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 import { MemcachedError } from '../../src/index.js';
-import { protocols } from '../../src/protocol/index.js';
-import { INCOMPLETE, Refusal } from '../../src/protocol/protocol.js';
 import { everySplit, seeded } from '../rig/random.js';
 
 const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));

@@ -1,16 +1,16 @@
 // Carries one server's share of a batch to memcached.
 
-import { deleteKeys, flushServer } from '../../../src/client/clearing.js';
+import { deleteKeys, flushServer } from '../../../src/client/admin/clearing.js';
 import type { Cluster, Route } from '../../../src/client/cluster.js';
-import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
-import { claim } from '../../../src/client/lease.js';
-import { hideMarker, swap } from '../../../src/client/operations.js';
-import type { Server } from '../../../src/client/server.js';
+import { expiryIn, toExpiry } from '../../../src/client/commands/expiry.js';
+import { hideMarker, swap } from '../../../src/client/commands/operations.js';
+import type { Server } from '../../../src/client/connection/server.js';
+import { claim } from '../../../src/client/fetch/lease.js';
+import type { Item } from '../../../src/client/protocol/protocol.js';
+import type { ByteString } from '../../../src/common/bytes.js';
 import { within } from '../../../src/common/deadline.js';
 import { type MemcachedError, messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
-import type { ByteString } from '../../../src/common/write-buffer.js';
-import type { Item } from '../../../src/protocol/protocol.js';
 import { type Job, netEffect, type Outcome } from './net-effect.js';
 import type { Entry } from './outbox.js';
 

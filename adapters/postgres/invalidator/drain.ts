@@ -1,4 +1,4 @@
-import type { Server } from '../../../src/client/server.js';
+import type { Server } from '../../../src/client/connection/server.js';
 import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
 import { Lane } from './lane.js';
 import type { Job } from './net-effect.js';

@@ -1,5 +1,5 @@
 // The active invalidator is the session that holds an advisory lock, so PostgreSQL does the electing.
-import { ignore } from '../../../src/common/deadline.js';
+import { ignore } from '../../../src/common/errors.js';
 import { LOCK_SPACE, LOCKS, type Queryable, queryRow, sqlState, THIS_DATABASE } from '../connect.js';
 
 /** A leader queries at least twice a second, so one that has been silent this long is frozen or cut off. */

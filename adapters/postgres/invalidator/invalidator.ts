@@ -1,8 +1,7 @@
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
-import { ignore } from '../../../src/common/deadline.js';
-import { type MemcachedError, messageOf, SetupError } from '../../../src/common/errors.js';
+import { ignore, type MemcachedError, messageOf, SetupError } from '../../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';

@@ -1,4 +1,4 @@
-import type { ByteString } from '../../../src/common/write-buffer.js';
+import type { ByteString } from '../../../src/common/bytes.js';
 import type { Entry } from './outbox.js';
 
 /** An entry with its key as sent. A flush has none. */

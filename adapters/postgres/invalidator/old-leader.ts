@@ -1,6 +1,6 @@
 // A daemon from before migration 4 delivers the outbox but works off no sweeps. So during an upgrade, a newer one
 // takes the lead from it. The old one connects again and stands by, and serves its calls throughout.
-import { ignore } from '../../../src/common/deadline.js';
+import { ignore } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { LOCK_SPACE, LOCKS, type Queryable, sqlState, THIS_DATABASE } from '../connect.js';
 import { IN_USE, lockKey, PLACEMENT_LOCKS } from './registration.js';

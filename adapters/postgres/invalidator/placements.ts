@@ -3,10 +3,10 @@
 // each of them, and a new one starts with a sweep.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
+import { type PlacementRules, serverNames, withRules } from '../../../src/client/placement/placement.js';
+import type { ByteString } from '../../../src/common/bytes.js';
 import type { MemcachedError } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
-import type { ByteString } from '../../../src/common/write-buffer.js';
-import { type PlacementRules, serverNames, withRules } from '../../../src/placement/placement.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import type { Queryable } from '../connect.js';
 import { recordRefusedFlush } from '../refused-flush.js';

@@ -1,5 +1,6 @@
-import type { Server } from '../../../src/client/server.js';
-import { ignore, within } from '../../../src/common/deadline.js';
+import type { Server } from '../../../src/client/connection/server.js';
+import { within } from '../../../src/common/deadline.js';
+import { ignore } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { lead, nextStamp, Stamps } from '../../../src/trust/stamps.js';
 import { NEW_HISTORY, stampOwner } from '../audit.js';

@@ -1,9 +1,8 @@
 // Works off mcd.sweeps. Only the active invalidator does, since a sweep is of use only where keys are being cleared.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../../../src/common/deadline.js';
-import { MemcachedError } from '../../../src/common/errors.js';
+import type { PlacementRules } from '../../../src/client/placement/placement.js';
+import { ignore, MemcachedError } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
-import type { PlacementRules } from '../../../src/placement/placement.js';
 import { type SweepOrder, sweep } from '../../../src/trust/sweep.js';
 import type { Queryable } from '../connect.js';
 import type { PlacementInUse, Placements } from './placements.js';

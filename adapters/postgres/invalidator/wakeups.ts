@@ -1,6 +1,7 @@
 import { Socket } from 'node:net';
 import pgListen from 'pg-listen';
-import { ignore, within } from '../../../src/common/deadline.js';
+import { within } from '../../../src/common/deadline.js';
+import { ignore } from '../../../src/common/errors.js';
 import { clientConfig, WAKE_CHANNEL } from '../connect.js';
 
 const CHECK_MS = 2000;

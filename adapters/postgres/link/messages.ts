@@ -1,7 +1,7 @@
 // As much of PostgreSQL's wire protocol as dblink uses.
 
+import { type ByteString, int32 } from '../../../src/common/bytes.js';
 import { ReadBuffer } from '../../../src/common/read-buffer.js';
-import { type ByteString, int32 } from '../../../src/common/write-buffer.js';
 
 export interface Message {
   /** Empty for the messages before start-up, which have no type byte. */

@@ -1,9 +1,9 @@
 // The answers to memcache_get_multi: the values in the order of the keys, with NULL for a miss.
 import { isUtf8 } from 'node:buffer';
-import type { Connection } from '../../../src/client/connection.js';
-import type { ByteString } from '../../../src/common/write-buffer.js';
+import type { Connection } from '../../../src/client/connection/connection.js';
+import type { Key } from '../../../src/client/placement/keys.js';
+import type { ByteString } from '../../../src/common/bytes.js';
 import { readValue, type Services } from '../../../src/lookups/services.js';
-import type { Key } from '../../../src/placement/keys.js';
 import type { Answer } from './messages.js';
 
 const KEYS_AT_ONCE = 200;

@@ -1,12 +1,12 @@
 // What mcd.call() in sql/002_link.sql sends as its "query": `<signature> <verb> <argument>...`, with keys and values in
 // hex. The exception is `texts`, whose one argument is a JSON array of keys.
-import { expiryIn, toExpiry } from '../../../src/client/expiry.js';
-import { store } from '../../../src/client/operations.js';
+import { expiryIn, toExpiry } from '../../../src/client/commands/expiry.js';
+import { store } from '../../../src/client/commands/operations.js';
+import { parseServer } from '../../../src/client/placement/address.js';
+import { MAX_UINT64, type StoreMode } from '../../../src/client/protocol/protocol.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import { reaches } from '../../../src/common/peers.js';
 import { flushAll, readValue, type Services } from '../../../src/lookups/services.js';
-import { parseServer } from '../../../src/placement/address.js';
-import { MAX_UINT64, type StoreMode } from '../../../src/protocol/protocol.js';
 import { type Answer, printable } from './messages.js';
 import { readBytes, readTexts } from './multi-get.js';
 import { sameSecret, sha256 } from './scram.js';

@@ -1,7 +1,6 @@
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
-import { ignore } from '../../../src/common/deadline.js';
-import { messageOf } from '../../../src/common/errors.js';
+import { ignore, messageOf } from '../../../src/common/errors.js';
 import type { Session } from '../../../src/common/listener.js';
 import type { Logger } from '../../../src/common/log.js';
 import {

@@ -1,8 +1,8 @@
 // What the readers of other tools' files share: lines that know their place, and includes.
 import { readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
+import { parseServer } from '../../client/placement/address.js';
 import { messageOf } from '../../common/errors.js';
-import { parseServer } from '../../placement/address.js';
 import { ConfigError, type Place, type Problem } from '../config-error.js';
 import { readTextFile } from '../text-file.js';
 

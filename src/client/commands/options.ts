@@ -1,0 +1,70 @@
+import type { MemcachedError } from '../../common/errors.js';
+import type { CodecChoice } from '../codecs/index.js';
+import type { Key } from '../placement/keys.js';
+import type { Ttl } from './expiry.js';
+
+/** Any iterable but a string. */
+export type Many<T> = Iterable<T> & object;
+
+export interface KeyOptions {
+  /** Chooses the server in place of the key, as libmemcached's `*_by_key` functions do. */
+  group?: Key;
+}
+
+export interface ReadOptions extends KeyOptions {
+  /** Sets this expiry while reading. */
+  touch?: Ttl;
+}
+
+export interface WriteOptions extends KeyOptions {
+  /** Resolves with true at once, whatever comes of it. A failure is reported as a `lost` event. */
+  noreply?: boolean;
+}
+
+export interface StoreOptions extends WriteOptions {
+  /** Defaults to `defaultTtl`. */
+  ttl?: Ttl;
+  /** 32 bits that memcached keeps with the value. Defaults to the client's `flags`. */
+  flags?: number;
+}
+
+export interface SetOptions extends StoreOptions {
+  /** Overrides the client's `mode` for this call. */
+  mode?: 'overwrite' | 'write-once';
+}
+
+export interface CodecOptions {
+  /** Overrides the client's `codec` for this call. */
+  codec?: CodecChoice;
+}
+
+export interface CounterOptions extends KeyOptions {
+  /** Creates a missing counter with this value, and returns it. */
+  initial?: number | bigint;
+  /** For a counter that this call creates. Without it, that never expires. */
+  ttl?: Ttl;
+}
+
+export interface FetchOptions extends KeyOptions {
+  /** Defaults to `defaultTtl`. */
+  ttl?: Ttl;
+  flags?: number;
+  /** For this many seconds after `ttl`, serve the old value while one caller reloads it. Never after a delete. */
+  staleTtl?: number;
+  /** Caches "the loader found nothing" for this long. Without it, that is not cached. */
+  absentTtl?: Ttl;
+  /** How long to wait for another caller's load before starting one too. Defaults to 10 s. */
+  waitMs?: number;
+  /** Rejects if the loader takes longer. Defaults to 30 s. */
+  loadTimeoutMs?: number;
+}
+
+export interface ClientEvents {
+  /** The server now fails fast, and is probed until it answers. */
+  down: [server: string, error: MemcachedError];
+  up: [server: string];
+  /** The list has changed, by a call or by discovery. */
+  servers: [servers: string[]];
+  /** A failure that no caller sees: of `noreply`, `errorsAsMisses`, a `fetch`'s store or reload, or discovery. */
+  lost: [error: Error];
+}

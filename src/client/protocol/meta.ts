@@ -1,0 +1,140 @@
+import type { ReadBuffer } from '../../common/read-buffer.js';
+import {
+  decimal,
+  decodeServerReply,
+  encodeServerCommand,
+  findLine,
+  hasBlock,
+  parseUint64,
+  refusalOrThrow,
+  SPACE,
+  takeLine,
+  tokenEnd,
+} from './lines.js';
+import { isMarker, LEASE_FLAGS } from './markers.js';
+import { type Command, type Decoded, INCOMPLETE, type Protocol, type StoreCommand } from './protocol.js';
+import { text } from './text.js';
+
+const MODES = { set: '', add: ' ME', replace: ' MR', append: ' MA', prepend: ' MP' };
+
+// A reply's first two bytes say what it is.
+const status = (name: string) => (name.charCodeAt(0) << 8) | name.charCodeAt(1);
+const VALUE = status('VA');
+const DONE = status('HD');
+const MISS = status('EN');
+const NOT_FOUND = status('NF');
+const NOT_STORED = status('NS');
+const EXISTS = status('EX');
+
+const FLAGS_TOKEN = 'f'.charCodeAt(0);
+const CAS_TOKEN = 'c'.charCodeAt(0);
+const LEASE_TOKEN = 'Z'.charCodeAt(0);
+
+/** Below any item size that memcached can be given in practice. */
+const SURELY_FITS_BYTES = 64 * 1024;
+
+/** An `ms` that is too large removes the old item whatever its condition. The classic commands leave it alone. */
+function needsClassic(command: StoreCommand): boolean {
+  return command.value.length > SURELY_FITS_BYTES && (command.mode !== 'set' || command.cas !== undefined);
+}
+
+/** The meta protocol of memcached 1.6. */
+export const meta: Protocol = {
+  encode(command, output) {
+    switch (command.verb) {
+      case 'get':
+        return output.push(`mg ${command.key} v f\r\n`);
+      case 'store': {
+        if (needsClassic(command)) return text.encode(command, output);
+        const { key, value, flags, expiry, cas } = command;
+        let line = `ms ${key} ${value.length}${MODES[command.mode]}`;
+        if (flags !== 0) line += ` F${flags}`;
+        if (expiry !== 0) line += ` T${expiry}`;
+        if (cas !== undefined) line += ` C${cas}`;
+        output.push(`${line}\r\n`);
+        output.push(value);
+        return output.push('\r\n');
+      }
+      case 'read':
+        return output.push(
+          `mg ${command.key} v f c${command.expiry === undefined ? '' : ` T${command.expiry}`}\r\n`,
+        );
+      case 'delete':
+        return output.push(`md ${command.key}\r\n`);
+      case 'incr':
+      case 'decr':
+        return output.push(
+          `ma ${command.key} v D${command.delta}${command.verb === 'decr' ? ' MD' : ''}\r\n`,
+        );
+      case 'touch':
+        return output.push(`mg ${command.key} T${command.expiry}\r\n`);
+      default:
+        return encodeServerCommand(command, output);
+    }
+  },
+
+  decode(command, input) {
+    const lineEnd = findLine(input);
+    if (lineEnd < 0) return INCOMPLETE;
+    const { bytes, start } = input;
+    const hasStatus = lineEnd - start >= 3 && (bytes[start + 2] as number) <= SPACE;
+    const reply = hasStatus ? ((bytes[start] as number) << 8) | (bytes[start + 1] as number) : 0;
+    switch (command.verb) {
+      case 'get':
+      case 'read':
+      case 'incr':
+      case 'decr':
+        if (reply === VALUE) return decodeValue(command, input, lineEnd);
+        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, undefined);
+        break;
+      case 'store':
+        if (needsClassic(command)) return text.decode(command, input);
+        if (reply === DONE) return consume(input, lineEnd, 'stored');
+        if (reply === NOT_STORED) return consume(input, lineEnd, 'not-stored');
+        if (reply === EXISTS) return consume(input, lineEnd, 'exists');
+        if (reply === NOT_FOUND) return consume(input, lineEnd, 'not-found');
+        break;
+      case 'delete':
+      case 'touch':
+        if (reply === DONE) return consume(input, lineEnd, true);
+        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, false);
+        break;
+      default:
+        return decodeServerReply(command, input, lineEnd);
+    }
+    return refusalOrThrow(takeLine(input, lineEnd));
+  },
+};
+
+function consume(input: ReadBuffer, lineEnd: number, reply: Decoded): Decoded {
+  input.start = lineEnd + 1;
+  return reply;
+}
+
+/** Reads `VA <size> <token>*` and its block. This runs for every hit, so it makes no string but the value. */
+function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Decoded {
+  const { bytes } = input;
+  let at = tokenEnd(bytes, input.start + 3);
+  const size = decimal(bytes, input.start + 3, at);
+  const from = lineEnd + 1;
+  if (!hasBlock(input, from, size)) return INCOMPLETE;
+
+  let flags = 0;
+  let cas = 0n;
+  let leased = false;
+  while (bytes[at] === SPACE) {
+    const token = at + 1;
+    at = tokenEnd(bytes, token);
+    if (bytes[token] === FLAGS_TOKEN) flags = decimal(bytes, token + 1, at);
+    else if (bytes[token] === CAS_TOKEN) cas = parseUint64(bytes.toString('latin1', token + 1, at));
+    else if (bytes[token] === LEASE_TOKEN) leased = true;
+  }
+  // Another client's `mg N` lease is an empty item too, and no more a value than ours.
+  if (leased && size === 0) flags = LEASE_FLAGS;
+
+  const to = from + size;
+  input.start = to + 2;
+  if (command.verb === 'get') return isMarker(flags) ? undefined : input.text(from, to);
+  if (command.verb === 'read') return { value: input.copy(from, to), flags, cas };
+  return parseUint64(bytes.toString('latin1', from, to));
+}

@@ -1,0 +1,91 @@
+import type { ByteString, Bytes } from '../../common/bytes.js';
+import { type CodeName, MemcachedError } from '../../common/errors.js';
+import type { ReadBuffer } from '../../common/read-buffer.js';
+import type { WriteBuffer } from '../../common/write-buffer.js';
+
+export type StoreMode = 'set' | 'add' | 'replace' | 'append' | 'prepend';
+export type StoreResult = 'stored' | 'not-stored' | 'exists' | 'not-found';
+
+/** A value as memcached holds it. */
+export interface Item<Value = Buffer> {
+  value: Value;
+  flags: number;
+  /** Changes with every write. Valid until the server restarts. */
+  cas: bigint;
+}
+
+export interface StoreCommand {
+  verb: 'store';
+  mode: StoreMode;
+  key: ByteString;
+  value: Bytes;
+  flags: number;
+  expiry: number;
+  /** With mode `set`: store only over the item that has this token. */
+  cas?: bigint;
+}
+
+/** What can be asked of a server. Keys are final, and an `expiry` is in memcached's own terms. */
+export type Command =
+  /** The value as text; a marker reads as a miss. */
+  | { verb: 'get'; key: ByteString }
+  /** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
+  | { verb: 'getMany'; keys: ByteString[] }
+  /** The whole item, markers included. With `expiry`, also touches it. Bookkeeping is `uncounted` as a hit or miss. */
+  | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true }
+  | StoreCommand
+  | { verb: 'delete'; key: ByteString }
+  | { verb: 'incr' | 'decr'; key: ByteString; delta: bigint }
+  | { verb: 'touch'; key: ByteString; expiry: number }
+  | { verb: 'flush'; expiry: number }
+  | { verb: 'stats'; group?: string }
+  | { verb: 'version' }
+  | { verb: 'auth'; username: string; password: string };
+
+interface Replies {
+  get: string | undefined;
+  getMany: (ByteString | undefined)[];
+  read: Item | undefined;
+  store: StoreResult;
+  delete: boolean;
+  incr: bigint | undefined;
+  decr: bigint | undefined;
+  touch: boolean;
+  flush: true;
+  stats: Record<string, string>;
+  version: string;
+  auth: true;
+}
+
+export type ReplyTo<C extends Command> = Replies[C['verb']];
+
+export const INCOMPLETE = Symbol('incomplete');
+
+/** The server refused this one command, and the replies after it still line up. */
+export class Refusal {
+  constructor(
+    readonly codeName: CodeName,
+    readonly reason: string,
+  ) {}
+}
+
+export type Decoded = ReplyTo<Command> | Refusal | typeof INCOMPLETE;
+
+/** A wire format. Every command gets exactly one reply, in order. */
+export interface Protocol {
+  encode(command: Command, output: WriteBuffer): void;
+  /**
+   * Consumes the reply to `command`, or nothing if it is not all here. Throws a MemcachedError when later
+   * replies can no longer be trusted to line up, which ends the connection.
+   */
+  decode(command: Command, input: ReadBuffer): Decoded;
+}
+
+/** memcached's default item limit is 1 MB; this leaves room for any `-I` in practical use. */
+export const MAX_VALUE_BYTES = 128 * 1024 * 1024;
+export const MAX_STATS_BYTES = 4 * 1024 * 1024;
+export const MAX_UINT64 = 2n ** 64n - 1n;
+
+export function protocolError(reason: string): MemcachedError {
+  return new MemcachedError('PROTOCOL_ERROR', reason);
+}
