@@ -10,7 +10,8 @@ import { addRunCommand } from './commands/run.js';
 import { addStatusCommand } from './commands/status.js';
 import { addSweepCommand } from './commands/sweep.js';
 import { addVerifyCommand } from './commands/verify.js';
-import { DEFAULT_CONFIG, Exit, type GlobalOptions } from './common.js';
+import { DEFAULT_CONFIG, type GlobalOptions } from './globals.js';
+import { Exit } from './output.js';
 
 const program = new Command('mcdbridge')
   .description('Keeps memcached true to PostgreSQL, and puts it in reach of phone switches.')

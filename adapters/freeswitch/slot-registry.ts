@@ -1,10 +1,12 @@
 // Which slots the calls of a switch hold. It lives in memcached, so that any daemon can release them, also one
 // that was not running when the call began. A note lies on the same server as its slot, so that no outage or change
 // of servers can take the one and leave the other. A member is `<call id> <key>`, both percent-encoded.
+
 import { createHash } from 'node:crypto';
 import type { Client } from '../../src/client/client.js';
 import type { Server } from '../../src/client/connection/server.js';
 import { OWN_KEYS } from '../../src/client/placement/keys.js';
+import { routerOf } from '../../src/client/router.js';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import { changeSet, expiryAfter } from '../../src/dialplan/expiring-set.js';
 import { releaseSlot } from '../../src/dialplan/slots.js';
@@ -22,7 +24,7 @@ export class SlotRegistry {
 
   async note(callId: string, key: Buffer, seconds: number): Promise<void> {
     const member = `${encode(callId)} ${percentEncode(key)}`;
-    const server = this.client.cluster.serverInUse(key);
+    const server = routerOf(this.client).serverInUse(key);
     await changeSet(
       this.client,
       this.#shardOf(callId),
@@ -33,13 +35,13 @@ export class SlotRegistry {
 
   /** A server that fails holds no other up. */
   async releaseAll(callId: string): Promise<void> {
-    await Promise.all(this.client.cluster.servers.map((server) => this.#releaseOn(server, callId)));
+    await Promise.all(routerOf(this.client).servers.map((server) => this.#releaseOn(server, callId)));
   }
 
   /** The calls that hold slots, less those noted on a memcached that is down. */
   async calls(): Promise<Set<string>> {
     const shards = await Promise.allSettled(
-      this.client.cluster.servers.flatMap((server) =>
+      routerOf(this.client).servers.flatMap((server) =>
         Array.from({ length: SHARDS }, (_, at) => this.#members(server, this.#shard(at))),
       ),
     );

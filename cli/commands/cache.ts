@@ -1,13 +1,16 @@
 // The commands on single keys and servers.
+
 import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import { PartialFailure } from '../../src/client/commands/many.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
+import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import { readValue } from '../../src/lookups/services.js';
 import { bigintIn, integerIn } from '../arguments.js';
-import { columns, report, reportFailures, withServices } from '../common.js';
+import { withServices } from '../globals.js';
+import { columns, report, reportFailures } from '../output.js';
 
 export function addCacheCommands(program: Command): void {
   program
@@ -99,7 +102,7 @@ export function addCacheCommands(program: Command): void {
     .argument('<key>')
     .action((key: string, _options: object, command: Command) =>
       withServices(command, async ({ client, lookups }, config) => {
-        const located = client.cluster.locate(key);
+        const located = routerOf(client).locate(key);
         const sent = Buffer.from(located.key, 'latin1').toString();
         const server = located.server.name;
         const watches = config.watch.flatMap(({ table, keys }) =>

@@ -6,7 +6,8 @@ import { SetupError } from '../../src/common/errors.js';
 import { PACKAGE_ROOT } from '../../src/common/package.js';
 import { describeProblem } from '../../src/config/config-error.js';
 import { redact } from '../../src/config/redact.js';
-import { configOf, DEFAULT_CONFIG, globalsOf, report } from '../common.js';
+import { configOf, DEFAULT_CONFIG, globalsOf } from '../globals.js';
+import { report } from '../output.js';
 
 export function addConfigCommands(program: Command): void {
   program

@@ -6,7 +6,8 @@ import {
   toScript,
   uninstall,
 } from '../../adapters/postgres/install.js';
-import { configOf, report } from '../common.js';
+import { configOf } from '../globals.js';
+import { report } from '../output.js';
 
 export function addInstallCommands(program: Command): void {
   const commands = [

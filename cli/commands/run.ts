@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { messageOf } from '../../src/common/errors.js';
 import { describeProblem } from '../../src/config/config-error.js';
-import { configOf, globalsOf } from '../common.js';
+import { configOf, globalsOf } from '../globals.js';
 
 export function addRunCommand(program: Command): void {
   program
@@ -25,8 +25,8 @@ async function run(command: Command): Promise<void> {
 
   // Loaded here, so that the other commands start without them.
   const [{ Daemon }, { createLogger }] = await Promise.all([
-    import('../daemon/daemon.js'),
-    import('../daemon/log.js'),
+    import('../../bridge/daemon/daemon.js'),
+    import('../../bridge/daemon/log.js'),
   ]);
   let config = await configOf(command);
   const log = createLogger(() => (globalsOf(command).json ? { ...config.log, format: 'json' } : config.log));

@@ -1,8 +1,9 @@
 import type { Command } from 'commander';
+import { checkTrust, outboxStatus, probeServers, STUCK_SECONDS, UNSWEPT } from '../../bridge/health.js';
 import { messageOf } from '../../src/common/errors.js';
 import { describeDoubt } from '../../src/trust/audit.js';
-import { columns, report, withServices } from '../common.js';
-import { checkTrust, outboxStatus, probeServers, STUCK_SECONDS, UNSWEPT } from '../health.js';
+import { withServices } from '../globals.js';
+import { columns, report } from '../output.js';
 
 export function addStatusCommand(program: Command): void {
   program

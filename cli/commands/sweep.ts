@@ -3,9 +3,10 @@ import type { Command } from 'commander';
 import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { requirePostgres } from '../../adapters/postgres/install.js';
 import { requireCurrentSchema } from '../../adapters/postgres/migrations.js';
+import { QUERY_TIMEOUT_MS } from '../../bridge/health.js';
 import { integerIn } from '../arguments.js';
-import { configOf, report } from '../common.js';
-import { QUERY_TIMEOUT_MS } from '../health.js';
+import { configOf } from '../globals.js';
+import { report } from '../output.js';
 
 const POLL_MS = 100;
 

@@ -1,9 +1,10 @@
 import { type Command, Option } from 'commander';
+import { compareKeys } from '../../bridge/verify/compare.js';
+import { findKeys, MAX_KEYS } from '../../bridge/verify/find-keys.js';
 import { SetupError } from '../../src/common/errors.js';
 import { integerIn } from '../arguments.js';
-import { report, reportFailures, withServices } from '../common.js';
-import { compareKeys } from '../verify/compare.js';
-import { findKeys, MAX_KEYS } from '../verify/find-keys.js';
+import { withServices } from '../globals.js';
+import { report, reportFailures } from '../output.js';
 
 const BAR_WIDTH = 30;
 const KEYS_SHOWN = 20;

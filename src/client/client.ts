@@ -42,7 +42,7 @@ export function createClient(options: CacheOptions | string = {}): Client {
 
 /** A miss and a refused conditional store are results. Every failure rejects with a MemcachedError. */
 export class Client extends EventEmitter<ClientEvents> {
-  /** The layer below, on which the adapters build. Not part of the stable interface. */
+  /** Not part of the stable interface. Other folders reach it through `routerOf`. */
   readonly cluster: Cluster;
   readonly #discovery: Discovery | undefined;
   /** Calls that may send more commands than they have so far. */

@@ -10,6 +10,7 @@ import { add, read, swap } from '../client/commands/operations.js';
 import type { Server } from '../client/connection/server.js';
 import { type Key, keyBytes } from '../client/placement/keys.js';
 import type { Item } from '../client/protocol/protocol.js';
+import { routerOf } from '../client/router.js';
 import { MemcachedError } from '../common/errors.js';
 
 const SET_FLAGS = 0x6d53_0000;
@@ -43,7 +44,7 @@ export function changeSet<T>(
   const waiting = queues.get(client) ?? new Map<string, Change[]>();
   queues.set(client, waiting);
   const name = `${server?.name} ${keyBytes(key)}`;
-  const route = () => (server ? client.cluster.routeTo(server, key) : client.cluster.route(key));
+  const route = () => (server ? routerOf(client).routeTo(server, key) : routerOf(client).route(key));
 
   async function workOff(queue: Change[]): Promise<void> {
     waiting.set(name, queue);

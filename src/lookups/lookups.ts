@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
 import { toExpiry } from '../client/commands/expiry.js';
 import { absence, type Loaded, readThrough } from '../client/fetch/read-through.js';
+import { routerOf } from '../client/router.js';
 import { ignore, isServerFault, messageOf } from '../common/errors.js';
 import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
 import { type Logger, processWarnings } from '../common/log.js';
@@ -53,7 +54,7 @@ export class Lookups {
     lookups: Lookup[],
     { log = processWarnings, watch }: LookupsOptions = {},
   ) {
-    this.trust = new Trust(client.cluster, source, { lookups, watch }, log);
+    this.trust = new Trust(routerOf(client), source, { lookups, watch }, log);
     this.#patterns = lookups.map((lookup) => ({ lookup, pattern: parseKeyPattern(lookup.key) }));
   }
 
@@ -83,7 +84,7 @@ export class Lookups {
 
   #readThrough(match: LookupMatch): Promise<Buffer | undefined> {
     return readThrough({
-      route: () => this.client.cluster.route(match.key),
+      route: () => routerOf(this.client).route(match.key),
       cached: (item) => item?.value,
       load: () => this.#load(match),
       waitMs: this.source.timeoutMs,

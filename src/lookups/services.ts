@@ -1,6 +1,7 @@
 import { flushServer } from '../client/admin/clearing.js';
 import type { Client } from '../client/client.js';
 import type { Key } from '../client/placement/keys.js';
+import { routerOf } from '../client/router.js';
 import { ignore } from '../common/errors.js';
 import type { Lookups } from './lookups.js';
 
@@ -29,10 +30,10 @@ export function unlessInDoubt<T>(
 
 /** Empties every server. One that answers but will not flush is passed over from then on, and this rejects. */
 export async function flushAll({ client, lookups }: Services, expiry = 0): Promise<void> {
-  const { cluster } = client;
+  const router = routerOf(client);
   const flushes = await Promise.allSettled(
-    cluster.servers.map(async (server) => {
-      const refusal = await flushServer(cluster, server, expiry);
+    router.servers.map(async (server) => {
+      const refusal = await flushServer(router, server, expiry);
       if (!refusal) return;
       await lookups?.source.recordRefusedFlush?.(server.name).catch(ignore);
       await lookups?.trust.check();

@@ -1,13 +1,14 @@
 // Every second the active invalidator counts up a stamp for each server, first in the database and then on the server.
 // A reader that finds another stamp is talking to another memcached than the one being cleared. And a server that is
 // ahead of the database shows that the database has gone back in time.
+
 import { randomUUID } from 'node:crypto';
-import type { Cluster } from '../client/cluster.js';
 import { add, swap } from '../client/commands/operations.js';
 import type { Server } from '../client/connection/server.js';
 import { md5 } from '../client/placement/hashes.js';
 import { OWN_KEYS } from '../client/placement/keys.js';
 import type { Item } from '../client/protocol/protocol.js';
+import type { Router } from '../client/router.js';
 
 const STAMP_SECONDS = 30 * 24 * 3600;
 /** A reader leaves this on a server that gets no stamps, so that it is swept if it ever does. */
@@ -27,23 +28,23 @@ export function lead(stamp: string, other: string): number {
 
 /** Where one database keeps its stamps for one placement. */
 export class Stamps {
-  readonly #cluster: Cluster;
+  readonly #router: Router;
   readonly #key: string;
 
   /** `owner` names the two, and stays the same through a failover. */
-  constructor(cluster: Cluster, owner: string) {
-    this.#cluster = cluster;
+  constructor(router: Router, owner: string) {
+    this.#router = router;
     this.#key = `${OWN_KEYS}stamp:${md5(owner).toString('hex')}`;
   }
 
   async read(server: Server): Promise<Item | undefined> {
-    const { key, connection } = this.#cluster.routeTo(server, this.#key);
+    const { key, connection } = this.#router.routeTo(server, this.#key);
     return connection.send({ verb: 'read', key, uncounted: true });
   }
 
   /** Only over what was read, so that a deposed invalidator cannot put an older stamp back. */
   async write(server: Server, stamp: string, over: Item | undefined): Promise<void> {
-    const route = this.#cluster.routeTo(server, this.#key);
+    const route = this.#router.routeTo(server, this.#key);
     const payload = { value: stamp, flags: 0, expiry: STAMP_SECONDS };
     if (!over) await add(route, payload);
     else if (over.cas === 0n)

@@ -1,10 +1,12 @@
 // The sweep after a change of servers, for a daemon that has no database to record its placement in.
+
 import { randomUUID } from 'node:crypto';
 import { Cluster } from '../client/cluster.js';
 import type { Server } from '../client/connection/server.js';
 import { md5 } from '../client/placement/hashes.js';
 import { OWN_KEYS } from '../client/placement/keys.js';
 import { placeAlike, rulesOf } from '../client/placement/placement.js';
+import type { Router } from '../client/router.js';
 import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import type { CacheConfig } from '../config/cache.js';
@@ -19,7 +21,7 @@ const ATTEMPTS = 30;
 
 /** Only the first daemon to make a change sweeps. A later one would delete what the first has stored since. */
 export async function sweepOnce(
-  current: Cluster,
+  current: Router,
   cache: CacheConfig,
   log: Logger,
   signal: AbortSignal,
@@ -37,8 +39,8 @@ export async function sweepOnce(
     return (await connection.send({ verb: 'get', key })) === digest;
   }
 
-  async function mark(cluster: Cluster, server: Server): Promise<void> {
-    const { key, connection } = cluster.routeTo(server, SWEPT);
+  async function mark(router: Router, server: Server): Promise<void> {
+    const { key, connection } = router.routeTo(server, SWEPT);
     await connection.send({
       verb: 'store',
       mode: 'set',

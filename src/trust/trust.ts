@@ -1,7 +1,7 @@
-import type { Cluster } from '../client/cluster.js';
 import type { Server } from '../client/connection/server.js';
 import { type Key, keyBytes } from '../client/placement/keys.js';
 import type { PlacementRules } from '../client/placement/placement.js';
+import type { Router } from '../client/router.js';
 import { within } from '../common/deadline.js';
 import { ignore, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
@@ -18,7 +18,7 @@ const SERVER_WAIT_MS = 1000;
 
 /** Decides, key by key, whether the cache may be read. From its first use on, it asks the database every second. */
 export class Trust {
-  readonly #cluster: Cluster;
+  readonly #router: Router;
   readonly #auditor: Auditor;
   readonly #reader: Omit<Reader, 'rules'>;
   readonly #log: Logger;
@@ -38,12 +38,12 @@ export class Trust {
   #checking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(cluster: Cluster, auditor: Auditor, reader: Omit<Reader, 'rules'>, log: Logger) {
-    this.#cluster = cluster;
+  constructor(router: Router, auditor: Auditor, reader: Omit<Reader, 'rules'>, log: Logger) {
+    this.#router = router;
     this.#auditor = auditor;
     this.#reader = reader;
     this.#log = log;
-    this.#notes = new CleanNotes(cluster, reader.lookups);
+    this.#notes = new CleanNotes(router, reader.lookups);
     this.#covered = new KeyPatterns(patternsOf(reader));
   }
 
@@ -75,20 +75,20 @@ export class Trust {
     // A check that was under way may have been about other servers.
     for (let tries = 0; tries < 2 && this.#overdue; tries++) await this.check();
     if (this.#isDoubted(key)) return false;
-    const cluster = this.#cluster;
-    const leftovers = this.#audit.servers[cluster.serverInUse(key).name]?.leftovers;
+    const router = this.#router;
+    const leftovers = this.#audit.servers[router.serverInUse(key).name]?.leftovers;
     if (!leftovers || !this.#covered.fit(keyBytes(key))) return true;
-    const route = cluster.route(key);
+    const route = router.route(key);
     const swept =
       leftovers.which === 'unrecognized' &&
-      (ownsWholeNamespace(cluster.config) || this.#covered.recognize(route.key));
+      (ownsWholeNamespace(router.config) || this.#covered.recognize(route.key));
     if (!swept) await deleteOnce(route, leftovers.sweepId);
     return true;
   }
 
   /** Asks now, unless a check is under way. Never rejects. */
   check(): Promise<void> {
-    const { rules } = this.#cluster;
+    const { rules } = this.#router;
     this.#checking ??= this.#check().finally(() => {
       this.#checkedRules = rules;
       this.#checking = undefined;
@@ -116,23 +116,23 @@ export class Trust {
   get #overdue(): boolean {
     return (
       this.#auditor.audit !== undefined &&
-      (this.#checkedRules !== this.#cluster.rules ||
+      (this.#checkedRules !== this.#router.rules ||
         performance.now() - this.#checkedAt > AUDIT_EVERY_MS + AUDIT_LIFE_MS)
     );
   }
 
   #isDoubted(key: Key): boolean {
     if (this.#doubted.length === 0) return false;
-    const [bytes, { name }] = [keyBytes(key), this.#cluster.serverInUse(key)];
+    const [bytes, { name }] = [keyBytes(key), this.#router.serverInUse(key)];
     return this.#doubted.some(({ server = name, keys }) => server === name && keys.fit(bytes));
   }
 
   async #check(): Promise<void> {
     if (!this.#auditor.audit || this.#auditor.closed) return;
     const askedAt = performance.now();
-    if (this.#checkedRules !== this.#cluster.rules) this.#askedAt = Number.NEGATIVE_INFINITY;
+    if (this.#checkedRules !== this.#router.rules) this.#askedAt = Number.NEGATIVE_INFINITY;
     try {
-      const audit = await this.#auditor.audit({ ...this.#reader, rules: this.#cluster.rules });
+      const audit = await this.#auditor.audit({ ...this.#reader, rules: this.#router.rules });
       if (audit) {
         // What the database says cannot wait for a slow server.
         this.#adopt(this.#withStampDoubts(audit), false);
@@ -155,7 +155,7 @@ export class Trust {
 
   async #compareStamps({ stampOwner, servers }: Audit): Promise<void> {
     if (stampOwner === undefined) return;
-    const stamps = new Stamps(this.#cluster, stampOwner);
+    const stamps = new Stamps(this.#router, stampOwner);
     await this.#askServers((server) =>
       this.#stampCheck(server.name).compare(stamps, server, servers[server.name]?.stamp),
     );
@@ -229,7 +229,7 @@ export class Trust {
   /** Each server's name with its answer, which is undefined if it fails or is slow. */
   #askServers<T>(ask: (server: Server) => Promise<T>): Promise<[string, T | undefined][]> {
     return Promise.all(
-      this.#cluster.servers.map(
+      this.#router.servers.map(
         async (server): Promise<[string, T | undefined]> => [
           server.name,
           server.up ? await within(SERVER_WAIT_MS, ask(server).catch(ignore), ignore) : undefined,

@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { throttled } from '../../cli/daemon/log.js';
+import { throttled } from '../../bridge/daemon/log.js';
 import { agi } from '../rig/agi.js';
 import { writeConfig } from '../rig/daemon.js';
 import { fakeServer } from '../rig/link.js';

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { expect, test } from 'vitest';
-import { startGateway } from '../../adapters/kamailio/index.js';
-import { RequestParser } from '../../adapters/kamailio/requests.js';
+import { startGateway } from '../../adapters/gateway/index.js';
+import { RequestParser } from '../../adapters/gateway/requests.js';
 import { exchange } from '../rig/memcached.js';
 import { until } from '../rig/process.js';
 import { everySplit, seeded } from '../rig/random.js';

@@ -1,7 +1,9 @@
 // The answers to memcache_get_multi: the values in the order of the keys, with NULL for a miss.
+
 import { isUtf8 } from 'node:buffer';
 import type { Connection } from '../../../src/client/connection/connection.js';
 import type { Key } from '../../../src/client/placement/keys.js';
+import { routerOf } from '../../../src/client/router.js';
 import type { ByteString } from '../../../src/common/bytes.js';
 import { readValue, type Services } from '../../../src/lookups/services.js';
 import type { Answer } from './messages.js';
@@ -62,7 +64,7 @@ async function readSome(keys: (Key | null)[], services: Services): Promise<(Byte
       singly.push([at, key]);
       return;
     }
-    const route = client.cluster.route(key);
+    const route = routerOf(client).route(key);
     const share = shares.get(route.connection) ?? { places: [], keys: [] };
     if (share.keys.length === 0) shares.set(route.connection, share);
     share.places.push(at);

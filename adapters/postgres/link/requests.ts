@@ -1,9 +1,11 @@
 // What mcd.call() in sql/002_link.sql sends as its "query": `<signature> <verb> <argument>...`, with keys and values in
 // hex. The exception is `texts`, whose one argument is a JSON array of keys.
+
 import { expiryIn, toExpiry } from '../../../src/client/commands/expiry.js';
 import { store } from '../../../src/client/commands/operations.js';
 import { parseServer } from '../../../src/client/placement/address.js';
 import { MAX_UINT64, type StoreMode } from '../../../src/client/protocol/protocol.js';
+import { routerOf } from '../../../src/client/router.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import { reaches } from '../../../src/common/peers.js';
 import { flushAll, readValue, type Services } from '../../../src/lookups/services.js';
@@ -81,7 +83,7 @@ async function write(
 ) {
   const { flags, defaultTtl } = client.config;
   const expiry = seconds ? expiryIn(Number(seconds)) : toExpiry(defaultTtl);
-  return bool((await store(client.cluster.route(key), mode, { value, flags, expiry })) === 'stored');
+  return bool((await store(routerOf(client).route(key), mode, { value, flags, expiry })) === 'stored');
 }
 
 async function count(key: Buffer, delta: bigint, { client, lookups }: Services): Promise<Answer> {
@@ -106,7 +108,7 @@ function checkServers(list: string, { client }: Services): Answer {
     // A third field is a weight.
     const asked = list.split(',').map((text) => parseServer(text.replace(/^([^:]+:\d+)[: ]\d+$/, '$1')));
     const stranger = asked.find(
-      (server) => !client.cluster.servers.some(({ address }) => reaches(server, address)),
+      (server) => !routerOf(client).servers.some(({ address }) => reaches(server, address)),
     );
     return stranger
       ? warning(`${stranger.name} is not in cache.servers; servers are added in the daemon's config`, 'f')

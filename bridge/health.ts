@@ -1,9 +1,11 @@
 // What `status`, `doctor` and the daemon's own pages all want to know.
+
 import { withSession } from '../adapters/postgres/connect.js';
 import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
 import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
 import type { Client } from '../src/client/client.js';
 import { PROBE } from '../src/client/connection/server.js';
+import { routerOf } from '../src/client/router.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { PostgresConfig } from '../src/config/schema.js';
 import type { Services } from '../src/lookups/services.js';
@@ -28,13 +30,14 @@ function unlessBusy(error: unknown): void {
   if (!(error instanceof MemcachedError && error.codeName === 'SERVER_ERROR')) throw error;
 }
 
-export function probeServers({ cluster }: Client): Promise<ServerHealth[]> {
+export function probeServers(client: Client): Promise<ServerHealth[]> {
+  const router = routerOf(client);
   return Promise.all(
-    cluster.servers.map(async (server) => {
+    router.servers.map(async (server) => {
       try {
-        const connection = cluster.connectionTo(server);
+        const connection = router.connectionTo(server);
         await connection.send(PROBE);
-        if (cluster.config.protocol === 'meta') await connection.send(STORE_PROBE).catch(unlessBusy);
+        if (router.config.protocol === 'meta') await connection.send(STORE_PROBE).catch(unlessBusy);
         return { server: server.name, up: true };
       } catch (error) {
         const known = error instanceof MemcachedError ? error : undefined;

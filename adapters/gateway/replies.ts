@@ -1,7 +1,9 @@
 // What the gateway does with each request.
+
 import { count, read, store, swap } from '../../src/client/commands/operations.js';
 import type { Key } from '../../src/client/placement/keys.js';
 import type { Item, StoreResult } from '../../src/client/protocol/protocol.js';
+import { routerOf } from '../../src/client/router.js';
 import type { ByteString, Bytes } from '../../src/common/bytes.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
@@ -83,7 +85,8 @@ async function get({ keys, withCas, expiry }: GetRequest, services: Services): P
 async function readItem(key: Key, expiry: number | undefined, services: Services): Promise<Item | undefined> {
   const { client, lookups } = services;
   const match = lookups?.match(key);
-  if (!lookups || !match) return unlessInDoubt(services, key, () => read(client.cluster.route(key), expiry));
+  if (!lookups || !match)
+    return unlessInDoubt(services, key, () => read(routerOf(client).route(key), expiry));
   const value = await lookups.get(match);
   return value && { value, flags: KAMAILIO_STRING, cas: 0n };
 }
@@ -93,7 +96,7 @@ async function answerInOneLine(
   options: GatewayOptions,
 ): Promise<string> {
   const { client, lookups } = options.services;
-  const { cluster } = client;
+  const router = routerOf(client);
   switch (request.type) {
     case 'store':
       // `$mctex` is a get and then a set, which could bring back a value that has just been invalidated.
@@ -104,10 +107,10 @@ async function answerInOneLine(
     case 'incr':
     case 'decr':
       if (lookups?.match(toKey(request.key))) return OWNED;
-      return `${(await count(cluster.route(toKey(request.key)), request.type, request.delta)) ?? 'NOT_FOUND'}\r\n`;
+      return `${(await count(router.route(toKey(request.key)), request.type, request.delta)) ?? 'NOT_FOUND'}\r\n`;
     case 'touch': {
       if (lookups?.match(toKey(request.key))) return OWNED;
-      const { key, connection } = cluster.route(toKey(request.key));
+      const { key, connection } = router.route(toKey(request.key));
       return (await connection.send({ verb: 'touch', key, expiry: request.expiry }))
         ? 'TOUCHED\r\n'
         : 'NOT_FOUND\r\n';
@@ -138,7 +141,7 @@ async function write(
     if (mode === 'set' && cas === undefined) await client.delete(toKey(key));
     return TOO_LARGE;
   }
-  const route = client.cluster.route(toKey(key));
+  const route = routerOf(client).route(toKey(key));
   const payload = { value, flags, expiry };
   if (cas === 0n) return (await read(route)) ? STORE_REPLIES.exists : STORE_REPLIES['not-found'];
   if (cas !== undefined) return STORE_REPLIES[await swap(route, cas, payload)];
@@ -146,7 +149,7 @@ async function write(
 }
 
 function stats({ client }: Services): string {
-  const servers = client.cluster.servers.map((server) => server.metrics());
+  const servers = routerOf(client).servers.map((server) => server.metrics());
   const total = (name: 'hits' | 'misses') => servers.reduce((sum, server) => sum + server[name], 0);
   const values = {
     pid: process.pid,

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { startEslAgent } from '../../adapters/freeswitch/index.js';
-import { startGateway } from '../../adapters/kamailio/index.js';
+import { startGateway } from '../../adapters/gateway/index.js';
 import { startSqlLink } from '../../adapters/postgres/index.js';
 import type { Listener, ListenOptions } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';

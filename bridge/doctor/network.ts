@@ -1,4 +1,5 @@
 // The checks of memcached, the listeners and the switches.
+
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { connect } from 'node:net';
@@ -6,6 +7,7 @@ import { authenticate, EventSocket, inTime } from '../../adapters/freeswitch/eve
 import type { Client } from '../../src/client/client.js';
 import { release } from '../../src/client/commands/operations.js';
 import { claim } from '../../src/client/fetch/lease.js';
+import { routerOf } from '../../src/client/router.js';
 import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';
 import { ReturnCode } from '../../src/common/errors.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../../src/common/peers.js';
@@ -39,7 +41,7 @@ export async function checkServers(findings: Findings, client: Client): Promise<
       continue;
     }
     await findings.attempt(part, undefined, async () => {
-      const route = client.cluster.route(keys.get(server) ?? 'mcdbridge:doctor');
+      const route = routerOf(client).route(keys.get(server) ?? 'mcdbridge:doctor');
       const cas = (await claim(route)).item?.cas;
       await release(route, cas ?? 0n);
       if (cas === 0n)

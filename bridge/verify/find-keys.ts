@@ -1,7 +1,7 @@
 import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
 import { dumpKeys } from '../../src/client/admin/dump.js';
-import type { Cluster } from '../../src/client/cluster.js';
+import { type Router, routerOf } from '../../src/client/router.js';
 import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
@@ -25,7 +25,7 @@ export async function findKeys(
   lookups: Lookups,
   sampleSize?: number,
 ): Promise<FoundKeys> {
-  const { cluster } = lookups.client;
+  const router = routerOf(lookups.client);
   const keys: string[] = [];
   let seen = 0;
   function consider(given: string | Buffer): void {
@@ -41,10 +41,10 @@ export async function findKeys(
   const unlisted: string[] = [];
   const failures: MemcachedError[] = [];
   const hashed = new Set<string>();
-  for (const { name, address } of cluster.servers) {
-    const listed = await dumpKeys(address, cluster.config, (stored) => {
-      if (cluster.ownerOf(stored) !== name) return;
-      const key = stored.slice(cluster.namespace.length);
+  for (const { name, address } of router.servers) {
+    const listed = await dumpKeys(address, router.config, (stored) => {
+      if (router.ownerOf(stored) !== name) return;
+      const key = stored.slice(router.namespace.length);
       if (/^[0-9a-f]{32}$/.test(key) && hashed.size < MAX_KEYS) hashed.add(stored);
       consider(Buffer.from(key, 'latin1'));
     }).catch((error) => {
@@ -58,7 +58,7 @@ export async function findKeys(
   if (postgres && (hashed.size > 0 || unlisted.length > 0)) {
     await withSession(sessionUrl(postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, (db) =>
       forEachWatchedKey(db, watch, (key) => {
-        const located = tryLocating(cluster, key);
+        const located = tryLocating(router, key);
         if (located && (hashed.delete(located.key) || unlisted.includes(located.server.name))) consider(key);
       }),
     );
@@ -67,9 +67,9 @@ export async function findKeys(
 }
 
 /** Undefined for a key that `longKeys: reject` keeps out of the cache. */
-function tryLocating(cluster: Cluster, key: string) {
+function tryLocating(router: Router, key: string) {
   try {
-    return cluster.locate(key);
+    return router.locate(key);
   } catch {
     return undefined;
   }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
+import { routerOf } from '../../src/client/router.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
 
 const AT_ONCE = 8;
@@ -44,7 +45,7 @@ export async function compareKeys(
 }
 
 function readItem({ client }: Lookups, key: string) {
-  const route = client.cluster.route(key);
+  const route = routerOf(client).route(key);
   return route.connection.send({ verb: 'read', key: route.key });
 }
 

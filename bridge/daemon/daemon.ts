@@ -3,13 +3,14 @@ import { isDeepStrictEqual } from 'node:util';
 import { HangupWatcher } from '../../adapters/freeswitch/index.js';
 import { Invalidator, install } from '../../adapters/postgres/index.js';
 import { placeAlike } from '../../src/client/placement/placement.js';
+import { routerOf } from '../../src/client/router.js';
 import { ignore, messageOf, SetupError } from '../../src/common/errors.js';
-import type { Logger } from '../../src/common/log.js';
+import { type Logger, processWarnings } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';
-import { OpenServices } from '../common.js';
 import { probeServers } from '../health.js';
+import { OpenServices } from '../open-services.js';
 import { awaitsList, DiscoveredServers } from './discovered-servers.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';
@@ -50,7 +51,8 @@ export class Daemon implements Services, Observed {
     });
   }
 
-  static async start(written: Config, log: Logger): Promise<Daemon> {
+  /** What `mcdbridge run` does, less the signals. Rejects for a fault in the set-up, but waits out a store that is down. */
+  static async start(written: Config, log: Logger = processWarnings): Promise<Daemon> {
     const discovered = new DiscoveredServers(log);
     const cache = await discovered.resolveFirst(written.cache);
     const daemon = new Daemon({ ...written, cache }, discovered, log);
@@ -131,7 +133,7 @@ export class Daemon implements Services, Observed {
 
     // The first list is a start, not a change of servers.
     if (!invalidator && !awaitsList(this.config.cache))
-      await sweepOnce(this.client.cluster, cache, log, this.#stopping.signal);
+      await sweepOnce(routerOf(this.client), cache, log, this.#stopping.signal);
     if (!keep) await invalidator?.begin();
     const retired = this.#services;
     const services = config === this.config ? retired : this.#openServices(config);

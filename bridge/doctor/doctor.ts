@@ -1,0 +1,26 @@
+import { describeProblem } from '../../src/config/config-error.js';
+import type { LoadedConfig } from '../../src/config/load.js';
+import { checkTrust, UNSWEPT } from '../health.js';
+import type { OpenServices } from '../open-services.js';
+import { checkDatabase } from './database.js';
+import { type Finding, Findings } from './findings.js';
+import { checkListeners, checkServers, checkSwitches } from './network.js';
+
+/** Tries every part, and ends with a real invalidation. */
+export async function examine(services: OpenServices, config: LoadedConfig): Promise<Finding[]> {
+  const { client, source } = services;
+  const findings = new Findings();
+  const { postgres } = config;
+  for (const note of config.notes) findings.warning('config', describeProblem(note));
+  const reachable = await checkServers(findings, client);
+  await checkListeners(findings, config);
+  await checkSwitches(findings, config);
+  const { doubts, unswept } = await checkTrust(services);
+  for (const { subject, reason, remedy } of doubts)
+    findings.problem(subject, `passed over: ${reason}`, remedy);
+  for (const server of unswept)
+    findings.warning(`memcached ${server}`, UNSWEPT, 'if other clients read it directly, restart it');
+  if (postgres && source) await checkDatabase(findings, { config, postgres, client, source, reachable });
+
+  return findings.all;
+}

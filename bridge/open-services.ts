@@ -1,0 +1,29 @@
+import { PostgresLookupSource } from '../adapters/postgres/index.js';
+import { Client } from '../src/client/client.js';
+import { type Logger, silentLogger } from '../src/common/log.js';
+import type { Config } from '../src/config/schema.js';
+import { type LookupSource, Lookups } from '../src/lookups/lookups.js';
+import type { Services } from '../src/lookups/services.js';
+
+/** For a daemon that has no servers yet, and so no cache to trust or doubt. */
+function unaudited(source: LookupSource): LookupSource {
+  return { timeoutMs: source.timeoutMs, query: source.query.bind(source) };
+}
+
+/** The client and the lookups of one config. Nothing connects until it is used. */
+export class OpenServices implements Services {
+  readonly client: Client;
+  readonly source: PostgresLookupSource | undefined;
+  readonly lookups: Lookups | undefined;
+
+  constructor({ cache, postgres, lookups, watch }: Config, log: Logger = silentLogger) {
+    this.client = new Client(cache);
+    this.source = postgres && new PostgresLookupSource(postgres);
+    const source = this.source && (cache.servers.length > 0 ? this.source : unaudited(this.source));
+    this.lookups = source && new Lookups(this.client, source, lookups, { log, watch });
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.client.close(), this.source?.close()]);
+  }
+}
