@@ -1,4 +1,4 @@
-// A trigger and a lookup must spell a key alike, whatever the settings of their sessions.
+// A trigger and a lookup must format a key alike, whatever the settings of their sessions.
 
 /** Types whose text depends on no setting. */
 export const PLAIN_TYPES = `'{text,varchar,bpchar,name,int2,int4,int8,numeric,uuid,bool,inet,cidr}'::regtype[]`;

@@ -24,8 +24,8 @@ const PLAN_LIFE_MS = 2000;
 interface Plan {
   select: string;
   parameters: number;
-  /** Gives each parameter as a trigger would spell it. Undefined if they are all text. */
-  respell: string | undefined;
+  /** Gives each parameter as a trigger would format it. Undefined if they are all text. */
+  normalize: string | undefined;
   styled: boolean;
   madeAt: number;
 }
@@ -122,14 +122,14 @@ export class PostgresLookupSource implements LookupSource {
     };
     this.#plans.set(sql, plan);
     const parameters = given.slice(0, plan.parameters);
-    const spelled = await respell(db, plan, parameters).catch(forget);
-    if (!spelled) return { value: undefined, cacheable: false };
+    const normalized = await normalize(db, plan, parameters).catch(forget);
+    if (!normalized) return { value: undefined, cacheable: false };
     const { rows } = await db
       .query<{ value: string | null; size: number | null; trusted: boolean | null }>(
         // A standby may not have the commit yet whose invalidation has been delivered.
         `select value, size, not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions} as trusted
          from (select) always left join (${plan.select}) found on true`,
-        spelled,
+        normalized,
       )
       .catch(forget);
     const { value, size, trusted } = rows[0] ?? {};
@@ -137,17 +137,17 @@ export class PostgresLookupSource implements LookupSource {
       throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
     return {
       value: value ?? undefined,
-      cacheable: trusted === true && spelled.every((text, at) => text === parameters[at]),
+      cacheable: trusted === true && normalized.every((text, at) => text === parameters[at]),
     };
   }
 }
 
 /** Undefined if a parameter is no value of its type at all, like `abc` for an integer. */
-async function respell(db: pg.PoolClient, plan: Plan, parameters: string[]): Promise<string[] | undefined> {
-  if (!plan.respell) return parameters;
+async function normalize(db: pg.PoolClient, plan: Plan, parameters: string[]): Promise<string[] | undefined> {
+  if (!plan.normalize) return parameters;
   if (plan.styled) await db.query(`savepoint styled; ${SET_CANONICAL_STYLE}`);
   try {
-    const { rows } = await db.query<{ texts: string[] }>(plan.respell, parameters);
+    const { rows } = await db.query<{ texts: string[] }>(plan.normalize, parameters);
     // The query itself runs in the database's own time zone and styles.
     if (plan.styled) await db.query('rollback to savepoint styled');
     return rows[0]?.texts;
@@ -178,7 +178,7 @@ async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
     select: `select case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end as value, octet_length(v) as size
              from (select ${value} limit 1) first (v)`,
     parameters: types.length,
-    respell: allText
+    normalize: allText
       ? undefined
       : `select array[${types.map(({ type }, at) => `$${at + 1}::${type}::text`)}] as texts`,
     styled: types.some(({ plain }) => !plain),

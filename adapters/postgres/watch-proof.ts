@@ -21,8 +21,8 @@ function gapInScan({ key }: Lookup, scan: Scan, watched: TableWatches[]): string
   const covering = watched.filter(({ table }) => table.name === name || table.descendants.includes(name));
   if (covering.length === 0) return `it reads ${name}, which no watch covers`;
 
-  const spelling = covering.flatMap(({ table, watches }) => {
-    const spellsKey = (template: string) => {
+  const comparedColumns = covering.flatMap(({ table, watches }) => {
+    const buildsKey = (template: string) => {
       const { literals, names } = parseKeyTemplate(template);
       const isAnchor = (written: string, at: number) =>
         scan.anchors.some(
@@ -33,13 +33,13 @@ function gapInScan({ key }: Lookup, scan: Scan, watched: TableWatches[]): string
     };
     return watches.flatMap(({ keys, columns }) =>
       keys
-        .flatMap(spellsKey)
+        .flatMap(buildsKey)
         .map((names) => columns && [...names, ...columns].map((written) => findColumn(table, written).name)),
     );
   });
-  if (spelling.length === 0) return `it reads rows of ${name} from which no watch can build its key`;
+  if (comparedColumns.length === 0) return `it reads rows of ${name} from which no watch can build its key`;
   const missed = [...scan.columns].filter((column) =>
-    spelling.every((compared) => compared && !compared.includes(column)),
+    comparedColumns.every((compared) => compared && !compared.includes(column)),
   );
   return missed.length > 0
     ? `it reads ${missed.join(', ')} of ${name}, which the watch's "columns" leaves out`

@@ -4,7 +4,7 @@ import { SET_CANONICAL_STYLE } from './key-style.js';
 import { describeTable } from './triggers/catalog.js';
 import { selectKeys } from './triggers/function.js';
 
-/** Gives every key that the rows of the watched tables spell, as their triggers would. */
+/** Gives every key that the triggers would build from the rows of the watched tables. */
 export async function forEachWatchedKey(
   db: Queryable,
   watches: Watch[],

@@ -1,7 +1,7 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import type { OutboxStatus } from '../../adapters/postgres/status.js';
-import type { ServerMetrics } from '../../src/client/connection/tally.js';
+import type { ServerMetrics } from '../../src/client/connection/counters.js';
 import type { Doubt } from '../../src/trust/audit.js';
 import type { Page } from './http.js';
 

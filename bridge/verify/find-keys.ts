@@ -11,9 +11,9 @@ const TABLE_SCAN_TIMEOUT_MS = 60_000;
 
 export interface FoundKeys {
   keys: string[];
-  /** Servers that would not list their keys. On those, only keys that a watched row spells are found. */
+  /** Servers that would not list their keys. On those, only keys that a watched row builds are found. */
   unlisted: string[];
-  /** Cached keys that look hashed and that no watched row spells, so that there is no telling whose they are. */
+  /** Cached keys that look hashed and that no watched row builds, so that there is no telling whose they are. */
   unidentified: number;
   /** Of the servers that were left out. */
   failures: MemcachedError[];
@@ -54,7 +54,7 @@ export async function findKeys(
     if (listed === false) unlisted.push(name);
   }
 
-  // A hashed key cannot be read back from the server either, but its row still spells it.
+  // A hashed key cannot be read back from the server either, but it can still be built from its row.
   if (postgres && (hashed.size > 0 || unlisted.length > 0)) {
     await withSession(sessionUrl(postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, (db) =>
       forEachWatchedKey(db, watch, (key) => {

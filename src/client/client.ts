@@ -29,7 +29,7 @@ import type {
   StoreOptions,
   WriteOptions,
 } from './commands/options.js';
-import type { ServerMetrics } from './connection/tally.js';
+import type { ServerMetrics } from './connection/counters.js';
 import { fetchText, type Loader, loadText } from './fetch/fetch.js';
 import { parseServer } from './placement/address.js';
 import type { Key } from './placement/keys.js';
@@ -55,7 +55,12 @@ export class Client extends EventEmitter<ClientEvents> {
       process.nextTick(() => (error ? this.emit('down', name, error) : this.emit('up', name)));
     });
     if (config.discovery !== undefined) {
-      this.#discovery = new Discovery(config.discovery, config, (list) => this.setServers(list), this.#lose);
+      this.#discovery = new Discovery(
+        config.discovery,
+        config,
+        (list) => this.setServers(list),
+        this.#reportBackgroundError,
+      );
     }
   }
 
@@ -96,7 +101,7 @@ export class Client extends EventEmitter<ClientEvents> {
     return hits.catch((error) => {
       if (!(error instanceof PartialFailure)) return this.#asMiss(error) ?? new Map();
       if (![...error.failures.values()].every(isServerFault)) throw error;
-      this.#lose(error);
+      this.#reportBackgroundError(error);
       return error.results;
     });
   }
@@ -111,7 +116,10 @@ export class Client extends EventEmitter<ClientEvents> {
    * Concurrent misses, in any number of processes, cause one load.
    */
   fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
-    const background = { onLost: this.#lose, track: (work: Promise<unknown>) => this.#track(work) };
+    const background = {
+      onLost: this.#reportBackgroundError,
+      track: (work: Promise<unknown>) => this.#track(work),
+    };
     const fetch = () => this.#inSteps(() => fetchText(this.cluster, key, load, options, background));
     if (!this.config.errorsAsMisses || this.#discovery?.done !== false) return fetch();
     return this.#track(this.ready().then(fetch, (error) => this.#asMiss(error) ?? loadText(load, options)));
@@ -325,7 +333,7 @@ export class Client extends EventEmitter<ClientEvents> {
   ): Promise<boolean> {
     const reply = this.#whenReady(() => send(this.#route(key, options)));
     if (!options?.noreply) return reply;
-    reply.catch(this.#lose);
+    reply.catch(this.#reportBackgroundError);
     return Promise.resolve(true);
   }
 
@@ -367,10 +375,10 @@ export class Client extends EventEmitter<ClientEvents> {
 
   #asMiss(error: unknown): undefined {
     if (!isServerFault(error)) throw error;
-    this.#lose(error);
+    this.#reportBackgroundError(error);
   }
 
-  readonly #lose = (error: Error): void => process.nextTick(() => this.emit('lost', error));
+  readonly #reportBackgroundError = (error: Error): void => process.nextTick(() => this.emit('lost', error));
 }
 
 const sendGet = ({ key, connection }: Route) => connection.send({ verb: 'get', key });

@@ -7,7 +7,7 @@ export { codecs } from './codecs/index.js';
 export type { Ttl } from './commands/expiry.js';
 export { PartialFailure } from './commands/many.js';
 export type * from './commands/options.js';
-export type { ServerMetrics } from './connection/tally.js';
+export type { ServerMetrics } from './connection/counters.js';
 export type { CommandContext } from './connection/tracing.js';
 export type { Loader } from './fetch/fetch.js';
 export type { Key } from './placement/keys.js';

@@ -15,9 +15,9 @@ export interface ListenOptions {
   log?: Logger;
 }
 
-/** A peer's conversation. */
-export interface Session {
-  /** For a session that lasts: asks it to close the socket once the work in hand is done. Others are waited for. */
+/** Serves one peer's connection. */
+export interface PeerHandler {
+  /** For a handler that lasts: asks it to close the socket once the work in hand is done. Others are waited for. */
   finish?(): void;
 }
 
@@ -26,7 +26,7 @@ export interface Listener {
   readonly address: string;
   /** Changes who is admitted from now on. */
   admit(rules: Pick<ListenOptions, 'allow' | 'maxConnections'>): void;
-  /** Stops accepting, gives open sessions `graceMs` to finish, then cuts them off. */
+  /** Stops accepting, gives open handlers `graceMs` to finish, then cuts them off. */
   close(graceMs?: number): Promise<void>;
 }
 
@@ -37,14 +37,14 @@ const DEFAULT_MAX_CONNECTIONS = 4096;
 export async function listen(
   name: string,
   options: ListenOptions,
-  serve: (socket: Socket) => Session,
+  serve: (socket: Socket) => PeerHandler,
 ): Promise<Listener> {
   const { log = silentLogger } = options;
-  const sessions = new Map<Socket, Session>();
+  const handlers = new Map<Socket, PeerHandler>();
   let admits = isLoopback;
 
   const server = createServer({ noDelay: true }, (socket) => {
-    // A reset is an ordinary way for a call to end. Sessions see it as a close.
+    // A reset is an ordinary way for a call to end. Handlers see it as a close.
     socket.on('error', ignore);
     const peer = socket.remoteAddress;
     if (peer === undefined || !admits(peer)) {
@@ -52,11 +52,11 @@ export async function listen(
       socket.destroy();
       return;
     }
-    socket.on('close', () => sessions.delete(socket));
-    const session = serve(socket);
-    sessions.set(socket, session);
+    socket.on('close', () => handlers.delete(socket));
+    const handler = serve(socket);
+    handlers.set(socket, handler);
     // It finds the peers that have vanished. For one short action it would only cost system calls.
-    if (session.finish) socket.setKeepAlive(true, KEEPALIVE_MS);
+    if (handler.finish) socket.setKeepAlive(true, KEEPALIVE_MS);
   });
   server.on('drop', () => {
     log.warn(
@@ -86,9 +86,9 @@ export async function listen(
     admit,
     async close(graceMs = 5000) {
       const closed = new Promise<void>((resolve) => server.close(() => resolve()));
-      for (const session of sessions.values()) session.finish?.();
+      for (const handler of handlers.values()) handler.finish?.();
       await within(graceMs, closed, () => {
-        for (const socket of sessions.keys()) socket.destroy();
+        for (const socket of handlers.keys()) socket.destroy();
       });
     },
   };

@@ -13,7 +13,7 @@ import { Trust } from '../trust/trust.js';
 export interface QueryResult {
   /** Undefined for no row. */
   value: string | undefined;
-  /** False if a trigger would spell the key otherwise (`007` for the number 7), and so would never clear it. */
+  /** False if a trigger would format the key otherwise (`007` for the number 7), and so would never clear it. */
   cacheable: boolean;
 }
 

@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { createClient } from '../../src/index.js';
 import { mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
-import { startLink } from '../rig/link.js';
 import { startMemcached } from '../rig/memcached.js';
 import { changeUrl, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 
 const ROWS = 300;
@@ -26,12 +26,12 @@ const SCHEMA = `
 export async function runChaos(seed: number, seconds: number) {
   const postgres = await startPostgres();
   const memcacheds = await Promise.all([1, 2, 3].map(() => startMemcached()));
-  const link = await startLink(postgres.port);
+  const proxy = await startProxy(postgres.port);
   const pool = new pg.Pool({ connectionString: postgres.url, max: 12 }).on('error', () => {});
   pool.on('connect', (connection) => connection.on('error', () => {}));
   await pool.query(SCHEMA);
   const cache = { servers: memcacheds.map(({ address }) => address), timeoutMs: 300 };
-  const url = changeUrl(postgres.url, { port: String(link.port) });
+  const url = changeUrl(postgres.url, { port: String(proxy.port) });
   const file = writeConfig({ cache, postgres: { url }, watch: [{ table: 'routes', keys: 'did:{did}' }] });
   await mcdbridge(['install', '-c', file]);
   const daemons = [await startDaemon(file), await startDaemon(file)];
@@ -111,7 +111,7 @@ export async function runChaos(seed: number, seconds: number) {
       pool.query(
         `select pg_terminate_backend(pid) from pg_stat_activity where application_name like 'mcdbridge%'`,
       ),
-    'silence the link': () => link.silence(),
+    'silence the network': () => proxy.silence(),
     async 'freeze a memcached'() {
       const memcached = random.pick(memcacheds);
       await memcached.freeze();
@@ -156,6 +156,6 @@ export async function runChaos(seed: number, seconds: number) {
     if (value !== row) report.stale.push(`${key} is ${value}, its row ${row}`);
   }
   const ended = daemons.filter((daemon) => !daemon.alive).map(({ output }) => output.slice(-2000));
-  await Promise.all([client.close(), pool.end(), link.close()]);
+  await Promise.all([client.close(), pool.end(), proxy.close()]);
   return { ...report, ended };
 }

@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { redact } from '../../src/config/redact.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
-import { fakeServer } from '../rig/link.js';
 import { changeUrl } from '../rig/postgres.js';
 import { freePort, tempFolder, until } from '../rig/process.js';
+import { fakeServer } from '../rig/proxy.js';
 import { bridge, closing, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
 import { linked } from '../support/linked.js';
 

@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { Socket } from 'node:net';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { MemcachedError, PartialFailure } from '../../src/index.js';
-import { fakeServer, startLink } from '../rig/link.js';
 import { freePort, Process, until } from '../rig/process.js';
+import { fakeServer, startProxy } from '../rig/proxy.js';
 import { clientOf, closing, ownMemcached } from '../support/fixtures.js';
 
 describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
@@ -32,10 +32,10 @@ describe.each(['meta', 'text', 'binary'])('%s', (protocol) => {
   });
 
   test('it recovers from a black hole', async () => {
-    const link = closing(await startLink((await ownMemcached()).port));
-    const client = clientOf({ servers: link.address, protocol, timeoutMs: 1000 });
+    const proxy = closing(await startProxy((await ownMemcached()).port));
+    const client = clientOf({ servers: proxy.address, protocol, timeoutMs: 1000 });
     await client.set('k', 'v');
-    link.silence();
+    proxy.silence();
     await expect(client.get('k')).rejects.toMatchObject({ code: 31 });
     expect(await client.get('k')).toBe('v');
   });

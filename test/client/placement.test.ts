@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { createClient } from '../../src/index.js';
-import { fakeServer } from '../rig/link.js';
 import { until } from '../rig/process.js';
+import { fakeServer } from '../rig/proxy.js';
 import { everySplit } from '../rig/random.js';
 import { readText } from '../support/docs.js';
 import { clientOf, closing, ownMemcached } from '../support/fixtures.js';

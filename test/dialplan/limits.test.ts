@@ -7,8 +7,8 @@ import { sweep } from '../../src/trust/sweep.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { recording } from '../rig/esl.js';
-import { fakeServer, startLink } from '../rig/link.js';
 import { until } from '../rig/process.js';
+import { fakeServer, startProxy } from '../rig/proxy.js';
 import { agentOn, portOf, switches } from '../support/agents.js';
 import { clientOf, closing, ownMemcached, recordingLog, stopping } from '../support/fixtures.js';
 
@@ -132,12 +132,12 @@ test.each(['mcdcounter', 'mcdrate'])(
   '%s with an unknown outcome is reported, not repeated',
   async (action) => {
     const memcached = await ownMemcached();
-    const link = closing(await startLink(memcached.port));
-    const { act } = await agentOn('agi', { cache: { servers: link.address, timeoutMs: 1000 } });
+    const proxy = closing(await startProxy(memcached.port));
+    const { act } = await agentOn('agi', { cache: { servers: proxy.address, timeoutMs: 1000 } });
     await act('mcdcounterset', { key, argument: '0' });
-    link.holdFrom(/^ma /);
+    proxy.holdFrom(/^ma /);
     expect(await act(action, { variable, key, argument: '1' })).toEqual([31, '']);
-    link.release();
+    proxy.release();
     await until(async () => (await memcached.peek(key)).value !== '0');
     expect(await act('mcdcounter', { variable, key })).toEqual([0, '1']);
   },
@@ -151,8 +151,8 @@ describe('the hangup watcher, against the recorded switch', () => {
   const RECORDED_CALL = '5567719e-b14c-4920-b53c-41e2355dd8d9';
 
   async function setUp(password = 'labpass') {
-    const link = closing(await startLink((await ownMemcached()).port));
-    const client = clientOf({ servers: link.address, timeoutMs: 1500 });
+    const proxy = closing(await startProxy((await ownMemcached()).port));
+    const client = clientOf({ servers: proxy.address, timeoutMs: 1500 });
     const port = portOf(
       closing(await startEslAgent({ address: '0', services: { client }, noteSlots: true })),
     );
@@ -179,7 +179,7 @@ describe('the hangup watcher, against the recorded switch', () => {
     const acquire = (call) =>
       pbx.live.add(call) &&
       switches.esl.act(port, 'mcdacquire', { variable, key: 'two words', argument: '2', call });
-    return { pbx, server, watcher, acquire, log, link };
+    return { pbx, server, watcher, acquire, log, proxy };
   }
 
   test('it releases at hangup, and catches up after a reconnect', async () => {
@@ -199,11 +199,11 @@ describe('the hangup watcher, against the recorded switch', () => {
   });
 
   test('it releases a slot whose taking was never confirmed', async () => {
-    const { pbx, watcher, acquire, link } = await setUp();
+    const { pbx, watcher, acquire, proxy } = await setUp();
     await until(() => watcher.connected);
-    link.holdFrom(/^ms [0-9a-f]{32} /);
+    proxy.holdFrom(/^ms [0-9a-f]{32} /);
     expect(await acquire(RECORDED_CALL)).toEqual([31, '']);
-    link.release();
+    proxy.release();
     await until(async () => (await acquire('b'))[1] === '2');
     pbx.socket.write(destroyEvent);
     await until(async () => (await acquire('c'))[0] === 0);

@@ -3,8 +3,8 @@ import { connect } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { agi, agiEnvironment } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
-import { startLink } from '../rig/link.js';
 import { accepts, until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { agentOn } from '../support/agents.js';
 import { closing, ownMemcached, recordingLog, stopping } from '../support/fixtures.js';
@@ -94,18 +94,18 @@ test('a slot taken for a switch that has left is given back', async () => {
 });
 
 test('on SIGTERM an action in flight finishes', async () => {
-  const link = closing(await startLink((await ownMemcached()).port));
+  const proxy = closing(await startProxy((await ownMemcached()).port));
   const config = {
-    cache: { servers: link.address, timeoutMs: 20_000 },
+    cache: { servers: proxy.address, timeoutMs: 20_000 },
     listen: { agi: 0 },
     limits: { actionTimeoutMs: 30_000 },
   };
   const daemon = stopping(await startDaemon(writeConfig(config)));
-  link.holdFrom(/^ms /);
+  proxy.holdFrom(/^ms /);
   const call = agi(daemon.port('agi'), 'mcdset,k,v');
-  await until(link.holding);
+  await until(proxy.holding);
   daemon.signal('SIGTERM');
   await until(async () => !(await accepts({ port: daemon.port('agi') })));
-  link.release();
+  proxy.release();
   expect([await call, await daemon.exited]).toEqual([{ MCDRESULT: '0' }, 0]);
 });

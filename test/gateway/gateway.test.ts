@@ -145,7 +145,7 @@ test('a peer that half-closes gets its replies, and so does one in flight at shu
     'VALUE slow:a 1 1\r\na\r\nEND\r\n'.repeat(100),
   );
   const socket = connect(port, '127.0.0.1');
-  const misses = () => client.cluster.locate('slow:b').server.tally.misses;
+  const misses = () => client.cluster.locate('slow:b').server.counters.misses;
   const before = misses();
   socket.write('get slow:b\r\n');
   await until(() => misses() > before);

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { agi } from '../rig/agi.js';
-import { fakeServer } from '../rig/link.js';
 import { exchange } from '../rig/memcached.js';
 import { freePort, until } from '../rig/process.js';
+import { fakeServer } from '../rig/proxy.js';
 import { closing } from '../support/fixtures.js';
 import { routing } from '../support/routing.js';
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
-import { startLink } from '../rig/link.js';
+import { startProxy } from '../rig/proxy.js';
 import { closing, ownMemcached, stopping } from '../support/fixtures.js';
 
 /** What those releases answer to our meta commands, where today's differs. */
@@ -13,7 +13,7 @@ const OLD_REPLIES: [string, (request: string) => string | false][] = [
 ];
 
 async function healthOf(intercept: (request: string) => string | false, protocol: string) {
-  const server = closing(await startLink((await ownMemcached()).port, { intercept }));
+  const server = closing(await startProxy((await ownMemcached()).port, { intercept }));
   const file = writeConfig({
     cache: { servers: server.address, protocol, timeoutMs: 20_000 },
     listen: { http: 0 },

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
-import { fakeServer } from '../rig/link.js';
 import { freeze } from '../rig/memcached.js';
 import { queryOnce } from '../rig/postgres.js';
+import { fakeServer } from '../rig/proxy.js';
 import { readText } from '../support/docs.js';
 import { closing } from '../support/fixtures.js';
 import { linked } from '../support/linked.js';

@@ -2,9 +2,9 @@
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { PostgresLookupSource } from '../../adapters/postgres/index.js';
-import { startLink } from '../rig/link.js';
 import { queryOnce, startPostgres } from '../rig/postgres.js';
 import { tempFolder, until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import { startStandby } from '../rig/standby.js';
 import { closing, stopping } from '../support/fixtures.js';
 import { routing } from '../support/routing.js';
@@ -89,7 +89,7 @@ test('one name reaches a different memcached for each daemon', async () => {
   const { start, route, memcacheds } = await routing();
   // Each daemon's `localhost` is a host of its own.
   const port = memcacheds[0].port;
-  closing(await startLink(memcacheds[1].port, { listenOn: { host: '127.0.0.2', port } }));
+  closing(await startProxy(memcacheds[1].port, { listenOn: { host: '127.0.0.2', port } }));
   const cache = { servers: `localhost:${port}` };
   const resolvingTo = (address) => ({
     env: {

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import { PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
-import { fakeServer } from '../rig/link.js';
 import { queryOnce, startPostgres } from '../rig/postgres.js';
 import { freePort, until } from '../rig/process.js';
+import { fakeServer } from '../rig/proxy.js';
 import { startStandby } from '../rig/standby.js';
 import { closing, stopping } from '../support/fixtures.js';
 import { routing } from '../support/routing.js';

@@ -4,10 +4,10 @@ import { Lookups } from '../../src/index.js';
 import { sweep } from '../../src/trust/sweep.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
-import { fakeServer, startLink } from '../rig/link.js';
 import { exchange } from '../rig/memcached.js';
 import { changeUrl, queryOnce, startPostgres, uniqueName } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
+import { fakeServer, startProxy } from '../rig/proxy.js';
 import { startTwemproxy } from '../rig/twemproxy.js';
 import { clientOf, closing, ownMemcached, recordingLog, sqlSession, stopping } from '../support/fixtures.js';
 import { DIDS, routing } from '../support/routing.js';
@@ -34,8 +34,8 @@ async function expectCaching(daemon, route, cache) {
 
 /** Passes a server's traffic on, but answers the commands that `intercept` has an answer for. */
 async function proxyTo(port, intercept) {
-  const link = closing(await startLink(port, { intercept }));
-  return link.address;
+  const proxy = closing(await startProxy(port, { intercept }));
+  return proxy.address;
 }
 
 test('respelling a server', async () => {

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { UnseenIds } from '../../adapters/postgres/invalidator/unseen-ids.js';
-import { startLink } from '../rig/link.js';
 import { freeze } from '../rig/memcached.js';
 import { changeUrl, queryOnce, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { bridge, clientOf, closing, sqlSession, stopping } from '../support/fixtures.js';
 
@@ -12,9 +12,9 @@ const gone = (client, key) =>
   until(async () => (await client.get(key)) === undefined, `${key} to be cleared`);
 const active = (daemon) => until(() => daemon.logs('this invalidator is active').length);
 
-async function linkToPostgres(url, options) {
-  const link = closing(await startLink(Number(new URL(url).port), options));
-  return { ...link, url: changeUrl(url, { port: String(link.port) }) };
+async function proxyToPostgres(url, options) {
+  const proxy = closing(await startProxy(Number(new URL(url).port), options));
+  return { ...proxy, url: changeUrl(url, { port: String(proxy.port) }) };
 }
 
 async function cacheRoutes({ sql, client }, count) {
@@ -28,10 +28,10 @@ async function cacheRoutes({ sql, client }, count) {
 test('the daemon is killed mid-batch', async () => {
   const rig = await bridge();
   const keys = await cacheRoutes(rig, 20_000);
-  const link = closing(await startLink(rig.memcached.port));
-  link.holdFrom(/md did:n1500/);
-  const doomed = await rig.daemon({ cache: { servers: link.address } });
-  await until(link.holding);
+  const proxy = closing(await startProxy(rig.memcached.port));
+  proxy.holdFrom(/md did:n1500/);
+  const doomed = await rig.daemon({ cache: { servers: proxy.address } });
+  await until(proxy.holding);
   await doomed.stop('SIGKILL');
   expect((await rig.client.getMany(keys)).size).toBeGreaterThan(0);
   await rig.daemon();
@@ -39,13 +39,13 @@ test('the daemon is killed mid-batch', async () => {
   expect((await rig.client.getMany(keys)).size).toBe(0);
 });
 
-test('more is queued than a slow link carries within one deadline', async () => {
+test('more is queued than a slow network carries within one deadline', async () => {
   const { url, sql, client, invalidator, drained, config, log } = await bridge();
-  const link = await linkToPostgres(url, { replyBytesPerMs: 2000 });
+  const proxy = await proxyToPostgres(url, { replyBytesPerMs: 2000 });
   const values = range(7).map((seed) => seeded(seed).bytes(Math.min(seed * 250_000, 1_000_000)));
   for (const [at, value] of values.entries())
     await sql('select mcd.memcache_set($1::text, $2::bytea)', [at, value]);
-  await invalidator({ postgres: { ...config.postgres, url: link.url } });
+  await invalidator({ postgres: { ...config.postgres, url: proxy.url } });
   await drained(50_000);
   for (const [at, value] of values.entries())
     expect((await client.getBuffer(String(at)))?.equals(value)).toBe(true);
@@ -92,12 +92,12 @@ test.each(['listener', 'invalidator'])("the %s's backend is terminated", async (
   await gone(client, 'did:100');
 });
 
-test('the link to PostgreSQL goes silent', async () => {
+test('the connection to PostgreSQL goes silent', async () => {
   const { client, sql, url, daemon } = await bridge();
-  const link = await linkToPostgres(url);
-  await active(await daemon({ postgres: { url: link.url } }));
+  const proxy = await proxyToPostgres(url);
+  await active(await daemon({ postgres: { url: proxy.url } }));
   await client.set('did:100', 'old');
-  link.silence();
+  proxy.silence();
   await sql(`update routes set target = 'new'`);
   await gone(client, 'did:100');
 });
@@ -108,13 +108,13 @@ describe.each([
   ['LISTEN', /LISTEN/],
   ['the look at parked work', /with recursive servers/],
   ['the first read', /unseen/],
-])('the link stalls at %s', (_, pattern) => {
+])('the network stalls at %s', (_, pattern) => {
   async function stalled() {
     const rig = await bridge();
-    const link = await linkToPostgres(rig.url);
-    link.holdFrom(pattern);
-    const invalidator = await rig.invalidator({ postgres: { ...rig.config.postgres, url: link.url } });
-    await until(link.holding);
+    const proxy = await proxyToPostgres(rig.url);
+    proxy.holdFrom(pattern);
+    const invalidator = await rig.invalidator({ postgres: { ...rig.config.postgres, url: proxy.url } });
+    await until(proxy.holding);
     return { ...rig, invalidator };
   }
 
@@ -235,18 +235,18 @@ test.each([
   ['as it stores', /ms k 3 .*C\d+/],
 ])('a daemon deposed %s cannot put an older value over a newer', async (_, moment) => {
   const { client, sql, memcached, daemon, drained } = await bridge();
-  const link = closing(await startLink(memcached.port));
-  const cache = { servers: link.address, timeoutMs: 60_000 };
+  const proxy = closing(await startProxy(memcached.port));
+  const cache = { servers: proxy.address, timeoutMs: 60_000 };
   const deposed = await daemon({ cache });
   await active(deposed);
   await daemon({ cache });
-  link.holdFrom(moment);
+  proxy.holdFrom(moment);
   await sql(`select mcd.memcache_set('k', 'old')`);
-  await until(link.holding);
+  await until(proxy.holding);
   await freeze(deposed);
   await sql(`select mcd.memcache_set('k', 'new')`);
   await drained();
-  link.release();
+  proxy.release();
   deposed.signal('SIGCONT');
   await until(() => deposed.logs('standing by').length);
   await deposed.stop('SIGTERM');

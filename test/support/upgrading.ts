@@ -3,10 +3,10 @@ import { expect, inject, onTestFinished } from 'vitest';
 import { LEADER } from '../../adapters/postgres/invalidator/election.js';
 import { agi } from '../rig/agi.js';
 import { CLI, mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
-import { startLink } from '../rig/link.js';
 import { oldRelease } from '../rig/old-release.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { freePort, until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import {
   closing,
   LOOKUP_ROUTES,
@@ -26,11 +26,11 @@ async function cuttableMemcached() {
   const memcached = await ownMemcached();
   let isCut = false;
   const intercept = () => {
-    if (isCut) link.disconnect();
+    if (isCut) proxy.disconnect();
     return isCut && 'lost';
   };
-  const link = closing(await startLink(memcached.port, { intercept }));
-  return { ...memcached, address: link.address, cut: () => (isCut = true), mend: () => (isCut = false) };
+  const proxy = closing(await startProxy(memcached.port, { intercept }));
+  return { ...memcached, address: proxy.address, cut: () => (isCut = true), mend: () => (isCut = false) };
 }
 
 /** A database as the old release installs it, three memcacheds of which it uses two, and daemons of either release. */

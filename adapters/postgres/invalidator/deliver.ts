@@ -21,17 +21,17 @@ const ATTEMPTS = 3;
 /** How long one server may keep the others waiting. */
 const patienceMs = (jobs: number) => 100 + jobs / 20;
 
-export interface Courier {
+export interface DeliveryContext {
   cluster: Cluster;
   log: Logger;
   /** Rejects unless this is, at this very moment, the active invalidator, and the work is still its to do. */
-  confirm(): Promise<void>;
+  confirmLeader(): Promise<void>;
   /** Told of each flush that a server has carried out or refused. */
   flushed(server: string, refusal: MemcachedError | undefined): Promise<void>;
 }
 
 /** Sorts entries by server, keeping their order. A flush goes to every server. */
-export function sortByServer(entries: Entry[], { cluster, log }: Courier): Map<Server, Job[]> {
+export function sortByServer(entries: Entry[], { cluster, log }: DeliveryContext): Map<Server, Job[]> {
   const shares = new Map<Server, Job[]>(cluster.servers.map((server) => [server, []]));
   for (const entry of entries) {
     if (entry.op === 'flush') {
@@ -53,19 +53,19 @@ export function sortByServer(entries: Entry[], { cluster, log }: Courier): Map<S
 }
 
 /** Resolves once the server has answered for every job. After a rejection, any of them may have been done. */
-export async function deliver(server: Server, jobs: Job[], courier: Courier): Promise<void> {
+export async function deliver(server: Server, jobs: Job[], context: DeliveryContext): Promise<void> {
   const { flush, deletes, stores } = netEffect(jobs);
-  const refusal = flush ? await flushServer(courier.cluster, server) : undefined;
-  await deleteKeys(courier.cluster, server, deletes);
+  const refusal = flush ? await flushServer(context.cluster, server) : undefined;
+  await deleteKeys(context.cluster, server, deletes);
   for (let from = 0; from < stores.length; from += STORES_AT_ONCE) {
-    await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), courier);
+    await storeValues(server, stores.slice(from, from + STORES_AT_ONCE), context);
   }
-  if (flush) await courier.flushed(server.name, refusal);
+  if (flush) await context.flushed(server.name, refusal);
 }
 
 /** False if the server fails, or is too slow to be waited for. The delivery may then still be under way. */
-export function deliverPromptly(server: Server, jobs: Job[], courier: Courier): Promise<boolean> {
-  const delivery = deliver(server, jobs, courier).then(
+export function deliverPromptly(server: Server, jobs: Job[], context: DeliveryContext): Promise<boolean> {
+  const delivery = deliver(server, jobs, context).then(
     () => true,
     () => false,
   );
@@ -77,12 +77,16 @@ export function deliverPromptly(server: Server, jobs: Job[], courier: Courier): 
  * read the key's token, confirm that we still lead, then store against that token. Whatever a successor does to
  * the key changes the token first.
  */
-async function storeValues(server: Server, stores: [ByteString, Outcome][], courier: Courier): Promise<void> {
+async function storeValues(
+  server: Server,
+  stores: [ByteString, Outcome][],
+  context: DeliveryContext,
+): Promise<void> {
   let left = stores;
   for (let attempt = 0; attempt < ATTEMPTS && left.length > 0; attempt++) {
     const claims = await Promise.all(
       left.map(async ([key, outcome]) => {
-        const route = { key, connection: courier.cluster.connectionTo(server, key) };
+        const route = { key, connection: context.cluster.connectionTo(server, key) };
         const item = await claim(route).then(
           (claimed) => claimed.item,
           (error) => rethrowIfBroken(route, error),
@@ -90,15 +94,15 @@ async function storeValues(server: Server, stores: [ByteString, Outcome][], cour
         return { route, outcome, item };
       }),
     );
-    await courier.confirm();
+    await context.confirmLeader();
     const done = await Promise.all(
-      claims.map(({ route, outcome, item }) => item && store(route, item, outcome, courier)),
+      claims.map(({ route, outcome, item }) => item && store(route, item, outcome, context)),
     );
     left = left.filter((_, at) => !done[at]);
   }
-  // Others keep writing these keys. With no value is better than with one that may be old.
+  // Others keep writing these keys. Delete them: a miss is safer than a stale value.
   const contested = left.map(([key]) => key);
-  await deleteKeys(courier.cluster, server, contested);
+  await deleteKeys(context.cluster, server, contested);
 }
 
 /** False if someone else wrote the key in between. */
@@ -106,7 +110,7 @@ async function store(
   route: Route,
   item: Item,
   outcome: Outcome,
-  { cluster, log }: Courier,
+  { cluster, log }: DeliveryContext,
 ): Promise<boolean> {
   const entry = hideMarker(item) ? outcome.ifPresent : outcome.ifAbsent;
   if (entry === 'unchanged') return true;

@@ -1,19 +1,19 @@
 import type { Server } from '../../../src/client/connection/server.js';
-import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
-import { Lane } from './lane.js';
+import { type DeliveryContext, deliverPromptly, sortByServer } from './deliver.js';
 import type { Job } from './net-effect.js';
 import type { Batch, Entry, Outbox, Parking } from './outbox.js';
 import type { Placements } from './placements.js';
+import { RetryQueue } from './retry-queue.js';
 
 /** Moves the outbox to memcached, a batch at a time, for as long as one session leads. */
 export class Drain {
-  readonly #lanes = new Map<string, Lane>();
+  readonly #retryQueues = new Map<string, RetryQueue>();
 
   constructor(
     readonly outbox: Outbox,
     readonly placements: Placements,
-    readonly courier: Courier,
-    /** Aborted when the session ends. A lane that loses the database aborts it too. */
+    readonly context: DeliveryContext,
+    /** Aborted when the session ends. A retry queue that loses the database aborts it too. */
     readonly session: AbortController,
     readonly onDelivered: (entries: Entry[]) => void,
   ) {}
@@ -23,7 +23,7 @@ export class Drain {
     for (const server of await this.outbox.parkedServers()) {
       // They may have been parked under another placement, and a key that has moved will not be cleared there.
       await this.placements.distrustElsewhere(server);
-      this.#start(new Lane(server));
+      this.#start(new RetryQueue(server));
     }
   }
 
@@ -33,15 +33,15 @@ export class Drain {
     if (batch.entries.length === 0) return batch;
 
     // First, in case another placement has one of our servers under another name.
-    await this.placements.clearElsewhere(batch.entries, this.courier);
+    await this.placements.clearElsewhere(batch.entries, this.context);
     const parking: Parking = [];
     const arrivals: (() => void)[] = [];
-    const shares = [...sortByServer(batch.entries, this.courier)];
+    const shares = [...sortByServer(batch.entries, this.context)];
     await Promise.all(
       shares.map(async ([server, jobs]) => {
-        const lane = this.#lanes.get(server.name);
-        if (!lane?.open && (await this.#tryDelivering(server, jobs))) return;
-        arrivals.push(lane?.open ? lane.announce() : () => this.#start(new Lane(server.name)));
+        const queue = this.#retryQueues.get(server.name);
+        if (!queue?.open && (await this.#tryDelivering(server, jobs))) return;
+        arrivals.push(queue?.open ? queue.announce() : () => this.#start(new RetryQueue(server.name)));
         parking.push([server.name, jobs.map(({ entry }) => entry)]);
       }),
     );
@@ -55,18 +55,18 @@ export class Drain {
 
   async #tryDelivering(server: Server, jobs: Job[]): Promise<boolean> {
     let abandoned = false;
-    const confirm = async () => {
-      await this.courier.confirm();
+    const confirmLeader = async () => {
+      await this.context.confirmLeader();
       if (abandoned) throw new Error('this work has been parked');
     };
-    // Whatever went wrong, the lane meets it again, and reports it.
-    abandoned = !(await deliverPromptly(server, jobs, { ...this.courier, confirm }));
+    // Whatever went wrong, the retry queue meets it again, and reports it.
+    abandoned = !(await deliverPromptly(server, jobs, { ...this.context, confirmLeader }));
     return !abandoned;
   }
 
-  #start(lane: Lane): void {
-    this.#lanes.set(lane.server, lane);
-    lane.run(this.outbox, this.courier, this.session.signal, this.onDelivered).catch((error) => {
+  #start(queue: RetryQueue): void {
+    this.#retryQueues.set(queue.server, queue);
+    queue.run(this.outbox, this.context, this.session.signal, this.onDelivered).catch((error) => {
       this.session.abort(error);
     });
   }

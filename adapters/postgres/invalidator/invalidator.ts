@@ -14,8 +14,8 @@ import { Drain } from './drain.js';
 import { tryToLead } from './election.js';
 import { OldLeader } from './old-leader.js';
 import { type Entry, Outbox } from './outbox.js';
-import { Pace } from './pace.js';
 import { Placements } from './placements.js';
+import { PollSchedule } from './poll-schedule.js';
 import { Registration } from './registration.js';
 import { Stamper } from './stamper.js';
 import { Sweeper } from './sweeper.js';
@@ -186,15 +186,15 @@ export class Invalidator {
     await wakeups.listen();
 
     // The lock lasts exactly as long as the session, so any answer on it proves that we still lead.
-    const courier = {
+    const context = {
       cluster: this.#cluster,
       log: this.#log,
-      confirm: () => db.query('select').then(ignore),
+      confirmLeader: () => db.query('select').then(ignore),
       flushed: (server: string, refusal?: MemcachedError) => placements.flushed(server, refusal),
     };
     const outbox = new Outbox(db, this.#options.cache.longKeys);
-    const drain = new Drain(outbox, placements, courier, session, (entries) => this.#delivered(entries));
-    const pace = new Pace(db, wakeups);
+    const drain = new Drain(outbox, placements, context, session, (entries) => this.#delivered(entries));
+    const schedule = new PollSchedule(db, wakeups);
     const vacuum = new Vacuum(db.url, this.#log, session.signal);
     const sweeper = new Sweeper(db, placements, this.#log, session);
     await placements.refresh();
@@ -215,7 +215,7 @@ export class Invalidator {
         await outbox.recoverStrays();
         strayCheckAt = performance.now() + STRAY_CHECK_MS;
       }
-      await pace.after(batch);
+      await schedule.after(batch);
     }
   }
 

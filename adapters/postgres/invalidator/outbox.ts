@@ -57,10 +57,10 @@ const READ_PIECE = `
   union all
   select substr(value, $3, $4) from mcd.parked where id = $1 and server = $2`;
 
-const MOMENT =
+const XID_HORIZON =
   'select pg_current_xact_id()::text as xid, pg_snapshot_xmin(pg_current_snapshot())::text as oldest';
 
-const ACKNOWLEDGE = `with done as (delete from mcd.outbox where id = any ($1::int8[])) ${MOMENT}`;
+const ACKNOWLEDGE = `with done as (delete from mcd.outbox where id = any ($1::int8[])) ${XID_HORIZON}`;
 
 const ACKNOWLEDGE_AND_PARK = `
   with done as (delete from mcd.outbox where id = any ($1::int8[])),
@@ -68,7 +68,7 @@ const ACKNOWLEDGE_AND_PARK = `
     insert into mcd.parked (server, op, key, value, expires_at, queued_at)
     select server, op, key, value, expires_at, queued_at
     from unnest($2::text[], $3::int8[]) waiting (server, id) join mcd.outbox using (id) order by id
-  ) ${MOMENT}`;
+  ) ${XID_HORIZON}`;
 
 /** Walks the index from server to server, since DISTINCT would read every parked row. */
 const PARKED_SERVERS = `

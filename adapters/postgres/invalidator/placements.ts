@@ -10,7 +10,7 @@ import type { Logger } from '../../../src/common/log.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import type { Queryable } from '../connect.js';
 import { recordRefusedFlush } from '../refused-flush.js';
-import { type Courier, deliverPromptly, sortByServer } from './deliver.js';
+import { type DeliveryContext, deliverPromptly, sortByServer } from './deliver.js';
 import type { Entry } from './outbox.js';
 import { IN_USE, type PlacementSettings, type Registration } from './registration.js';
 
@@ -112,9 +112,9 @@ export class Placements {
   }
 
   /** A server that does not answer at once loses its trust instead of holding anyone up. */
-  async clearElsewhere(entries: Entry[], courier: Courier): Promise<void> {
+  async clearElsewhere(entries: Entry[], context: DeliveryContext): Promise<void> {
     for (const { cluster } of this.#others()) {
-      const theirs = { ...courier, cluster };
+      const theirs = { ...context, cluster };
       const deletes = entries.map(
         (entry): Entry => (entry.op === 'flush' ? entry : { ...entry, op: 'delete' }),
       );

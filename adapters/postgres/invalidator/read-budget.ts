@@ -4,7 +4,7 @@ const MAX_BYTES = 8 * 1024 * 1024;
 const TARGET_MS = 500;
 
 /**
- * How many bytes of keys and values one query may fetch. It starts small and follows the link's speed, because a
+ * How many bytes of keys and values one query may fetch. It starts small and follows the network's speed, because a
  * read that cannot finish within its deadline would be tried again, and fail again, for ever.
  */
 export class ReadBudget {

@@ -1,5 +1,5 @@
 /** When an acknowledgement ran: its own transaction id, and the oldest one that was still running. */
-export interface Moment {
+export interface XidHorizon {
   xid: bigint;
   oldestRunning: bigint;
 }
@@ -35,17 +35,17 @@ export class UnseenIds {
     return id >= this.#next || this.#gaps.some(({ from, to }) => from <= id && id <= to);
   }
 
-  /** Takes out `ids`: the lowest that a read of `ranges()` found, ascending, and acknowledged at `moment`. */
-  remove(ids: number[], complete: boolean, moment: Moment): void {
+  /** Takes out `ids`: the lowest that a read of `ranges()` found, ascending, and that are now `acknowledged`. */
+  remove(ids: number[], complete: boolean, acknowledged: XidHorizon): void {
     const last = ids.at(-1) ?? -1;
     const readUpTo = complete ? Number.POSITIVE_INFINITY : last;
     const gaps: Gap[] = [];
     let at = 0;
     for (const { from, to, horizon } of [
       ...this.#gaps,
-      { from: this.#next, to: last, horizon: moment.xid },
+      { from: this.#next, to: last, horizon: acknowledged.xid },
     ]) {
-      // What we knew before the read decides: only then can the read have seen all that there will ever be.
+      // Close a gap only if every transaction that could fill it had ended before this read began.
       const final = horizon < this.#oldestRunning;
       const keep = (start: number, end: number) => {
         if (start <= end && !(final && end <= readUpTo)) gaps.push({ from: start, to: end, horizon });
@@ -59,7 +59,7 @@ export class UnseenIds {
     }
     this.#gaps = gaps.length > MAX_GAPS ? mergeOldest(gaps) : gaps;
     this.#next = Math.max(this.#next, last + 1);
-    this.#oldestRunning = moment.oldestRunning;
+    this.#oldestRunning = acknowledged.oldestRunning;
   }
 }
 

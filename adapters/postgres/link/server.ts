@@ -2,9 +2,9 @@ import { messageOf } from '../../../src/common/errors.js';
 import { type Listener, type ListenOptions, listen } from '../../../src/common/listener.js';
 import { secureContextOf } from '../../../src/config/tls.js';
 import type { Services } from '../../../src/lookups/services.js';
+import { LinkConnection, type LinkContext } from './connection.js';
 import { answer } from './requests.js';
 import { ScramVerifier } from './scram.js';
-import { type LinkContext, LinkSession } from './session.js';
 
 export interface SqlLinkOptions extends ListenOptions {
   services: Services;
@@ -32,6 +32,6 @@ export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
           return { warning: messageOf(error) };
         }),
     };
-    return new LinkSession(socket, context);
+    return new LinkConnection(socket, context);
   });
 }

@@ -192,7 +192,11 @@ function ensureFunction(
 ): Step[] {
   const label = `the ${kind} function of ${table}`;
   const makePrivate = `select mcd.make_private('mcd.${name}()');`;
-  if (!renew && current?.body === wanted.body && spelling(current.settings) === spelling(wanted.settings))
+  if (
+    !renew &&
+    current?.body === wanted.body &&
+    asInCatalog(current.settings) === asInCatalog(wanted.settings)
+  )
     return current.shared ? [{ reason: `${label} is granted to other roles`, sql: makePrivate }] : [];
 
   const { body, settings } = wanted;
@@ -206,6 +210,6 @@ ${makePrivate}`;
 }
 
 /** The catalog keeps settings without our spaces and quotes. */
-function spelling(settings: string[]): string {
+function asInCatalog(settings: string[]): string {
   return settings.join().replace(/[ ']/g, '');
 }

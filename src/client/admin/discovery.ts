@@ -3,7 +3,7 @@ import { formatEndpoint } from '../../common/endpoint.js';
 import { MemcachedError, messageOf } from '../../common/errors.js';
 import type { CacheConfig } from '../../config/cache.js';
 import { parseServer } from '../placement/address.js';
-import { converse } from './conversation.js';
+import { runTextCommand } from './text-command.js';
 
 const MAX_NODES = 1000;
 const MAX_OLDER_LISTS = 5;
@@ -19,7 +19,7 @@ export async function discover(endpoint: string, config: CacheConfig): Promise<N
   for (const command of ['config get cluster', 'get AmazonElastiCache:cluster']) {
     const lines: string[] = [];
     // By lines, because the length in AWS's own example is not that of its text.
-    const last = await converse(parseServer(endpoint), config, command, (line) => {
+    const last = await runTextCommand(parseServer(endpoint), config, command, (line) => {
       if (lines.push(line) > 10) throw new Error('the reply goes on and on');
     });
     if (last === 'END' && lines.length > 0) return parseNodeList(lines, endpoint);

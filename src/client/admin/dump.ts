@@ -5,7 +5,7 @@ import { percentDecodeBytes } from '../../common/percent.js';
 import type { CacheConfig } from '../../config/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { isSendable } from '../placement/keys.js';
-import { converse, HUNG_UP } from './conversation.js';
+import { HUNG_UP, runTextCommand } from './text-command.js';
 
 const BUSY_PAUSE_MS = 100;
 const BUSY_TRIES = 100;
@@ -37,7 +37,7 @@ export async function dumpKeys(
   };
   for (let tries = 1; ; tries++) {
     // `hash` walks the table itself. `all` walks the LRU lists, and misses items that move between them meanwhile.
-    const last = await converse(address, patient, 'lru_crawler metadump hash', onLine, signal).catch(
+    const last = await runTextCommand(address, patient, 'lru_crawler metadump hash', onLine, signal).catch(
       (error) => {
         // twemproxy, and a server that speaks only the binary protocol, hang up instead of refusing.
         if (!begun && (error.reason === HUNG_UP || error.cause?.code === 'ECONNRESET')) return 'ERROR';

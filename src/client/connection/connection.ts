@@ -14,10 +14,10 @@ import {
   Refusal,
   type ReplyTo,
 } from '../protocol/protocol.js';
+import type { Counters } from './counters.js';
 import { dial } from './dial.js';
 import { Sender } from './sender.js';
 import { Slicing } from './slicing.js';
-import type { Tally } from './tally.js';
 import { isTraced, trace } from './tracing.js';
 
 const READ_BYTES = 64 * 1024;
@@ -41,7 +41,7 @@ interface Pending {
 export interface ConnectionOwner {
   readonly address: ServerAddress;
   readonly config: CacheConfig;
-  readonly tally: Tally;
+  readonly counters: Counters;
   /** Called once, when a fault has ended the connection and failed the commands on it. */
   connectionFailed(error: MemcachedError, everAnswered: boolean): void;
 }
@@ -72,7 +72,7 @@ export class Connection {
   constructor(owner: ConnectionOwner) {
     this.#owner = owner;
     this.#protocol = protocols[owner.config.protocol];
-    owner.tally.connects++;
+    owner.counters.connects++;
     this.#socket = dial(owner.address, owner.config, {
       buffer: () => this.#input.room(READ_BYTES),
       callback: (size) => this.#receive(size),
@@ -124,7 +124,7 @@ export class Connection {
   #enqueue(command: Command, resolve: Pending['resolve'], reject: Pending['reject']): void {
     const refusal = this.#ended ?? this.#overload();
     if (refusal) {
-      this.#owner.tally.errors++;
+      this.#owner.counters.errors++;
       reject(refusal);
       return;
     }
@@ -259,19 +259,20 @@ export class Connection {
   }
 
   #settle({ command, resolve, reject, batch }: Pending, reply: unknown, now: number): void {
-    const { tally } = this.#owner;
-    tally.replied(Math.max(0, now - batch.sentAt));
+    const { counters } = this.#owner;
+    counters.replied(Math.max(0, now - batch.sentAt));
     if (command.verb !== 'auth') this.#everAnswered = true;
     if (reply instanceof Refusal) {
-      tally.errors++;
+      counters.errors++;
       reject(this.#error(reply.codeName, reply.reason));
       return;
     }
     if (command.verb === 'get' || (command.verb === 'read' && !command.uncounted)) {
-      if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags))) tally.misses++;
-      else tally.hits++;
+      if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags)))
+        counters.misses++;
+      else counters.hits++;
     } else if (command.verb === 'getMany') {
-      for (const value of reply as unknown[]) tally[value === undefined ? 'misses' : 'hits']++;
+      for (const value of reply as unknown[]) counters[value === undefined ? 'misses' : 'hits']++;
     }
     resolve(reply);
   }
@@ -289,9 +290,9 @@ export class Connection {
     this.#ended = error;
     clearTimeout(this.#timer);
     this.#socket.destroy();
-    const { tally } = this.#owner;
-    tally.errors += this.#pending;
-    if (error.codeName === 'TIMEOUT') tally.timeouts += this.#pending;
+    const { counters } = this.#owner;
+    counters.errors += this.#pending;
+    if (error.codeName === 'TIMEOUT') counters.timeouts += this.#pending;
     let pending = this.#first;
     this.#first = this.#last = undefined;
     this.#pending = 0;

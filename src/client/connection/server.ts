@@ -4,7 +4,7 @@ import type { CacheConfig } from '../../config/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { hashes } from '../placement/hashes.js';
 import { Connection, type ConnectionOwner } from './connection.js';
-import { type ServerMetrics, Tally } from './tally.js';
+import { Counters, type ServerMetrics } from './counters.js';
 
 const FIRST_PROBE_MS = 25;
 /** Proxies answer this too, unlike `version`, and it does not count as a miss. */
@@ -12,7 +12,7 @@ export const PROBE = { verb: 'touch', key: 'mcdbridge:probe', expiry: 1 } as con
 
 /** One memcached: its connections, and whether it is worth trying. */
 export class Server implements ConnectionOwner {
-  readonly tally = new Tally();
+  readonly counters = new Counters();
   readonly #connections: (Connection | undefined)[] = [];
   readonly #onHealthChange: (server: Server, error?: MemcachedError) => void;
   #failures = 0;
@@ -42,7 +42,7 @@ export class Server implements ConnectionOwner {
     if (this.#closed)
       throw new MemcachedError('CONNECTION_FAILURE', 'the server has been removed', { server: this.name });
     if (this.#down) {
-      this.tally.errors++;
+      this.counters.errors++;
       throw this.#down;
     }
     const { connections } = this.config;
@@ -61,7 +61,7 @@ export class Server implements ConnectionOwner {
 
   metrics(): ServerMetrics {
     const pending = this.#connections.reduce((sum, connection) => sum + (connection?.pending ?? 0), 0);
-    return { server: this.name, up: this.up, pending, ...this.tally.read() };
+    return { server: this.name, up: this.up, pending, ...this.counters.read() };
   }
 
   async close(): Promise<void> {

@@ -145,14 +145,14 @@ function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
     const end = findLine(input, start);
     if (end < 0) return INCOMPLETE;
     const keyAt = start + VALUE.length;
-    if (keyAt > end || !spells(bytes, start, keyAt, VALUE)) {
+    if (keyAt > end || !matches(bytes, start, keyAt, VALUE)) {
       input.start = start;
       const line = takeLine(input, end);
       if (line === 'END') break;
       return refusalOrThrow(line);
     }
     const keyEnd = tokenEnd(bytes, keyAt);
-    while (at < keys.length && !spells(bytes, keyAt, keyEnd, keys[at] as ByteString)) at++;
+    while (at < keys.length && !matches(bytes, keyAt, keyEnd, keys[at] as ByteString)) at++;
     if (at === keys.length) throw protocolError("the reply is another key's");
     const flagsEnd = tokenEnd(bytes, keyEnd + 1);
     const size = decimal(bytes, flagsEnd + 1, Math.min(tokenEnd(bytes, flagsEnd + 1), end));
@@ -167,7 +167,7 @@ function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
   return values;
 }
 
-function spells(bytes: Buffer, from: number, to: number, text: ByteString): boolean {
+function matches(bytes: Buffer, from: number, to: number, text: ByteString): boolean {
   if (to - from !== text.length) return false;
   for (let at = 0; at < text.length; at++) if (bytes[from + at] !== text.charCodeAt(at)) return false;
   return true;

@@ -25,7 +25,7 @@ export async function fakeServer(serve: (socket: Socket) => void, listenOn = { h
 }
 
 /** The network between a client and a real server, with a hand on the cable. `intercept` may answer in its place. */
-export async function startLink(
+export async function startProxy(
   targetPort: number,
   { replyBytesPerMs = 0, listenOn = undefined, intercept = (_request: string): string | false => false } = {},
 ) {

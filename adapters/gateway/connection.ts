@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Bytes } from '../../src/common/bytes.js';
 import { messageOf } from '../../src/common/errors.js';
-import type { Session } from '../../src/common/listener.js';
+import type { PeerHandler } from '../../src/common/listener.js';
 import { WriteBuffer } from '../../src/common/write-buffer.js';
 import { answer, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
@@ -19,7 +19,7 @@ interface Slot {
 }
 
 /** One peer. Its requests run concurrently, and their replies leave in order. */
-export class GatewaySession implements Session {
+export class GatewayConnection implements PeerHandler {
   readonly #socket: Socket;
   readonly #options: GatewayOptions;
   readonly #parser: RequestParser;

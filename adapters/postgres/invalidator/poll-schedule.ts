@@ -17,7 +17,7 @@ const ASLEEP_POLL_MS = 500;
  * Decides how long to wait between reads. To sleep, it takes the idle lock, which tells writers to NOTIFY. It only
  * ever tries the lock, so it blocks nobody.
  */
-export class Pace {
+export class PollSchedule {
   readonly #db: Queryable;
   readonly #wakeups: Wakeups;
   #asleep = false;

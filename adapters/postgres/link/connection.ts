@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { ignore, messageOf } from '../../../src/common/errors.js';
-import type { Session } from '../../../src/common/listener.js';
+import type { PeerHandler } from '../../../src/common/listener.js';
 import type { Logger } from '../../../src/common/log.js';
 import {
   type Answer,
@@ -42,7 +42,7 @@ class Refused extends Error {
 }
 
 /** One backend's connection: a login, and then one request at a time. */
-export class LinkSession implements Session {
+export class LinkConnection implements PeerHandler {
   readonly #context: LinkContext;
   readonly #reader = new MessageReader();
   #socket: Socket;

@@ -16,7 +16,7 @@ export const HUNG_UP = 'the server closed the connection';
  * Runs one administrative text command on a connection of its own, since its reply is long or has no place in a
  * pipeline. Gives each line to `onLine`, and resolves with the last: `END`, or an error.
  */
-export async function converse(
+export async function runTextCommand(
   address: ServerAddress,
   config: CacheConfig,
   command: string,

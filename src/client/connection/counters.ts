@@ -19,7 +19,7 @@ export interface ServerMetrics {
 }
 
 /** One server's counters, cheap enough to keep for every command. */
-export class Tally {
+export class Counters {
   commands = 0;
   hits = 0;
   misses = 0;
