@@ -96,12 +96,13 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
   where broken is not null or changed.cause is not null
 $$;
 
--- `topics` has the topics to record for each object.
+-- `topics` has the topics to record for each object. `column *` stands for that of every column.
 create function mcd.seal(subject text, patterns text[], definitions text[], topics jsonb) returns void
 language sql set search_path = pg_catalog, pg_temp as $$
   delete from mcd.seals where subject = $1;
   insert into mcd.seals values ($1, $2, $3);
-  insert into mcd.sealed_facts select $1, key, f.* from jsonb_each($4), mcd.facts(key) f where value ? f.topic;
+  insert into mcd.sealed_facts select $1, key, f.* from jsonb_each($4), mcd.facts(key) f 
+    where value ? f.topic or value ? 'column *' and f.topic like 'column %';
 $$;
 
 -- For the active invalidator. It takes harmless changes into the seals, so that two of them never add up to a rewrite.
@@ -141,7 +142,7 @@ begin
     'history', mcd.current_history(),
     'sweptHistory', (select history from mcd.history),
     'seals', array(select to_jsonb(s) from (
-      select subject, patterns, definitions, cause from mcd.seals left join mcd.broken_seals() using (subject)) s),
+      select seals.*, cause from mcd.seals left join mcd.broken_seals() using (subject)) s),
     'partitions', (
       with recursive family (parent, child) as (
         select inhparent, inhrelid from pg_inherits where inhparent in (

@@ -8,7 +8,7 @@ import type { ByteString, Bytes } from '../../src/common/bytes.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/package.js';
-import { flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
+import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
 
 export interface GatewayOptions extends ListenOptions {
@@ -103,7 +103,7 @@ async function answerInOneLine(
       if (lookups?.match(toKey(request.key))) return STORE_REPLIES['not-stored'];
       return write(request, options.services);
     case 'delete':
-      return (await client.delete(toKey(request.key))) ? 'DELETED\r\n' : 'NOT_FOUND\r\n';
+      return (await deleteValue(options.services, toKey(request.key))) ? 'DELETED\r\n' : 'NOT_FOUND\r\n';
     case 'incr':
     case 'decr':
       if (lookups?.match(toKey(request.key))) return OWNED;

@@ -3,7 +3,7 @@ import { type PlacementRules, placeAlike, serverNames } from '../../src/client/p
 import type { Audit, Doubt, Reader } from '../../src/trust/audit.js';
 import type { Leftovers } from '../../src/trust/sweep.js';
 import { type Queryable, queryRow, sqlState } from './connect.js';
-import { doubtsAboutSeals, type SealRecord } from './seals/doubts.js';
+import { doubtsAboutSeals, plansFor, type SealRecord } from './seals/doubts.js';
 import { isTableSubject } from './seals/subjects.js';
 
 /** What mcd.audit_servers() gives. */
@@ -21,6 +21,7 @@ interface ServerRecords {
     leftovers: Leftovers | null;
     leftovers_since: string;
     stamp: string | null;
+    epoch: string | null;
   }[];
   sweeps: {
     placement: number | null;
@@ -79,11 +80,12 @@ export async function audit(db: Queryable, reader: Reader): Promise<PostgresAudi
   }
 
   const { history, sweptHistory, seals, partitions } = records.database;
-  const { doubts, patterns, ...rest } = auditServers(records.servers, reader.rules, history);
+  const { doubts, patterns, swept, ...rest } = auditServers(records.servers, reader.rules, history);
   if (history !== sweptHistory) doubts.push({ subject: 'PostgreSQL', reason: NEW_HISTORY, ...SWEEPING });
   return {
     doubts: [...doubtsAboutSeals(seals, reader), ...doubts],
     ...rest,
+    plans: plansFor(seals, reader, swept),
     patterns: [...patterns, ...seals.flatMap((seal) => (isTableSubject(seal.subject) ? seal.patterns : []))],
     samePartitions: partitions.parents
       ? `(select pg_catalog.sum(inhrelid::int8) from pg_catalog.pg_inherits where inhparent = any ('{${partitions.parents}}')) = ${partitions.sum}`
@@ -95,7 +97,7 @@ function auditServers(
   { placements, servers, sweeps }: ServerRecords,
   rules: PlacementRules,
   history: string,
-): Audit {
+): Audit & { swept: string } {
   const placement = placements.find((candidate) => placeAlike(candidate.rules, rules));
   const audit: Audit = {
     doubts: [],
@@ -129,7 +131,13 @@ function auditServers(
   }
   for (const { placement: id, server, reason, patterns, held } of sweeps) {
     if (id === null || id === placement?.id)
-      doubt(server, { reason, ...(held ? HELD : SWEEPING), patterns: patterns ?? undefined });
+      doubt(server, {
+        reason,
+        ...(held ? HELD : SWEEPING),
+        patterns: patterns ?? undefined,
+        plainOnly: patterns !== null,
+      });
   }
-  return audit;
+  const epochs = servers.flatMap((row) => (row.placement === placement?.id && row.epoch) || []);
+  return { ...audit, swept: epochs.sort().join() };
 }

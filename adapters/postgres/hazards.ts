@@ -1,6 +1,7 @@
 // Harm that installing or uninstalling would do to others, and that PostgreSQL itself would not refuse.
 import { SetupError } from '../../src/common/errors.js';
 import type { Queryable } from './connect.js';
+import { oldDaemonRuns } from './invalidator/registration.js';
 
 /** A subscriber stops at the first row of a table that it lacks, or whose ids clash with its own. */
 export async function refuseIfPublished(db: Queryable): Promise<void> {
@@ -28,5 +29,17 @@ export async function refuseIfCalled(db: Queryable): Promise<void> {
   throw new SetupError(
     `these functions call memcache_* and would fail without schema mcd: ${callers.map(({ name }) => name).join(', ')}. ` +
       'Change or drop them first, or use --force',
+  );
+}
+
+/** A daemon from before `watch: auto` would take what its triggers queue for ordinary keys, and so lose it. */
+export async function refuseIfOldDaemonRuns(db: Queryable): Promise<void> {
+  // A daemon that has only just connected has not taken its lock yet.
+  if (
+    (await db.query(`select where ${oldDaemonRuns(`backend_start < now() - interval '1 s'`)}`)).length === 0
+  )
+    return;
+  throw new SetupError(
+    'a daemon of an earlier release is running; upgrade every daemon before you add "watch: auto"',
   );
 }

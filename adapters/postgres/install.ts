@@ -33,7 +33,7 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
 
 /** Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the steps. */
 export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
-  return change(requirePostgres(config), options, async (db) => {
+  const plan = async (db: Session) => {
     const hasPast = await isInstalled(db);
     if (!options.force && !hasPast) await refuseIfPublished(db);
     return [
@@ -41,7 +41,16 @@ export function install(config: Config, options: InstallOptions = {}): Promise<S
       ...(await planWatches(db, config, hasPast)),
       ...(await planLink(db, config)),
     ];
-  });
+  };
+  // A migration between the plan and the locks would be sealed along with triggers that were not made for it.
+  const confirm = async (db: Session) => {
+    const [late] = await planWatches(db, config, true);
+    if (late)
+      throw new SetupError(
+        `the schema changed meanwhile (${late.reason}); run install again. Nothing was changed.`,
+      );
+  };
+  return change(requirePostgres(config), options, plan, confirm);
 }
 
 /** Removes the triggers and schema `mcd`. Fails, and changes nothing, if an object of the user's depends on them. */
@@ -90,6 +99,7 @@ function change(
   postgres: PostgresConfig,
   { dryRun }: InstallOptions,
   plan: (db: Session) => Promise<Step[]>,
+  confirm?: (db: Session) => Promise<void>,
 ): Promise<Step[]> {
   const timeoutMs = STATEMENT_TIMEOUT_MS + postgres.lockTimeoutMs;
   return withSession(sessionUrl(postgres), 'install', timeoutMs, async (db) => {
@@ -109,6 +119,7 @@ function change(
     );
     for (const step of steps)
       await db.query(step.sql, step.secret && [step.secret.value]).catch(failed(step));
+    if (steps.length > 0) await confirm?.(db);
     await db.query('commit');
     return steps;
   });

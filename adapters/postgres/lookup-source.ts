@@ -3,14 +3,14 @@ import pg from 'pg';
 import { within } from '../../src/common/deadline.js';
 import { ignore } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
-import type { LookupSource, QueryResult } from '../../src/lookups/lookups.js';
+import type { LookupSource, QueryResult } from '../../src/lookups/load.js';
 import type { Audit, Reader } from '../../src/trust/audit.js';
 import { audit } from './audit.js';
 import { isOutage, type Queryable, sqlState } from './connect.js';
 import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
 import { openPool, type Pool } from './pool.js';
 import { recordRefusedFlush } from './refused-flush.js';
-import { asSubquery } from './subquery.js';
+import { asSubquery, EXPIRES_AT } from './subquery.js';
 
 const MAX_WAITING = 5000;
 const AUDIT_TIMEOUT_MS = 1500;
@@ -125,18 +125,24 @@ export class PostgresLookupSource implements LookupSource {
     const normalized = await normalize(db, plan, parameters).catch(forget);
     if (!normalized) return { value: undefined, cacheable: false };
     const { rows } = await db
-      .query<{ value: string | null; size: number | null; trusted: boolean | null }>(
+      .query<{
+        value: string | null;
+        size: number | null;
+        expiresIn: number | null;
+        trusted: boolean | null;
+      }>(
         // A standby may not have the commit yet whose invalidation has been delivered.
-        `select value, size, not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions} as trusted
+        `select value, size, "expiresIn", not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions} as trusted
          from (select) always left join (${plan.select}) found on true`,
         normalized,
       )
       .catch(forget);
-    const { value, size, trusted } = rows[0] ?? {};
+    const { value, size, expiresIn, trusted } = rows[0] ?? {};
     if (size && size > MAX_VALUE_BYTES)
       throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
     return {
       value: value ?? undefined,
+      expiresIn: expiresIn ?? undefined,
       cacheable: trusted === true && normalized.every((text, at) => text === parameters[at]),
     };
   }
@@ -172,11 +178,13 @@ async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
     types.map(() => null),
   );
 
-  const value = fields.length === 1 ? `v::text from ${rows} (v)` : `row_to_json(q.*)::text from ${rows}`;
   const allText = types.every(({ type }) => type === 'text' || type === 'character varying');
   return {
-    select: `select case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end as value, octet_length(v) as size
-             from (select ${value} limit 1) first (v)`,
+    select: `select case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end as value, octet_length(v) as size, "expiresIn"
+             from (${selectValue(
+               rows,
+               fields.map((field) => field.name),
+             )} limit 1) first (v, "expiresIn")`,
     parameters: types.length,
     normalize: allText
       ? undefined
@@ -184,4 +192,19 @@ async function prepare(db: pg.PoolClient, sql: string): Promise<Plan> {
     styled: types.some(({ plain }) => !plain),
     madeAt: performance.now(),
   };
+}
+
+/** The value's text, and the seconds that it has left. */
+function selectValue(rows: string, names: string[]): string {
+  const end = names.indexOf(EXPIRES_AT);
+  if (end < 0 && names.length !== 1) return `select row_to_json(q.*)::text, null::float8 from ${rows}`;
+  const columns = names.flatMap((name, at) =>
+    at === end ? [] : [`q.c${at} as ${pg.escapeIdentifier(name)}`],
+  );
+  const value =
+    columns.length === 1
+      ? `q.c${end === 0 ? 1 : 0}::text`
+      : `(select row_to_json(kept.*)::text from (select ${columns.join(', ')}) kept)`;
+  const left = `coalesce(date_part('epoch', q.c${end}::timestamptz), 'Infinity') - date_part('epoch', clock_timestamp())`;
+  return `select ${value}, ${end < 0 ? 'null::float8' : left} from ${rows} (${names.map((_, at) => `c${at}`).join(', ')})`;
 }

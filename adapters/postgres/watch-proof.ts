@@ -4,7 +4,7 @@ import type { Lookup } from '../../src/config/schema.js';
 import type { Analysis } from './analysis/analyze.js';
 import type { Scan } from './analysis/scope.js';
 import { findColumn } from './triggers/catalog.js';
-import type { TableWatches } from './triggers/plan.js';
+import type { TableWatches } from './triggers/function.js';
 
 /** What stands in the way of a proof. Empty if there is one. */
 export function gapsInWatches(lookup: Lookup, analysis: Analysis, watched: TableWatches[]): string[] {

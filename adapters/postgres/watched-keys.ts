@@ -2,7 +2,7 @@ import type { Watch } from '../../src/config/schema.js';
 import type { Queryable } from './connect.js';
 import { SET_CANONICAL_STYLE } from './key-style.js';
 import { describeTable } from './triggers/catalog.js';
-import { selectKeys } from './triggers/function.js';
+import { selectKeys } from './triggers/watch-statements.js';
 
 /** Gives every key that the triggers would build from the rows of the watched tables. */
 export async function forEachWatchedKey(

@@ -7,7 +7,7 @@ import { PartialFailure } from '../../src/client/commands/many.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
 import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
-import { readValue } from '../../src/lookups/services.js';
+import { deleteValue, readValue } from '../../src/lookups/services.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
 import { columns, report, reportFailures } from '../output.js';
@@ -57,8 +57,8 @@ export function addCacheCommands(program: Command): void {
     .description('delete a key')
     .argument('<key>')
     .action((key: string, _options: object, command: Command) =>
-      withServices(command, async ({ client }) => {
-        const deleted = await client.delete(key);
+      withServices(command, async (services) => {
+        const deleted = await deleteValue(services, key);
         report(command, { key, deleted }, deleted ? 'deleted' : 'not found', deleted);
       }),
     );

@@ -12,6 +12,7 @@ import type { Command, ReplyTo } from './protocol/protocol.js';
 export interface Route {
   key: ByteString;
   connection: Connection;
+  server: Server;
 }
 
 /** Servers, with one entry for each that the placement counts, even if one is listed twice. */
@@ -123,7 +124,7 @@ export class Cluster {
 
   #routeTo(server: Server, sendable: ByteString): Route {
     const key = this.namespace + sendable;
-    return { key, connection: this.connectionTo(server, key) };
+    return { key, connection: this.connectionTo(server, key), server };
   }
 
   #sendable(key: Key): ByteString {

@@ -54,7 +54,28 @@ const lookup = section({
   query: z.string().min(1).describe('One column gives its text, several give JSON'),
   ttl: seconds().optional().describe('Defaults to cache.defaultTtl'),
   absentTtl: seconds().optional().describe('How long "no row" is cached; defaults to ttl'),
-});
+  watch: choice(['auto']).optional().describe('auto has install work out the triggers from the query'),
+  longestPrefix: z
+    .string()
+    .regex(/^.+\..+$/s, { error: 'expected table.column, such as rates.prefix' })
+    .optional()
+    .describe(
+      "The column of prefixes that the key's last placeholder is matched against; implies watch: auto",
+    ),
+  reads: z
+    .record(z.string(), z.array(z.string().min(1)))
+    .optional()
+    .describe('For watch: auto, the tables that each of your own functions reads'),
+})
+  .refine(({ key, longestPrefix }) => !longestPrefix || /\{[^{}]+\}/.test(key), {
+    path: ['longestPrefix'],
+    error: 'needs a placeholder in the key',
+  })
+  .refine(({ reads, watch, longestPrefix }) => !reads || watch || longestPrefix, {
+    path: ['reads'],
+    error: 'needs watch: auto',
+  })
+  .overwrite((written) => (written.longestPrefix ? { ...written, watch: 'auto' as const } : written));
 
 const listenAddress = z
   .preprocess(

@@ -1,5 +1,5 @@
 import { MemcachedError } from '../common/errors.js';
-import { readValue, type Services } from '../lookups/services.js';
+import { deleteValue, readValue, type Services } from '../lookups/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
 import { forgetRelease, releaseSurely } from './releases.js';
 import { ActionError, Result } from './results.js';
@@ -70,8 +70,8 @@ function store(verb: 'set' | 'add' | 'replace' | 'append'): Action['run'] {
   };
 }
 
-async function remove({ client }: Services, { key }: ActionInput): Promise<ActionOutput> {
-  return found(await client.delete(key));
+async function remove(services: Services, { key }: ActionInput): Promise<ActionOutput> {
+  return found(await deleteValue(services, key));
 }
 
 async function setCounter(

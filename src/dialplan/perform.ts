@@ -1,7 +1,7 @@
 import { within } from '../common/deadline.js';
 import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
-import { LookupError } from '../lookups/lookups.js';
+import { LookupError } from '../lookups/load.js';
 import type { Services } from '../lookups/services.js';
 import { type ActionOutput, actions, type Caller } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';

@@ -1,28 +1,15 @@
 import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
-import { toExpiry } from '../client/commands/expiry.js';
-import { absence, type Loaded, readThrough } from '../client/fetch/read-through.js';
 import { routerOf } from '../client/router.js';
-import { ignore, isServerFault, messageOf } from '../common/errors.js';
 import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
 import { type Logger, processWarnings } from '../common/log.js';
 import type { Lookup, Watch } from '../config/schema.js';
-import type { Auditor } from '../trust/audit.js';
 import { Trust } from '../trust/trust.js';
-
-export interface QueryResult {
-  /** Undefined for no row. */
-  value: string | undefined;
-  /** False if a trigger would format the key otherwise (`007` for the number 7), and so would never clear it. */
-  cacheable: boolean;
-}
-
-/** Where lookups get their rows. */
-export interface LookupSource extends Auditor {
-  readonly timeoutMs: number;
-  /** Settles within `timeoutMs`. */
-  query(sql: string, parameters: string[]): Promise<QueryResult>;
-}
+import { AutoLookup } from './auto/auto-lookup.js';
+import { GatheredReads } from './auto/gathered-reads.js';
+import type { StoreParts } from './auto/value-store.js';
+import { Loader, type LookupSource } from './load.js';
+import { PlainLookup } from './plain-lookup.js';
 
 export interface LookupMatch {
   key: string;
@@ -37,16 +24,22 @@ export interface LookupsOptions {
   watch?: Watch[];
 }
 
-/** A lookup's query failed or timed out. */
-export class LookupError extends Error {
-  override name = 'LookupError';
+/** How the reads of one lookup have gone. A cached "no row" is a hit. */
+export interface ReadCounts {
+  hits: number;
+  misses: number;
+  passedOver: number;
 }
 
 /** Keys whose values come from a query. The first lookup that fits a key owns it. */
 export class Lookups {
   /** Whether the cache may be read, and if not, why. */
   readonly trust: Trust;
+  /** By each lookup's key. */
+  readonly counts = new Map<string, ReadCounts>();
   readonly #patterns: { lookup: Lookup; pattern: KeyTemplate }[];
+  readonly #parts: StoreParts;
+  readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
 
   constructor(
     readonly client: Client,
@@ -54,8 +47,12 @@ export class Lookups {
     lookups: Lookup[],
     { log = processWarnings, watch }: LookupsOptions = {},
   ) {
-    this.trust = new Trust(routerOf(client), source, { lookups, watch }, log);
+    const router = routerOf(client);
+    this.trust = new Trust(router, source, { lookups, watch }, log);
     this.#patterns = lookups.map((lookup) => ({ lookup, pattern: parseKeyPattern(lookup.key) }));
+    const onLost = (error: Error) => client.emit('lost', error);
+    this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
+    for (const lookup of lookups) this.readerOf(lookup);
   }
 
   match(given: string | Buffer): LookupMatch | undefined {
@@ -71,37 +68,22 @@ export class Lookups {
   }
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
-  get(match: LookupMatch): Promise<Buffer | undefined> {
-    return this.trust.admitsAll ? this.#readThrough(match) : this.#getInDoubt(match);
+  get({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
+    return this.readerOf(lookup).get(key, parameters);
   }
 
-  async #getInDoubt(match: LookupMatch): Promise<Buffer | undefined> {
-    const admitted = await this.trust
-      .admits(match.key)
-      .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
-    return admitted ? this.#readThrough(match) : (await this.#load(match)).result;
-  }
-
-  #readThrough(match: LookupMatch): Promise<Buffer | undefined> {
-    return readThrough({
-      route: () => routerOf(this.client).route(match.key),
-      cached: (item) => item?.value,
-      load: () => this.#load(match),
-      waitMs: this.source.timeoutMs,
-      onLost: (error) => this.client.emit('lost', error),
-      onOutage: ignore,
-    });
-  }
-
-  async #load({ key, lookup, parameters }: LookupMatch): Promise<Loaded<Buffer | undefined>> {
-    const admitted = this.trust.admitsFilling(key);
-    const { value, cacheable } = await this.source.query(lookup.query, parameters).catch((cause) => {
-      throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
-    });
-    const { defaultTtl, flags } = this.client.config;
-    const { ttl = defaultTtl, absentTtl = ttl } = lookup;
-    const result = value === undefined ? undefined : Buffer.from(value);
-    const payload = result ? { value: result, flags, expiry: toExpiry(ttl) } : absence(toExpiry(absentTtl));
-    return { result, payload: cacheable && admitted ? payload : undefined };
+  /** Not part of the stable interface. */
+  readerOf(lookup: Lookup): PlainLookup | AutoLookup {
+    const known = this.#readers.get(lookup);
+    if (known) return known;
+    const counts = this.counts.get(lookup.key) ?? { hits: 0, misses: 0, passedOver: 0 };
+    const loader = new Loader(this.source, lookup, this.client.config.defaultTtl);
+    const reader =
+      lookup.watch === 'auto'
+        ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
+        : new PlainLookup(this.#parts, loader, counts);
+    this.counts.set(lookup.key, counts);
+    this.#readers.set(lookup, reader);
+    return reader;
   }
 }

@@ -3,6 +3,7 @@ import type { Client } from '../client/client.js';
 import type { Key } from '../client/placement/keys.js';
 import { routerOf } from '../client/router.js';
 import { ignore } from '../common/errors.js';
+import { valueNamesOf } from './auto/auto-lookup.js';
 import type { Lookups } from './lookups.js';
 
 /** What the adapters work with. They read it afresh for each request, so that a reload can swap the parts. */
@@ -41,4 +42,12 @@ export async function flushAll({ client, lookups }: Services, expiry = 0): Promi
     }),
   );
   for (const flush of flushes) if (flush.status === 'rejected') throw flush.reason;
+}
+
+/** Deletes a key's value, wherever its lookup keeps it. False if there was none. */
+export function deleteValue({ client, lookups }: Services, key: Key): Promise<boolean> {
+  const match = lookups?.match(key);
+  if (match?.lookup.watch !== 'auto') return client.delete(key);
+  const deleting = client.deleteMany([key, ...valueNamesOf(match.lookup, match.parameters)]);
+  return deleting.then((deleted) => [...deleted.values()].includes(true));
 }

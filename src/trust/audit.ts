@@ -13,6 +13,8 @@ export interface Doubt {
   subject: string;
   reason: string;
   remedy: string;
+  /** Whether it spares lookups with `watch: auto`, whose values are not stored under their own keys. */
+  plainOnly?: boolean;
   /** Whether it ends by itself. */
   passing?: boolean;
   /** Left out, it concerns every server. */
@@ -32,6 +34,8 @@ export interface Audit {
   /** Tells the stamps of this database and placement from others. */
   stampOwner?: string;
   doubts: Doubt[];
+  /** What `install` has worked out for each lookup with `watch: auto`, by its key. */
+  plans?: Record<string, object>;
   servers: Record<string, ServerAudit>;
   /** The patterns of the watches and lookups that the database knows of. */
   patterns: string[];
@@ -40,7 +44,13 @@ export interface Audit {
 /** Who is asking. */
 export interface Reader {
   rules: PlacementRules;
-  lookups: { key: string; query: string }[];
+  lookups: {
+    key: string;
+    query: string;
+    watch?: 'auto';
+    longestPrefix?: string;
+    reads?: Record<string, string[]>;
+  }[];
   /** Known to a daemon and to the commands, but not to every program. */
   watch?: { table: string; keys: string[]; columns?: string[] }[];
 }

@@ -25,7 +25,7 @@ export class Trust {
   readonly #notes: CleanNotes;
   #audit: Audit = { doubts: [], servers: {}, patterns: [] };
   #covered: KeyPatterns;
-  #doubted: { server?: string; keys: KeyPatterns }[] = [];
+  #doubted: { server?: string; keys: KeyPatterns; plainOnly?: boolean }[] = [];
   readonly #stampChecks = new Map<string, StampCheck>();
   #reported: Doubt[] = [];
   #spotless = true;
@@ -54,26 +54,43 @@ export class Trust {
 
   /** Whether `admits` would say yes to any key, and so need not be asked. */
   get admitsAll(): boolean {
-    return this.#spotless && !this.#overdue;
+    return this.#spotless && !this.isOverdue;
   }
 
   /** Whether `admits` has to be asked about a key that no lookup owns. Most such keys are none of our concern. */
   mustAskAbout(key: Key): boolean {
     if (this.admitsAll) return false;
-    if (this.#overdue) void this.check();
+    if (this.isOverdue) void this.check();
     return this.#covered.fit(keyBytes(key));
   }
 
   /** Whether the cache may be filled with what a query gives from now on. */
   admitsFilling(key: Key): boolean {
-    if (!this.#auditor.audit) return true;
-    return performance.now() - this.#askedAt < AUDIT_LIFE_MS && !this.#isDoubted(key);
+    return this.isCurrent && !this.#isDoubted(key);
+  }
+
+  /** Whether the database has answered so recently that no `install` since can be done with its sweep. */
+  get isCurrent(): boolean {
+    return !this.#auditor.audit || performance.now() - this.#askedAt < AUDIT_LIFE_MS;
+  }
+
+  /** For a lookup with `watch: auto`: whether what a server holds for one of its keys is in doubt. */
+  doubtsTokened(key: string, serverName: string): boolean {
+    if (this.#doubted.length === 0) return false;
+    const bytes = keyBytes(key);
+    return this.#doubted.some(
+      ({ server = serverName, keys, plainOnly }) => !plainOnly && server === serverName && keys.fit(bytes),
+    );
+  }
+
+  /** Resolves once the last check is a recent one. A check that was under way may have been about other servers. */
+  async catchUp(): Promise<void> {
+    for (let tries = 0; tries < 2 && this.isOverdue; tries++) await this.check();
   }
 
   /** Whether the key's value may be read from the cache. Rejects if memcached fails. */
   async admits(key: Key): Promise<boolean> {
-    // A check that was under way may have been about other servers.
-    for (let tries = 0; tries < 2 && this.#overdue; tries++) await this.check();
+    await this.catchUp();
     if (this.#isDoubted(key)) return false;
     const router = this.#router;
     const leftovers = this.#audit.servers[router.serverInUse(key).name]?.leftovers;
@@ -113,7 +130,7 @@ export class Trust {
   }
 
   /** Before the first check, after a change of servers, and after this process has been suspended. */
-  get #overdue(): boolean {
+  get isOverdue(): boolean {
     return (
       this.#auditor.audit !== undefined &&
       (this.#checkedRules !== this.#router.rules ||
@@ -179,8 +196,9 @@ export class Trust {
     if (audit.patterns.join() !== this.#audit.patterns.join())
       this.#covered = new KeyPatterns([...new Set([...audit.patterns, ...patternsOf(this.#reader)])]);
     this.#audit = audit;
-    this.#doubted = audit.doubts.map(({ server, patterns }) => ({
+    this.#doubted = audit.doubts.map(({ server, patterns, plainOnly }) => ({
       server,
+      plainOnly,
       keys: patterns ? new KeyPatterns(patterns) : this.#covered,
     }));
     this.#spotless =
@@ -201,19 +219,21 @@ export class Trust {
   }
 
   #keepNotes(): Promise<unknown> {
-    const { doubts, servers } = this.#audit;
+    const { doubts, servers, plans } = this.#audit;
     return this.#askServers((server) =>
       doubts.some((doubt) => (doubt.server ?? server.name) === server.name)
         ? this.#notes.remove(server)
-        : this.#notes.write(server, servers[server.name] ?? {}),
+        : this.#notes.write(server, { leftovers: servers[server.name]?.leftovers, plans }),
     );
   }
 
   async #readNotes(): Promise<Audit> {
     const audit: Audit = { doubts: [], servers: {}, patterns: [] };
     for (const [server, note] of await this.#askServers((server) => this.#notes.read(server))) {
-      if (note) audit.servers[server] = note;
-      else {
+      if (note) {
+        audit.servers[server] = { leftovers: note.leftovers };
+        audit.plans = note.plans;
+      } else {
         const reason = 'it is not known to be clean, and PostgreSQL cannot be asked';
         audit.doubts.push({
           subject: `memcached ${server}`,

@@ -13,6 +13,8 @@ export interface Analysis extends RoutineInputs {
   /** One for each mention of a table, in views too. */
   paths: Path[];
   views: string[];
+  /** The names of the result's columns. */
+  outputs: string[];
   /** Whether a column that is added to a table may join the result. */
   readsEveryColumn: boolean;
 }
@@ -31,6 +33,7 @@ export async function analyze(db: Session, sql: string): Promise<Analysis> {
   return {
     ...inputs,
     parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),
+    outputs: tree.query.nodes('targetList').map((target) => target.text('resname') ?? ''),
     paths: findPaths(scans),
     views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),
     readsEveryColumn:

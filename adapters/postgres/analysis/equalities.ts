@@ -1,7 +1,9 @@
 // Finds out which rows of a table an equality rules out. Whatever is not understood here rules out none.
+
+import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
 import type { Node } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
-import { type ColumnTerm, type Likeness, Scope, type Wrap } from './scope.js';
+import { type ColumnTerm, Scope, type Wrap } from './scope.js';
 
 const PARAM_EXTERN = 0;
 const builtIn = (names: string) => new Set(names.split(' ').map((name) => `pg_catalog.${name}`));

@@ -11,6 +11,8 @@ export interface Attribute {
   name: string;
   /** For a domain, the type under it. */
   type: string;
+  /** Null for the database's default. */
+  collation: string | null;
 }
 
 export interface Relation {
@@ -49,12 +51,14 @@ const baseType = (oid: string) => `(
   select oid from under where typtype <> 'd')`;
 
 const typeName = (oid: string) =>
-  `(select format('%s.%I', typnamespace::regnamespace, typname) from pg_type where oid = ${baseType(oid)})`;
+  `(select case when typnamespace = 'pg_catalog'::regnamespace and typname <> 'char' then 'pg_catalog.' || typname
+                else format('%s.%I', typnamespace::regnamespace, typname) end from pg_type where oid = ${baseType(oid)})`;
 
 const DESCRIBE = `select
   (select json_agg(json_build_array(c.oid::int8, json_build_object(
      'name', format('%s.%I', relnamespace::regnamespace, relname), 'kind', relkind, 'builtIn', c.oid < ${FIRST_USER_OID},
-     'columns', (select coalesce(json_object_agg(attnum, json_build_object('name', attname, 'type', ${typeName('atttypid')})), '{}')
+     'columns', (select coalesce(json_object_agg(attnum, json_build_object('name', attname, 'type', ${typeName('atttypid')}, 'collation', (
+                   select format('%s.%I', collnamespace::regnamespace, collname) from pg_collation where oid = attcollation and collname <> 'default'))), '{}')
                  from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped))))
    from pg_class c where c.oid = any ($1)) as relations,
   (select json_agg(json_build_array(oid::int8, json_build_object(

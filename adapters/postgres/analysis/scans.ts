@@ -1,4 +1,5 @@
 // Walks a query for the tables and columns that it reads, and for the conditions that its result puts on their rows.
+import { SetupError } from '../../../src/common/errors.js';
 import { Equalities, type Operand } from './equalities.js';
 import { Node, nodesIn, type Tree } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
@@ -38,7 +39,7 @@ class Walk implements Reads {
 
   /** Walks all of a SELECT but its output columns, of which only those count that something reads. */
   enter(query: Node, outer: Scope | undefined): Scope {
-    if (++this.#scopes > MAX_SCOPES) throw new Error(`it has more than ${MAX_SCOPES} subqueries`);
+    if (++this.#scopes > MAX_SCOPES) throw new SetupError(`it has more than ${MAX_SCOPES} subqueries`);
     const scope = new Scope(query, outer);
     const from = query.node('setOperations') ?? query.node('jointree');
     for (const index of itemsIn(from)) this.#addSource(scope, index);

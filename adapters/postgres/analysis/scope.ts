@@ -1,4 +1,5 @@
 // One SELECT within a query, and what its column references lead to.
+import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
 import type { Node } from './node-tree.js';
 import type { Attribute, Relation } from './query-tree.js';
 
@@ -13,9 +14,6 @@ export interface ColumnTerm {
 }
 
 export type Wrap = 'lower' | 'upper' | 'text';
-
-/** How the text of a column and of a parameter are alike when the two are equal. */
-export type Likeness = 'exact' | 'case' | 'number';
 
 /** One mention of a table. A table that a query mentions twice has two. */
 export interface Scan {

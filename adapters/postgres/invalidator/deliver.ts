@@ -86,7 +86,7 @@ async function storeValues(
   for (let attempt = 0; attempt < ATTEMPTS && left.length > 0; attempt++) {
     const claims = await Promise.all(
       left.map(async ([key, outcome]) => {
-        const route = { key, connection: context.cluster.connectionTo(server, key) };
+        const route = { key, connection: context.cluster.connectionTo(server, key), server };
         const item = await claim(route).then(
           (claimed) => claimed.item,
           (error) => rethrowIfBroken(route, error),

@@ -3,6 +3,7 @@ import { type DeliveryContext, deliverPromptly, sortByServer } from './deliver.j
 import type { Job } from './net-effect.js';
 import type { Batch, Entry, Outbox, Parking } from './outbox.js';
 import type { Placements } from './placements.js';
+import type { Resolver } from './resolver.js';
 import { RetryQueue } from './retry-queue.js';
 
 /** Moves the outbox to memcached, a batch at a time, for as long as one session leads. */
@@ -11,6 +12,7 @@ export class Drain {
 
   constructor(
     readonly outbox: Outbox,
+    readonly resolver: Resolver,
     readonly placements: Placements,
     readonly context: DeliveryContext,
     /** Aborted when the session ends. A retry queue that loses the database aborts it too. */
@@ -32,11 +34,12 @@ export class Drain {
     const batch = await this.outbox.read();
     if (batch.entries.length === 0) return batch;
 
+    const entries = await this.resolver.resolve(batch.entries);
     // First, in case another placement has one of our servers under another name.
-    await this.placements.clearElsewhere(batch.entries, this.context);
+    await this.placements.clearElsewhere(entries, this.context);
     const parking: Parking = [];
     const arrivals: (() => void)[] = [];
-    const shares = [...sortByServer(batch.entries, this.context)];
+    const shares = [...sortByServer(entries, this.context)];
     await Promise.all(
       shares.map(async ([server, jobs]) => {
         const queue = this.#retryQueues.get(server.name);
@@ -48,8 +51,8 @@ export class Drain {
     await this.outbox.acknowledge(batch, parking);
     for (const arrived of arrivals) arrived();
 
-    const parked = new Set(parking.flatMap(([, entries]) => entries));
-    this.onDelivered(batch.entries.filter((entry) => !parked.has(entry)));
+    const parked = new Set(parking.flatMap(([, waiting]) => waiting.map(({ id }) => id)));
+    this.onDelivered(batch.entries.filter(({ id }) => !parked.has(id)));
     return batch;
   }
 

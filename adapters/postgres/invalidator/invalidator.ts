@@ -17,6 +17,7 @@ import { type Entry, Outbox } from './outbox.js';
 import { Placements } from './placements.js';
 import { PollSchedule } from './poll-schedule.js';
 import { Registration } from './registration.js';
+import { Resolver, type ResolverOptions } from './resolver.js';
 import { Stamper } from './stamper.js';
 import { Sweeper } from './sweeper.js';
 import { Vacuum } from './vacuum.js';
@@ -40,7 +41,7 @@ const SESSION_SETTINGS = `
 // While an `install` is under way, the seals are its to change.
 const INSPECT_SEALS = `select mcd.inspect_seals() where pg_try_advisory_xact_lock_shared(${LOCKS.install})`;
 
-export interface InvalidatorOptions {
+export interface InvalidatorOptions extends Pick<ResolverOptions, 'onRetired'> {
   postgres: PostgresConfig;
   cache: CacheConfig;
   /** Without a namespace, the patterns of these two say which keys a sweep may delete. */
@@ -193,7 +194,11 @@ export class Invalidator {
       flushed: (server: string, refusal?: MemcachedError) => placements.flushed(server, refusal),
     };
     const outbox = new Outbox(db, this.#options.cache.longKeys);
-    const drain = new Drain(outbox, placements, context, session, (entries) => this.#delivered(entries));
+    const resolver = new Resolver(db, this.#log, this.#options);
+    session.signal.addEventListener('abort', () => resolver.close());
+    const drain = new Drain(outbox, resolver, placements, context, session, (entries) =>
+      this.#delivered(entries),
+    );
     const schedule = new PollSchedule(db, wakeups);
     const vacuum = new Vacuum(db.url, this.#log, session.signal);
     const sweeper = new Sweeper(db, placements, this.#log, session);

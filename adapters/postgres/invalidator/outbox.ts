@@ -14,6 +14,8 @@ export interface Entry {
   ttl: number | null;
   /** Seconds since it was queued. */
   age: number;
+  /** Whether this stands for the row `id` with another key, as do the deletes that a change has led to. */
+  derived?: true;
 }
 
 interface Row extends Entry {
@@ -66,8 +68,8 @@ const ACKNOWLEDGE_AND_PARK = `
   with done as (delete from mcd.outbox where id = any ($1::int8[])),
   parked as (
     insert into mcd.parked (server, op, key, value, expires_at, queued_at)
-    select server, op, key, value, expires_at, queued_at
-    from unnest($2::text[], $3::int8[]) waiting (server, id) join mcd.outbox using (id) order by id
+    select server, op, coalesce(derived_key, key), value, expires_at, queued_at
+    from unnest($2::text[], $3::int8[], $4::bytea[]) waiting (server, id, derived_key) join mcd.outbox using (id) order by id
   ) ${XID_HORIZON}`;
 
 /** Walks the index from server to server, since DISTINCT would read every parked row. */
@@ -100,11 +102,18 @@ export class Outbox {
     const ids = entries.map(({ id }) => id);
     const servers = parking.flatMap(([server, waiting]) => waiting.map(() => server));
     const parkedIds = parking.flatMap(([, waiting]) => waiting.map(({ id }) => id));
+    const derivedKeys = parking.flatMap(([, waiting]) =>
+      waiting.map(({ key, derived }) => (derived ? key : null)),
+    );
     const { xid, oldest } = await queryRow<{ xid: string; oldest: string }>(
       this.#db,
       parking.length === 0
         ? { name: 'acknowledge', text: ACKNOWLEDGE, values: [idArray(ids)] }
-        : { name: 'park', text: ACKNOWLEDGE_AND_PARK, values: [idArray(ids), servers, idArray(parkedIds)] },
+        : {
+            name: 'park',
+            text: ACKNOWLEDGE_AND_PARK,
+            values: [idArray(ids), servers, idArray(parkedIds), derivedKeys],
+          },
     );
     this.#unseen.remove(ids, complete, { xid: BigInt(xid), oldestRunning: BigInt(oldest) });
   }

@@ -20,8 +20,8 @@ const ONLY_OLD_DAEMONS = `(p.settings is null or p.settings ? 'borrowed')`;
 /** A row that came with a copy of the database was last renewed before the copy was upgraded. */
 const RENEWED_SINCE_UPGRADE = `${ONLY_OLD_DAEMONS} and p.seen_at > (select min(applied_at) from mcd.compatible_migrations)`;
 
-const OLD_DAEMON_RUNS = `exists (
-  select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %'
+export const oldDaemonRuns = (condition = 'true') => `exists (
+  select from pg_stat_activity where datid = ${THIS_DATABASE} and application_name like 'mcdbridge invalidator %' and ${condition}
     and pid not in (select pid from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS}))`;
 
 /**
@@ -31,8 +31,8 @@ const OLD_DAEMON_RUNS = `exists (
  */
 export const IN_USE = `p.seen_at > now() - interval '60 s' and (
   ${lockKey('p.rules')} in (select objid::int from pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS} and database = ${THIS_DATABASE})
-  or case when p.seen_at > now() - interval '6 s' then ${RENEWED_SINCE_UPGRADE} or ${OLD_DAEMON_RUNS}
-          else ${ONLY_OLD_DAEMONS} and ${OLD_DAEMON_RUNS} end)`;
+  or case when p.seen_at > now() - interval '6 s' then ${RENEWED_SINCE_UPGRADE} or ${oldDaemonRuns()}
+          else ${ONLY_OLD_DAEMONS} and ${oldDaemonRuns()} end)`;
 
 export class Registration {
   readonly rules: string;
@@ -63,11 +63,13 @@ export class Registration {
 
   /** A lookup can be added with no `install`. Its query is noted all the same, so that an edit will be noticed. */
   async #recordNewLookups(db: Queryable): Promise<void> {
-    const seals = [...ownersOf(this.#lookups)].map(([subject, lookup]) => ({
-      subject,
-      patterns: [lookup.key],
-      definitions: [lookupDefinition(lookup)],
-    }));
+    const seals = [...ownersOf(this.#lookups)]
+      .filter(([, { watch }]) => !watch)
+      .map(([subject, lookup]) => ({
+        subject,
+        patterns: [lookup.key],
+        definitions: [lookupDefinition(lookup)],
+      }));
     await db.query(
       `insert into mcd.seals (subject, patterns, definitions)
        select subject, patterns, definitions from jsonb_populate_recordset(null::mcd.seals, $1)

@@ -19,12 +19,13 @@ const READ_DUE = `
 
 const WATCHED_PATTERNS = `select unnest(patterns) as pattern from mcd.seals where subject like 'table %'`;
 
-/** What an earlier sweep left stays, unless this one has dealt with every pattern. */
+/** What an earlier sweep left stays, unless this one has dealt with every pattern. A new epoch retires the values of `watch: auto`. */
 const FINISH = `
   with done as (delete from mcd.sweeps where id = any ($3))
   update mcd.servers set
     leftovers = case when $5 then $4 when leftovers = 'all' then leftovers else coalesce($4, leftovers) end,
-    leftovers_since = case when $4 is null then leftovers_since else gen_random_uuid() end
+    leftovers_since = case when $4 is null then leftovers_since else gen_random_uuid() end,
+    epoch = case when $6 then gen_random_uuid() else epoch end
   where placement = $1 and server = $2`;
 
 interface Row {
@@ -79,7 +80,14 @@ export class Sweeper {
       const { deleted, leftovers } = await sweep(cache, server, order, signal);
       const thorough =
         order.keptBy?.length === 0 || order.ours.every((pattern) => order.stale.includes(pattern));
-      await this.db.query(FINISH, [placement.id, server, rows.map(({ id }) => id), leftovers, thorough]);
+      await this.db.query(FINISH, [
+        placement.id,
+        server,
+        rows.map(({ id }) => id),
+        leftovers,
+        thorough,
+        rows.some(({ patterns }) => !patterns),
+      ]);
       if (leftovers !== 'all') this.log.info({ server, deleted }, 'swept copies that may have been stale');
       else
         this.log.warn(

@@ -8,7 +8,7 @@ import { MAX_UINT64, type StoreMode } from '../../../src/client/protocol/protoco
 import { routerOf } from '../../../src/client/router.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import { reaches } from '../../../src/common/peers.js';
-import { flushAll, readValue, type Services } from '../../../src/lookups/services.js';
+import { deleteValue, flushAll, readValue, type Services } from '../../../src/lookups/services.js';
 import { type Answer, printable } from './messages.js';
 import { readBytes, readTexts } from './multi-get.js';
 import { sameSecret, sha256 } from './scram.js';
@@ -31,7 +31,6 @@ export async function answer(query: Buffer, password: Buffer, services: Services
   if (text.startsWith(TEXTS)) return readTexts(flatten(JSON.parse(text.slice(TEXTS.length))), services);
   const [verb = '', ...args] = text.split(' ');
   const key = fromHex(args[0]);
-  const { client } = services;
   switch (verb) {
     case 'get':
       return { result: (await readValue(services, key))?.toString('hex') };
@@ -44,7 +43,7 @@ export async function answer(query: Buffer, password: Buffer, services: Services
     case 'prepend':
       return write(verb, key, fromHex(args[1]), args[2], services).catch((error) => refused(error, 'f'));
     case 'delete':
-      return bool(await client.delete(key));
+      return bool(await deleteValue(services, key));
     case 'incr':
     case 'decr':
       return count(key, BigInt(args[1] ?? 1) * (verb === 'incr' ? 1n : -1n), services).catch((error) =>

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Doubt, Reader } from '../../../src/trust/audit.js';
 import { isTableSubject, lookupDefinition, ownersOf, watchDefinition } from './subjects.js';
 
@@ -6,6 +7,8 @@ export interface SealRecord {
   patterns: string[];
   definitions: string[];
   cause: string | null;
+  plan: object | null;
+  epoch: string;
 }
 
 const INSTALL = 'run "mcdbridge install", after correcting the config if it names what has changed';
@@ -36,7 +39,31 @@ export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: R
         reason: 'its query is not the one that was installed',
         remedy: INSTALL_OR_RELOAD,
       });
+    else if (lookup.watch && !seal?.plan)
+      doubts.push({ ...about, reason: 'its triggers are not installed', remedy: INSTALL });
     else if (seal?.cause) doubts.push({ ...about, reason: seal.cause, remedy: INSTALL });
   }
   return doubts;
+}
+
+/** For each lookup with `watch: auto` that was installed as the reader has it. A sweep of any server changes `swept`. */
+export function plansFor(seals: SealRecord[], { lookups }: Reader, swept: string): Record<string, object> {
+  const bySubject = new Map(seals.map((seal) => [seal.subject, seal]));
+  const plans = [...ownersOf(lookups)].flatMap(([subject, lookup]) => {
+    const seal = bySubject.get(subject);
+    if (!seal?.plan || seal.definitions[0] !== lookupDefinition(lookup)) return [];
+    return [
+      [
+        lookup.key,
+        {
+          ...seal.plan,
+          epoch: createHash('md5')
+            .update(seal.epoch + swept)
+            .digest('base64url')
+            .slice(0, 12),
+        },
+      ],
+    ];
+  });
+  return Object.fromEntries(plans);
 }

@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Reader } from '../../../src/trust/audit.js';
 
-const digest = (...parts: unknown[]) =>
+export const digest = (...parts: unknown[]) =>
   createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 16);
 
 export const tableSubject = (name: string) => `table ${name}`;
@@ -12,9 +12,10 @@ export const isTableSubject = (subject: string) => subject.startsWith('table ');
 /** Renaming a placeholder changes no key. */
 export const lookupSubject = (key: string) => `lookup ${parseKeyTemplate(key).literals.join('{}')}`;
 
-export function lookupDefinition({ query }: Reader['lookups'][number]): string {
+export function lookupDefinition({ query, watch, longestPrefix, reads }: Reader['lookups'][number]): string {
   // Spaces matter only inside quotes, and at the end of a comment.
-  return digest(/['"]|--|\$\w*\$/.test(query) ? query.trim() : query.trim().replace(/\s+/g, ' '));
+  const text = /['"]|--|\$\w*\$/.test(query) ? query.trim() : query.trim().replace(/\s+/g, ' ');
+  return watch ? digest(text, watch, longestPrefix, reads) : digest(text);
 }
 
 /** One for each key, so that a daemon whose config lacks the newest key can still trust the others. */

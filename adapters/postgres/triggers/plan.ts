@@ -2,10 +2,11 @@
 
 import { createHash } from 'node:crypto';
 import type { Watch } from '../../../src/config/schema.js';
+import type { AutoPlan } from '../auto/plan-lookup.js';
 import { type Queryable, queryRow } from '../connect.js';
 import type { Step } from '../step.js';
 import { describeTable, type Table } from './catalog.js';
-import { type TriggerFunction, type TriggerKind, triggerFunctions } from './function.js';
+import { type TableWatches, type TriggerFunction, type TriggerKind, triggerFunctions } from './function.js';
 
 /** As in pg_trigger.tgenabled: in ordinary sessions, under logical replication, or always. */
 const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };
@@ -27,18 +28,13 @@ interface InstalledTrigger {
   cloned: boolean;
 }
 
-interface InstalledFunction extends Omit<TriggerFunction, 'statement'> {
+interface InstalledFunction extends Omit<TriggerFunction, 'statements'> {
   name: string;
   /** Whether anyone but its owner may execute it. */
   shared: boolean;
 }
 
 const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and p.proname ~ '^watch_.*_[0-9a-f]{8}_[a-z]+$'`;
-
-export interface TableWatches {
-  table: Table;
-  watches: Watch[];
-}
 
 export interface WatchedTable extends TableWatches {
   /** What the names of its triggers have in common. */
@@ -54,7 +50,7 @@ export interface WatchedTable extends TableWatches {
 /** The functions of a table that `wasMigrated` are made anew, since sessions may hold plans for its old columns. */
 export async function planTriggers(
   db: Queryable,
-  watches: Watch[],
+  watched: TableWatches[],
   wasMigrated = (_table: string) => false,
 ): Promise<{ steps: Step[]; tables: WatchedTable[] }> {
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
@@ -74,11 +70,12 @@ export async function planTriggers(
   const tables: WatchedTable[] = [];
   const wantedFunctions = new Set<string>();
   const wantedTriggers = new Set<string>();
-  for (const { table, watches: tableWatches } of await groupByTable(db, watches)) {
+  for (const tableWatches of watched) {
+    const { table } = tableWatches;
     // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
     const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
     const stem = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}`;
-    const { functions: wanted, columns: keyColumns } = triggerFunctions(table, tableWatches, encoding);
+    const { functions: wanted, columns: keyColumns } = triggerFunctions(tableWatches, encoding);
     const before = steps.length;
     let wasWorking = true;
     for (const trigger of triggersFor(table, tag)) {
@@ -90,10 +87,12 @@ export async function planTriggers(
       wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
       const mending = ensureTrigger(trigger, name, installed);
       steps.push(...mending);
-      wasWorking &&= mending.length === 0 && current?.body.includes(wanted[trigger.kind].statement) === true;
+      wasWorking &&=
+        mending.length === 0 &&
+        wanted[trigger.kind].statements.every((statement) => current?.body.includes(statement));
     }
     const touched = steps.slice(before).some(({ lock }) => lock);
-    tables.push({ table, watches: tableWatches, tag, keyColumns, touched, wasWorking });
+    tables.push({ ...tableWatches, tag, keyColumns, touched, wasWorking });
   }
 
   const surplusTriggers = installed
@@ -112,11 +111,25 @@ export async function planTriggers(
   return { steps: [...surplusTriggers, ...surplusFunctions, ...steps], tables };
 }
 
-export async function groupByTable(db: Queryable, watches: Watch[]): Promise<TableWatches[]> {
+export async function groupByTable(
+  db: Queryable,
+  watches: Watch[],
+  plans: AutoPlan[] = [],
+): Promise<TableWatches[]> {
   const groups = new Map<string, TableWatches>();
-  for (const watch of watches) {
-    const table = await describeTable(db, watch.table);
-    groups.set(table.name, { table, watches: [...(groups.get(table.name)?.watches ?? []), watch] });
+  const groupOf = async (written: string) => {
+    const table = groups.get(written)?.table ?? (await describeTable(db, written));
+    const group = groups.get(table.name) ?? { table, watches: [], autoWatches: [] };
+    groups.set(table.name, group);
+    return group;
+  };
+  for (const watch of watches) (await groupOf(watch.table)).watches.push(watch);
+  for (const { lookup, dependencies: all } of plans) {
+    for (const name of new Set(all.map(({ table }) => table)))
+      (await groupOf(name)).autoWatches.push({
+        pattern: lookup.key,
+        dependencies: all.filter(({ table }) => table === name),
+      });
   }
   return [...groups.values()];
 }

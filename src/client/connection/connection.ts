@@ -271,7 +271,7 @@ export class Connection {
       if (reply === undefined || (command.verb === 'read' && isMarker((reply as Item).flags)))
         counters.misses++;
       else counters.hits++;
-    } else if (command.verb === 'getMany') {
+    } else if (command.verb === 'getMany' && !command.uncounted) {
       for (const value of reply as unknown[]) counters[value === undefined ? 'misses' : 'hits']++;
     }
     resolve(reply);

@@ -30,7 +30,7 @@ export type Command =
   /** The value as text; a marker reads as a miss. */
   | { verb: 'get'; key: ByteString }
   /** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
-  | { verb: 'getMany'; keys: ByteString[] }
+  | { verb: 'getMany'; keys: ByteString[]; uncounted?: true }
   /** The whole item, markers included. With `expiry`, also touches it. Bookkeeping is `uncounted` as a hit or miss. */
   | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true }
   | StoreCommand

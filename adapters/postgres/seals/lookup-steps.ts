@@ -1,0 +1,93 @@
+// The steps that seal lookups.
+import type { Lookup } from '../../../src/config/schema.js';
+import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
+import { analyze } from '../analysis/analyze.js';
+import type { AutoPlan } from '../auto/plan-lookup.js';
+import { ruleId } from '../auto/rules.js';
+import { type Session, sqlState } from '../connect.js';
+import type { Step } from '../step.js';
+import type { WatchedTable } from '../triggers/plan.js';
+import { literal, type Seal, sealing, sweeping, topicsOf } from './steps.js';
+import { digest, lookupDefinition, lookupSubject, ownersOf, tableSubject } from './subjects.js';
+
+/** The seals of other lookups stay: a program may have its own, and one that returns may have another query. */
+export async function planLookupSeals(
+  db: Session,
+  lookups: Lookup[],
+  tables: WatchedTable[],
+  seals: Seal[],
+): Promise<Step[]> {
+  const watched = tables.flatMap(({ table }) => [table.name, ...table.descendants]);
+  const newlyWatched = tables.some(
+    ({ table }) => !seals.some(({ subject }) => subject === tableSubject(table.name)),
+  );
+  const steps: Step[] = [];
+  for (const [subject, lookup] of ownersOf(lookups)) {
+    if (lookup.watch) continue;
+    const seal = seals.find((candidate) => candidate.subject === subject);
+    const definition = lookupDefinition(lookup);
+    const stale =
+      seal &&
+      (seal.definitions[0] === definition ? seal.cause : `the query of lookup ${lookup.key} has been edited`);
+    if (seal && !stale && seal.objects.length > 0 && !newlyWatched) continue;
+    // A query that is not valid fails when it is run, and doctor says why.
+    const analysis = await analyze(db, lookup.query).catch((error) =>
+      /^(22|42|0A|3F)/.test(sqlState(error)) ? undefined : Promise.reject(error),
+    );
+    const topics = analysis ? topicsOf(analysis, watched) : {};
+    if (seal && !stale && Object.keys(topics).every((object) => seal.objects.includes(object))) continue;
+    const sql = sealing(subject, [lookup.key], [definition], topics);
+    steps.push(
+      stale
+        ? // Readers that have not heard yet may still be storing what the old query gave.
+          { reason: stale, sql: `${sql}\n${sweeping(stale, [lookup.key], AUDIT_LIFE_MS)}` }
+        : { reason: `lookup ${lookup.key} is not recorded`, sql, optional: true },
+    );
+  }
+  return steps;
+}
+
+/** A new seal retires the lookup's values at once, so these need no sweep. `mended` are the tables whose seals were broken. */
+export function planAutoSeals(plans: AutoPlan[], seals: Seal[], mended: string[], hasPast: boolean): Step[] {
+  const wanted = plans.flatMap(({ lookup, analysis, dependencies, forReaders }): Step[] => {
+    const subject = lookupSubject(lookup.key);
+    const seal = seals.find((candidate) => candidate.subject === subject);
+    const tables = dependencies.map(({ table }) => table);
+    const rules = Object.fromEntries(
+      dependencies.flatMap(({ rule }) => (rule ? [[ruleId(rule), rule]] : [])),
+    );
+    const definitions = [
+      lookupDefinition(lookup),
+      digest(
+        forReaders,
+        dependencies.map(({ path, ...rest }) => rest),
+      ),
+    ];
+    const edited = seal?.definitions.join() !== definitions.join();
+    if (seal?.auto && !edited && !seal.cause && !tables.some((table) => mended.includes(table))) return [];
+
+    const topics = topicsOf(analysis, tables);
+    for (const { table, columns } of dependencies)
+      if (!columns) topics[table] = [...(topics[table] ?? []), 'policies', 'columns', 'column *'];
+    const reason =
+      seal?.cause ?? `lookup ${lookup.key} is ${seal?.auto ? 'not as it was installed' : 'not installed'}`;
+    const sql = [
+      sealing(subject, [lookup.key], definitions, topics),
+      `update mcd.seals set plan = ${literal(JSON.stringify(forReaders))} where subject = ${literal(subject)};`,
+      `insert into mcd.rules select key, ${literal(subject)}, value from jsonb_each(${literal(JSON.stringify(rules))});`,
+      // Nothing will clear the values that are stored under its own keys any more.
+      ...(hasPast && !seal?.auto
+        ? [sweeping(`lookup ${lookup.key} now has watch: auto`, [lookup.key], seal ? AUDIT_LIFE_MS : 0)]
+        : []),
+    ];
+    return [{ reason, sql: sql.join('\n') }];
+  });
+  // Their triggers go, so whoever still has them must not trust them.
+  const dropped = seals
+    .filter(({ subject, auto }) => auto && !plans.some(({ lookup }) => lookupSubject(lookup.key) === subject))
+    .map(({ subject }) => ({
+      reason: `${subject} no longer has watch: auto`,
+      sql: `update mcd.seals set plan = null where subject = ${literal(subject)};\ndelete from mcd.sealed_facts where subject = ${literal(subject)};`,
+    }));
+  return [...dropped, ...wanted];
+}

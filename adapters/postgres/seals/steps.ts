@@ -1,0 +1,45 @@
+// What the steps that seal tables and lookups have in common.
+import pg from 'pg';
+import type { Analysis } from '../analysis/analyze.js';
+
+export interface Seal {
+  subject: string;
+  definitions: string[];
+  /** What has broken it, if anything. */
+  cause: string | null;
+  objects: string[];
+  /** Whether it is for a lookup with `watch: auto`. */
+  auto: boolean;
+}
+
+/** For each table, view or function, the topics of mcd.facts to record. */
+export type Topics = Record<string, string[]>;
+
+export const literal = (text: string) => pg.escapeLiteral(text).trim();
+const array = (texts: string[]) => `array[${texts.map(literal).join(', ')}]::text[]`;
+
+/** A table that nothing watches is left to the lookup's ttl. */
+export function topicsOf(
+  { paths, views, userDefined, readsEveryColumn }: Analysis,
+  watched: string[],
+): Topics {
+  const topics: Topics = {};
+  for (const view of views) topics[view] = ['identity', 'definition'];
+  for (const name of userDefined) topics[`${name}()`] = ['definition'];
+  for (const { relation, columns } of paths.map(({ scan }) => scan)) {
+    if (!watched.includes(relation.name)) continue;
+    const all = topics[relation.name] ?? ['identity', 'policies'];
+    if (readsEveryColumn && columns.size === Object.keys(relation.columns).length) all.push('columns');
+    topics[relation.name] = [...new Set([...all, ...[...columns].map((name) => `column ${name}`)])];
+  }
+  return topics;
+}
+
+export function sealing(subject: string, patterns: string[], definitions: string[], topics: Topics): string {
+  return `select mcd.seal(${literal(subject)}, ${array(patterns)}, ${array(definitions)},\n  ${literal(JSON.stringify(topics))});`;
+}
+
+export function sweeping(reason: string, patterns: string[], afterMs: number): string {
+  return `insert into mcd.sweeps (reason, patterns, not_before)
+  values (${literal(reason)}, ${array(patterns)}, clock_timestamp() + '${afterMs} ms');`;
+}

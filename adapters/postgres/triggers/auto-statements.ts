@@ -1,0 +1,90 @@
+// The statements that queue a table's changes for one lookup with `watch: auto`.
+import pg from 'pg';
+import { parseKeyTemplate } from '../../../src/common/key-template.js';
+import { lookupId, valueName } from '../../../src/lookups/auto/stored-names.js';
+import type { Dependency } from '../auto/dependencies.js';
+import { changeKeyStart, MAX_KEYS_BY_NAME, retireKey } from '../auto/rules.js';
+import {
+  type Change,
+  type Expression,
+  enqueue,
+  keyExpression,
+  literal,
+  op,
+  type Source,
+  utf8,
+} from './sql-pieces.js';
+
+/** The invalidator reads no more of a key than 1,000 bytes, and a character can become four. */
+const MAX_CHANGE_BYTES = 1000;
+
+/** All the ways in which one lookup depends on one table. */
+export interface AutoWatch {
+  pattern: string;
+  dependencies: Dependency[];
+}
+
+type TextOf = (column: string) => Expression;
+
+/**
+ * A setting counts what the transaction has queued for the lookup, and is rolled back with it. Past the limit the
+ * lookup is retired, once, and the rest of the transaction's changes cost nothing.
+ */
+export function autoStatement(
+  { pattern, dependencies }: AutoWatch,
+  change: Change,
+  textOf: TextOf,
+  encoding: string,
+): string {
+  const exactly = (name: string) => textOf(pg.escapeIdentifier(name));
+  const selects = dependencies.map((dependency) => {
+    const key = keyOf(pattern, dependency, exactly, encoding);
+    // A key shows a change to its one column. With two, it may not: `a:` and `b`, or `a` and `:b`.
+    const others = dependency.columns?.filter((name) => dependency.sources.join('\0') !== name);
+    return changedKeys(key, others?.map(exactly), change);
+  });
+  const counter = literal(`mcd.queued_${lookupId(pattern)}`);
+  // The setting is missing at first, and empty in later transactions.
+  return `counted := pg_catalog.concat('0', pg_catalog.current_setting(${counter}, true))::pg_catalog.int4;
+  if counted${op('<=')}${MAX_KEYS_BY_NAME} then
+    ${enqueue([...new Set(selects)], encoding)} limit ${MAX_KEYS_BY_NAME + 1};
+    get diagnostics added = row_count;
+    if found then
+      queued := true;
+      counted := pg_catalog.set_config(${counter}, (counted${op('+')}added)::pg_catalog.text, true);
+      if counted${op('>')}${MAX_KEYS_BY_NAME} then ${retireStatement(pattern)}; end if;
+    end if;
+  end if`;
+}
+
+export function retireStatement(pattern: string): string {
+  return `insert into mcd.outbox (key) values (${utf8(literal(retireKey(lookupId(pattern))), 'UTF8')})`;
+}
+
+function keyOf(pattern: string, { rule, sources }: Dependency, textOf: TextOf, encoding: string): Expression {
+  const id = lookupId(pattern);
+  const retire = literal(retireKey(id));
+  if (!rule) return () => retire;
+  if (rule.namesValue && !rule.query && !rule.prefixes) {
+    const [first = '', ...rest] = parseKeyTemplate(pattern).literals;
+    return keyExpression({ literals: [valueName(first), ...rest], names: sources }, textOf);
+  }
+  const literals = [`${changeKeyStart(id, rule)}[`, ...sources.slice(1).map(() => ','), ']'];
+  const asJson: TextOf = (name) => (row) => `pg_catalog.to_json(${textOf(name)(row)})::pg_catalog.text`;
+  const key = keyExpression({ literals, names: sources }, asJson);
+  const limit = encoding === 'UTF8' ? MAX_CHANGE_BYTES : MAX_CHANGE_BYTES / 4;
+  return (row) =>
+    `case when pg_catalog.octet_length(${key(row)})${op('>')}${limit} then ${retire} else ${key(row)} end`;
+}
+
+/** A query's result depends only on how many rows have which values in the columns that it reads. */
+function changedKeys(key: Expression, compared: Expression[] | undefined, change: Change): string {
+  const [before, after] = change;
+  const keysOf = ({ row, from }: Source) => `select distinct ${key(row)}${from}`;
+  if (!after || !compared) return change.map(keysOf).join(' union ');
+  const rows = ({ row, from }: Source, weight: number) =>
+    `select ${weight}, ${[key, ...compared].map((text) => text(row)).join(', ')}${from}`;
+  const names = ['k', ...compared.map((_, at) => `c${at}`)].join(', ');
+  return `select distinct k from (${rows(before, 1)} union all ${rows(after, -1)}) versions (weight, ${names})
+      group by ${names} having pg_catalog.sum(weight)${op('<>')}0`;
+}

@@ -1,0 +1,102 @@
+import { fillKey, type KeyTemplate, parseKeyTemplate } from '../../common/key-template.js';
+import type { Lookup } from '../../config/schema.js';
+import type { Trust } from '../../trust/trust.js';
+import type { Loader } from '../load.js';
+import type { ReadCounts } from '../lookups.js';
+import { FAILED } from './gathered-reads.js';
+import { loadLongest, loadPrefix, MAX_PREFIX_LENGTH, type PrefixQueries, walk } from './longest-prefix.js';
+import type { ReaderPlan } from './plan.js';
+import { prefixesOf, valueName } from './stored-names.js';
+import { type Cached, type LoadedEntry, type StoreParts, ValueStore } from './value-store.js';
+
+/** Reads one lookup with `watch: auto`. */
+export class AutoLookup {
+  readonly #store: ValueStore;
+  readonly #trust: Trust;
+  readonly #loader: Loader;
+  readonly #counts: ReadCounts;
+
+  constructor(parts: StoreParts, pattern: KeyTemplate, loader: Loader, counts: ReadCounts) {
+    this.#store = new ValueStore(parts, loader.lookup.key, pattern);
+    this.#trust = parts.trust;
+    this.#loader = loader;
+    this.#counts = counts;
+  }
+
+  async get(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    if (this.#trust.isOverdue) await this.#trust.catchUp();
+    const plan = this.#plan();
+    if (!plan) return this.#passOver(undefined, [parameters]);
+    // A lookup with no prefixes is a tree with one entry.
+    const each = plan.prefixes ? waysDown(parameters) : [parameters];
+    const entries = await this.#store.read(plan, each);
+    for (let outcome: 'hits' | 'misses' = 'hits'; ; outcome = 'misses') {
+      const next = walk(entries);
+      if (typeof next !== 'number') {
+        this.#counts[outcome]++;
+        this.#store.count(key, outcome);
+        return next.value;
+      }
+      if (entries[next] === FAILED) return this.#passOver(plan, each);
+      const wanted = each[next] as string[];
+      entries[next] = await this.#store.fill(plan, wanted, () => this.#load(plan, wanted));
+    }
+  }
+
+  /** What is cached for exactly these parameters, and a way to load the same afresh. For `verify`. */
+  async inspect(parameters: string[]): Promise<{ cached: Cached; load(): Promise<LoadedEntry> } | undefined> {
+    await this.#trust.catchUp();
+    const plan = this.#plan();
+    return (
+      plan && {
+        cached: (await this.#store.read(plan, [parameters]))[0],
+        load: () => this.#load(plan, parameters),
+      }
+    );
+  }
+
+  #plan(): ReaderPlan | undefined {
+    return this.#trust.audit.plans?.[this.#loader.lookup.key] as ReaderPlan | undefined;
+  }
+
+  async #load(plan: ReaderPlan, parameters: string[]): Promise<LoadedEntry> {
+    if (plan.prefixes) return loadPrefix(plan.prefixes, parameters, this.#queries(plan));
+    return { ...(await this.#loader.load(parameters, plan.readsClock)), hasLonger: false };
+  }
+
+  async #passOver(plan: ReaderPlan | undefined, each: string[][]): Promise<Buffer | undefined> {
+    this.#counts.passedOver++;
+    if (plan?.prefixes) return loadLongest(plan.prefixes, each, this.#queries(plan));
+    // Before `install`, all that there is to go by is the query.
+    const [parameters = []] = each;
+    for (const tried of this.#loader.lookup.longestPrefix ? waysDown(parameters).reverse() : each) {
+      const { value } = await this.#loader.load(tried);
+      if (value) return value;
+    }
+    return undefined;
+  }
+
+  #queries({ readsClock }: ReaderPlan): PrefixQueries {
+    const loader = this.#loader;
+    return {
+      ask: (sql, parameters) => loader.ask(sql, parameters),
+      load: (parameters) => loader.load(parameters, readsClock),
+      absent: loader.absent(),
+    };
+  }
+}
+
+/** The parameters with each prefix of the last in its place, shortest first. */
+function waysDown(parameters: string[]): string[][] {
+  const others = parameters.slice(0, -1);
+  const prefixes = prefixesOf((parameters.at(-1) ?? '').slice(0, 2 * MAX_PREFIX_LENGTH));
+  return prefixes.slice(0, MAX_PREFIX_LENGTH + 1).map((prefix) => [...others, prefix]);
+}
+
+/** The items that may hold a key's value. */
+export function valueNamesOf({ key, longestPrefix }: Lookup, parameters: string[]): string[] {
+  const pattern = parseKeyTemplate(key);
+  return (longestPrefix ? waysDown(parameters) : [parameters]).map((each) =>
+    valueName(fillKey(pattern, each)),
+  );
+}

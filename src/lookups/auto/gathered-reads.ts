@@ -1,0 +1,75 @@
+import type { Route } from '../../client/cluster.js';
+import type { Connection } from '../../client/connection/connection.js';
+import type { ByteString } from '../../common/bytes.js';
+
+/** ElastiCache Serverless takes a line of 16 kB. */
+const MAX_LINE_BYTES = 15_000;
+const MAX_KEYS = 400;
+
+export const FAILED = Symbol('failed');
+
+export type Found = ByteString | undefined | typeof FAILED;
+
+/** One `get` of many keys, which has not been sent yet. */
+interface Batch {
+  places: Map<ByteString, number>;
+  bytes: number;
+  found: Found[];
+  waiters: (() => void)[];
+}
+
+/**
+ * Sends the reads of one tick as one command to each server, and each key once. A read joins only a command that is
+ * yet to be sent, so it never gets an answer from before it began.
+ */
+export class GatheredReads {
+  readonly #open = new Map<Connection, Batch>();
+
+  /** In the order of the routes. Where there is no route, it counts as failed. */
+  read(routes: (Route | undefined)[]): Promise<Found[]> {
+    return new Promise((resolve) => {
+      const batches = routes.map((route) => route && this.#add(route));
+      let left = 1;
+      const arrived = () => {
+        if (--left > 0) return;
+        resolve(
+          batches.map((batch, at) =>
+            batch ? batch.found[batch.places.get(routes[at]?.key ?? '') ?? 0] : FAILED,
+          ),
+        );
+      };
+      for (const batch of batches) {
+        if (!batch || batch.waiters.at(-1) === arrived) continue;
+        batch.waiters.push(arrived);
+        left++;
+      }
+      arrived();
+    });
+  }
+
+  #add({ key, connection }: Route): Batch {
+    const batch = this.#open.get(connection) ?? this.#begin(connection);
+    if (batch.places.has(key)) return batch;
+    batch.places.set(key, batch.places.size);
+    batch.bytes += key.length + 1;
+    if (batch.bytes > MAX_LINE_BYTES || batch.places.size === MAX_KEYS) this.#open.delete(connection);
+    return batch;
+  }
+
+  #begin(connection: Connection): Batch {
+    const batch: Batch = { places: new Map(), bytes: 0, found: [], waiters: [] };
+    this.#open.set(connection, batch);
+    process.nextTick(() => {
+      if (this.#open.get(connection) === batch) this.#open.delete(connection);
+      const keys = [...batch.places.keys()];
+      const settle = (found: Found[]) => {
+        batch.found = found;
+        for (const waiter of batch.waiters) waiter();
+      };
+      connection.submit({ verb: 'getMany', keys, uncounted: true }, settle, () =>
+        settle(keys.map(() => FAILED)),
+      );
+    });
+    return batch;
+  }
+}

@@ -1,0 +1,21 @@
+import type { Tag } from './stored-names.js';
+
+/** What `install` has worked out for the readers of a lookup with `watch: auto`. It is stored in mcd.seals. */
+export interface ReaderPlan {
+  /** Stored with each value. It changes whenever all of them may have missed an invalidation. */
+  epoch: string;
+  tags: Tag[];
+  /** Then a value with neither a ttl nor an end of its own is not cached. */
+  readsClock: boolean;
+  prefixes?: PrefixPlan;
+}
+
+/** Two queries on the table of prefixes. Each takes the parameters in `filters` after its own. */
+export interface PrefixPlan {
+  numeric: boolean;
+  filters: number[];
+  /** Whether a prefix is there, and whether longer ones are: `11`, `10`, `01` or `00`. */
+  probe: string;
+  /** The lengths of the prefixes of a number that are there, longest first, with commas. */
+  lengths: string;
+}

@@ -1,0 +1,186 @@
+import { randomBytes } from 'node:crypto';
+import type { Route } from '../../client/cluster.js';
+import { add, release } from '../../client/commands/operations.js';
+import type { Server } from '../../client/connection/server.js';
+import { readThrough } from '../../client/fetch/read-through.js';
+import type { Router } from '../../client/router.js';
+import type { ByteString } from '../../common/bytes.js';
+import { ignore, MemcachedError } from '../../common/errors.js';
+import { fillKey, type KeyTemplate } from '../../common/key-template.js';
+import type { Trust } from '../../trust/trust.js';
+import type { LoadedValue } from '../load.js';
+import { FAILED, type Found, type GatheredReads } from './gathered-reads.js';
+import type { ReaderPlan } from './plan.js';
+import { generationNames, lookupId, tagName, valueName } from './stored-names.js';
+
+/** Ends the tokens before a value. */
+const SEPARATOR = '|';
+
+/** What one key holds. The two letters that it is stored with are part of the stored format. */
+export interface Entry {
+  value: Buffer | undefined;
+  /** For a prefix: whether the table has longer ones under it. */
+  hasLonger: boolean;
+}
+
+export type LoadedEntry = Omit<LoadedValue, 'value'> & Entry;
+
+/** A miss is undefined. `FAILED` stands for a server that is down or in doubt. */
+export type Cached = Entry | undefined | typeof FAILED;
+
+export interface StoreParts {
+  router: Router;
+  trust: Trust;
+  reads: GatheredReads;
+  /** How long to wait for another's load. */
+  waitMs: number;
+  onLost(error: Error): void;
+}
+
+/** The values of one lookup with `watch: auto`, in memcached. */
+export class ValueStore {
+  readonly #parts: StoreParts;
+  readonly #pattern: KeyTemplate;
+  readonly #id: string;
+  readonly #generations = new WeakMap<Server, string>();
+  #placedBy: unknown;
+
+  constructor(parts: StoreParts, key: string, pattern: KeyTemplate) {
+    this.#parts = parts;
+    this.#pattern = pattern;
+    this.#id = lookupId(key);
+  }
+
+  /** What each set of parameters has cached, in one round trip. */
+  async read(plan: ReaderPlan, each: string[][]): Promise<Cached[]> {
+    const routes: (Route | undefined)[] = [];
+    for (const parameters of each) this.#addRoutes(routes, plan, parameters);
+    const found = await this.#parts.reads.read(routes);
+    const stride = found.length / each.length;
+    return each.map((_, at) => {
+      const stored = found[at * stride];
+      if (stored === undefined || stored === FAILED) return stored;
+      const header = headerOf(plan, found, at * stride + 1, (at + 1) * stride);
+      return typeof header === 'string' ? decode(stored, header) : header;
+    });
+  }
+
+  /** Loads under a lease, unless someone else does. Rejects only if the load does. */
+  async fill(plan: ReaderPlan, parameters: string[], load: () => Promise<LoadedEntry>): Promise<Entry> {
+    const { router, trust, waitMs, onLost } = this.#parts;
+    const routes: (Route | undefined)[] = [];
+    this.#addRoutes(routes, plan, parameters);
+    const header = await prepareToFill(plan, routes).catch(ignore);
+    if (header === undefined) return load();
+    const name = valueName(fillKey(this.#pattern, parameters));
+    const entry = await readThrough<Entry | undefined>({
+      route: () => router.route(name),
+      cached: (item) => item && decode(item.value.toString('latin1'), header),
+      async load() {
+        const admitted = trust.isCurrent;
+        const result = await load();
+        const { expiry } = result;
+        return {
+          result,
+          payload:
+            admitted && expiry !== undefined
+              ? { value: encode(result, header), flags: 0, expiry }
+              : undefined,
+        };
+      },
+      waitMs,
+      onLost,
+      onOutage: ignore,
+    });
+    return entry ?? load();
+  }
+
+  /** Counts a read for the server that holds the key, as the client does for its own. */
+  count(key: string, outcome: 'hits' | 'misses'): void {
+    const { router } = this.#parts;
+    const server = router.servers.length === 1 ? router.servers[0] : router.serverInUse(valueName(key));
+    if (server) server.counters[outcome]++;
+  }
+
+  /** The value, its generation, and then its tags. */
+  #addRoutes(routes: (Route | undefined)[], { tags }: ReaderPlan, parameters: string[]): void {
+    const key = fillKey(this.#pattern, parameters);
+    const route = this.#route(key, valueName(key));
+    routes.push(route, route && this.#route(key, this.#generationOn(route.server)));
+    for (const tag of tags) {
+      const texts = tag.map(({ parameter }) => parameters[parameter] ?? '');
+      routes.push(this.#route(key, tagName(this.#id, tag, texts)));
+    }
+  }
+
+  #route(key: string, name: string): Route | undefined {
+    const { router, trust } = this.#parts;
+    try {
+      const route = router.route(name);
+      return trust.doubtsTokened(key, route.server.name) ? undefined : route;
+    } catch (error) {
+      if (error instanceof MemcachedError) return undefined;
+      throw error;
+    }
+  }
+
+  #generationOn(server: Server): string {
+    const { router } = this.#parts;
+    const known = this.#placedBy === router.rules ? this.#generations.get(server) : undefined;
+    if (known) return known;
+    this.#placedBy = router.rules;
+    const names = generationNames(this.#id);
+    for (const each of router.servers)
+      this.#generations.set(
+        each,
+        names.find((name) => router.locate(name).server === each) ?? (names[0] as string),
+      );
+    return this.#generations.get(server) ?? (names[0] as string);
+  }
+}
+
+/** Makes the tokens that are missing, and removes a value from behind older ones. Returns the header to store with. */
+async function prepareToFill(plan: ReaderPlan, routes: (Route | undefined)[]): Promise<string | undefined> {
+  const [valueRoute, ...tokenRoutes] = routes;
+  if (!valueRoute || !tokenRoutes.every((route) => route !== undefined)) return undefined;
+  const [old, ...tokens] = await Promise.all([readUncounted(valueRoute), ...tokenRoutes.map(ensureToken)]);
+  const header = headerOf(plan, tokens, 0, tokens.length);
+  if (typeof header !== 'string') return undefined;
+  // A lease is empty, and is left to its holder.
+  if (old?.value.length && !old.value.toString('latin1', 0, header.length).startsWith(header))
+    await release(valueRoute, old.cas);
+  return header;
+}
+
+const readUncounted = ({ key, connection }: Route) => connection.send({ verb: 'read', key, uncounted: true });
+
+async function ensureToken(route: Route): Promise<string | undefined> {
+  const token = await readUncounted(route);
+  if (token) return token.value.toString('latin1');
+  await add(route, { value: randomBytes(9).toString('base64url'), flags: 0, expiry: 0 });
+  return (await readUncounted(route))?.value.toString('latin1');
+}
+
+function headerOf({ epoch }: ReaderPlan, tokens: Found[], from: number, to: number): Found {
+  let header = epoch;
+  for (let at = from; at < to; at++) {
+    const token = tokens[at];
+    if (typeof token !== 'string') return token;
+    header += token;
+  }
+  return header + SEPARATOR;
+}
+
+function encode({ value, hasLonger }: Entry, header: string): Buffer {
+  const letters = `${hasLonger ? 'L' : '-'}${value ? 'V' : '-'}`;
+  return Buffer.concat([Buffer.from(header + letters, 'latin1'), ...(value ? [value] : [])]);
+}
+
+function decode(stored: ByteString, header: string): Entry | undefined {
+  if (!stored.startsWith(header)) return undefined;
+  const at = header.length;
+  return {
+    hasLonger: stored[at] === 'L',
+    value: stored[at + 1] === 'V' ? Buffer.from(stored.slice(at + 2), 'latin1') : undefined,
+  };
+}

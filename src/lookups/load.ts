@@ -1,0 +1,77 @@
+// Runs a lookup's query, and decides how long its answer may be cached.
+import { toExpiry } from '../client/commands/expiry.js';
+import { messageOf } from '../common/errors.js';
+import type { Lookup } from '../config/schema.js';
+import type { Auditor } from '../trust/audit.js';
+
+/** memcached ends an item up to a second early, never late, if its clock ticks on time. This is for when it does not. */
+const CLOCK_SLACK_SECONDS = 0.1;
+
+export interface QueryResult {
+  /** Undefined for no row. */
+  value: string | undefined;
+  /** False if nothing would clear it, as when a trigger would format the key otherwise (`007` for the number 7). */
+  cacheable: boolean;
+  /** Seconds until the row's `mcd_expires_at`; Infinity if that is NULL. Undefined with no such row or column. */
+  expiresIn?: number;
+}
+
+/** Where lookups get their rows. */
+export interface LookupSource extends Auditor {
+  readonly timeoutMs: number;
+  /** Settles within `timeoutMs`. */
+  query(sql: string, parameters: string[]): Promise<QueryResult>;
+}
+
+/** A lookup's query failed or timed out. */
+export class LookupError extends Error {
+  override name = 'LookupError';
+}
+
+export interface LoadedValue {
+  value: Buffer | undefined;
+  /** In memcached's terms. Undefined if it must not be cached. */
+  expiry: number | undefined;
+}
+
+export class Loader {
+  readonly #ttl: number;
+  readonly #absentTtl: number;
+
+  constructor(
+    readonly source: LookupSource,
+    readonly lookup: Lookup,
+    defaultTtl: number,
+  ) {
+    this.#ttl = lookup.ttl ?? defaultTtl;
+    this.#absentTtl = lookup.absentTtl ?? this.#ttl;
+  }
+
+  /** The answer of a query that `readsClock` can change with no write, so it is cached only if something ends it. */
+  async load(parameters: string[], readsClock = false): Promise<LoadedValue> {
+    const askedAt = performance.now();
+    const { value, cacheable, expiresIn } = await this.ask(this.lookup.query, parameters);
+    const ttl = (value === undefined ? this.#absentTtl : this.#ttl) || Number.POSITIVE_INFINITY;
+    const elapsed = (performance.now() - askedAt) / 1000;
+    const seconds = Math.min(
+      ttl,
+      Math.floor((expiresIn ?? Number.POSITIVE_INFINITY) - elapsed - CLOCK_SLACK_SECONDS),
+    );
+    const unbounded = readsClock && expiresIn === undefined && seconds === Number.POSITIVE_INFINITY;
+    return {
+      value: value === undefined ? undefined : Buffer.from(value),
+      expiry: cacheable && seconds > 0 && !unbounded ? toExpiry(seconds) : undefined,
+    };
+  }
+
+  /** "No row", where it is known with no query. */
+  absent(): LoadedValue {
+    return { value: undefined, expiry: toExpiry(this.#absentTtl) };
+  }
+
+  ask(sql: string, parameters: string[]): Promise<QueryResult> {
+    return this.source.query(sql, parameters).catch((cause) => {
+      throw new LookupError(`lookup ${this.lookup.key}: ${messageOf(cause)}`, { cause });
+    });
+  }
+}

@@ -1,0 +1,56 @@
+import { absence, type Loaded, readThrough } from '../client/fetch/read-through.js';
+import { ignore, isServerFault } from '../common/errors.js';
+import type { StoreParts } from './auto/value-store.js';
+import type { Loader } from './load.js';
+import type { ReadCounts } from './lookups.js';
+
+/** Reads one lookup whose values are stored as they are, under their own keys, for hand-written watches to clear. */
+export class PlainLookup {
+  constructor(
+    readonly parts: StoreParts,
+    readonly loader: Loader,
+    readonly counts: ReadCounts,
+  ) {}
+
+  get(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    return this.parts.trust.admitsAll
+      ? this.#readThrough(key, parameters)
+      : this.#getInDoubt(key, parameters);
+  }
+
+  async #getInDoubt(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    const admitted = await this.parts.trust
+      .admits(key)
+      .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
+    if (admitted) return this.#readThrough(key, parameters);
+    this.counts.passedOver++;
+    return (await this.loader.load(parameters)).value;
+  }
+
+  #readThrough(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    const { router, waitMs, onLost } = this.parts;
+    return readThrough({
+      route: () => router.route(key),
+      cached: (item) => {
+        this.counts.hits++;
+        return item?.value;
+      },
+      load: () => this.#load(key, parameters),
+      waitMs,
+      onLost,
+      onOutage: ignore,
+    });
+  }
+
+  async #load(key: string, parameters: string[]): Promise<Loaded<Buffer | undefined>> {
+    const { router, trust } = this.parts;
+    this.counts.misses++;
+    const admitted = trust.admitsFilling(key);
+    const { value, expiry } = await this.loader.load(parameters);
+    if (!admitted || expiry === undefined) return { result: value, payload: undefined };
+    return {
+      result: value,
+      payload: value ? { value, flags: router.config.flags, expiry } : absence(expiry),
+    };
+  }
+}
