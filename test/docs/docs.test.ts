@@ -49,17 +49,43 @@ test.each(PAGES.flatMap((page) => codeBlocks(page, 'yaml').map((code) => [page, 
   },
 );
 
-test('every config key and error code is documented', () => {
-  const keysOf = (node) =>
-    typeof node === 'object' && node
-      ? [...Object.keys(node.properties ?? {}), ...Object.values(node).flatMap(keysOf)]
-      : [];
-  const documented = readText('docs/configuration.md')
-    .match(/`[^`\n]+`/g)
-    .join();
-  expect(
-    keysOf(schema).filter((key) => !new RegExp(`\\b${key.replace('$', '')}\\b`).test(documented)),
-  ).toEqual([]);
+/** The full path of each key in a JSON schema. Lists and alternatives add nothing to a path. */
+function configKeys(node, prefix = '') {
+  if (typeof node !== 'object' || !node) return [];
+  const { properties = {}, ...rest } = node;
+  return [
+    ...Object.entries(properties).flatMap(([key, inner]) => [
+      prefix + key,
+      ...configKeys(inner, `${prefix}${key}.`),
+    ]),
+    ...Object.values(rest).flatMap((inner) => configKeys(inner, prefix)),
+  ];
+}
+
+/** A row's first cell names keys of the section in its heading. Its last cell may name the keys inside those. */
+function documentedKeys(page) {
+  const namesIn = (text) => [...text.matchAll(/`([^`]+)`/g)].map(([, name]) => name);
+  return page.split(/^## /m).flatMap((section) => {
+    const heading = namesIn(section.split('\n')[0]);
+    return [...section.matchAll(/^\|(.*?)\|.*?\|(.*)\|$/gm)].flatMap(([, keys, meaning]) =>
+      namesIn(keys)
+        .map((key) => [...heading, key].join('.'))
+        .flatMap((path) => [path, ...namesIn(meaning).map((inner) => `${path}.${inner}`)]),
+    );
+  });
+}
+
+test('every config key is documented', () => {
+  const page = readText('docs/configuration.md');
+  const documented = documentedKeys(page);
+  const missing = configKeys(schema).filter(
+    (key) => !documented.some((path) => path === key || path.startsWith(`${key}.`)),
+  );
+  // It is for editors, and has a sentence in place of a row.
+  expect([missing, page]).toEqual([['$schema'], expect.stringContaining('`$schema`')]);
+});
+
+test('every error code is documented', () => {
   const results = ['SUCCESS', 'FAILURE', 'NOTFOUND', 'NOTSTORED', 'DATA_EXISTS'];
   expect(
     Object.keys(ReturnCode).filter((name) => !readText('docs/client.md').includes(`\`${name}\``)),
