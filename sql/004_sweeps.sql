@@ -48,7 +48,7 @@ $$;
 
 -- All that a reader needs to decide whether to trust the cache; adapters/postgres/audit.ts reads it.
 create function mcd.audit_servers() returns jsonb language sql stable security definer
-set search_path = pg_catalog, pg_temp as $$
+set search_path = pg_catalog, pg_temp set lock_timeout = '1 s' as $$
   select jsonb_build_object(
     'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),
     'servers', array(select to_jsonb(s) from mcd.servers s),

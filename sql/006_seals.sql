@@ -59,9 +59,10 @@ begin
     union all select f.* from pg_attribute a left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum) and attgenerated <> '',
       lateral (
         values ('column ' || attname, '', concat_ws(' ', attnum, atttypid, attcollation, md5(adbin))),
-               ('key column ' || attname, '', a.xmin::text),
-               ('rewrite', attname::text, a.xmin::text)
-        union all select 'column ' || attname, oid::text, enumlabel::text from pg_enum where enumtypid = atttypid
+               ('key column ' || attname, '', a.xmin || ' ' || atttypid::regtype),
+               ('rewrite', attnum::text, a.xmin::text)
+        union all select 'column ' || attname, oid::text, enumlabel::text from pg_enum
+          where enumtypid in (select unnest(array[t.oid, typbasetype, typelem]) from pg_type t where t.oid = atttypid)
       ) f
       where attrelid = class.oid and attnum > 0 and not attisdropped;
 end $$;
@@ -116,13 +117,25 @@ set search_path = pg_catalog, pg_temp set enable_seqscan = on set enable_hashjoi
   from (select distinct subject, object, topic from changed where harmless) c, mcd.facts(c.object) f
   where (sealed.subject, sealed.object, sealed.topic, sealed.item) = (c.subject, c.object, c.topic, f.item)
     and f.topic = c.topic and sealed.state <> f.state;
+  -- Columns and enum labels that have been added.
+  with now as materialized (select object, f.* from (select distinct object from mcd.sealed_facts) sealed, mcd.facts(object) f)
+  insert into mcd.sealed_facts
+  select subject, now.* from (select distinct subject, object, topic from mcd.sealed_facts) topics join now using (object, topic)
+  where topic not like 'triggers %' and not exists (
+    select from mcd.sealed_facts known where (known.subject, known.object, known.topic, known.item) = (topics.subject, now.object, now.topic, now.item));
 $$;
 
 -- It changes when a standby is promoted, and when the database is restored or copied. The active invalidator then sweeps.
-create function mcd.current_history() returns text language sql set search_path = pg_catalog, pg_temp as $$
-  select concat_ws(' ', system_identifier, d.oid, 'mcd.seals'::regclass::oid, left(pg_walfile_name(pg_current_wal_lsn()), 8))
-  from pg_control_system(), pg_database d where datname = current_database()
-$$;
+create function mcd.current_history() returns text language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+  cluster bigint := 0;
+begin
+  if has_function_privilege('pg_control_system()', 'execute') then
+    cluster := (pg_control_system()).system_identifier;
+  end if;
+  return concat_ws(' ', cluster, (select oid from pg_database where datname = current_database()),
+    'mcd.seals'::regclass::oid, left(pg_walfile_name(pg_current_wal_lsn()), 8));
+end $$;
 
 create table mcd.history (
   only_row boolean primary key default true check (only_row),
@@ -135,7 +148,7 @@ insert into mcd.history (history) select mcd.current_history();
 alter table mcd.servers add stamp text;
 
 create function mcd.audit_database() returns jsonb language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set jit = off as $$
+set search_path = pg_catalog, pg_temp set jit = off set lock_timeout = '1 s' as $$
 begin
   if pg_is_in_recovery() then return '{"standby": true}'; end if;
   return jsonb_build_object(

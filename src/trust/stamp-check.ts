@@ -25,6 +25,11 @@ export class StampCheck {
     if (found === undefined && this.#proved) await stamps.write(server, STRAY, undefined);
   }
 
+  /** For a database that has lost its placements, as by `uninstall`. What the server holds is from before. */
+  forget(): void {
+    if (this.#genuine) this.#genuine = false;
+  }
+
   doubtAbout(server: string, expected: string | undefined): Doubt[] {
     if (this.#genuine ?? expected === undefined) return [];
     const subject = `memcached ${server}`;

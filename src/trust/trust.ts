@@ -34,6 +34,7 @@ export class Trust {
   /** When the last check ended, with or without an answer. */
   #checkedAt = Number.NEGATIVE_INFINITY;
   #checkedRules: PlacementRules | undefined;
+  #warnedOfOutageAt = Number.NEGATIVE_INFINITY;
   #stopped = false;
   #checking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -151,6 +152,7 @@ export class Trust {
     try {
       const audit = await this.#auditor.audit({ ...this.#reader, rules: this.#router.rules });
       if (audit) {
+        if (!audit.stampOwner) for (const check of this.#stampChecks.values()) check.forget();
         // What the database says cannot wait for a slow server.
         this.#adopt(this.#withStampDoubts(audit), false);
         await this.#compareStamps(audit);
@@ -159,6 +161,9 @@ export class Trust {
         void this.#keepNotes();
       } else if (this.#askedAt === Number.NEGATIVE_INFINITY) {
         this.#adopt(await this.#readNotes());
+      } else if (askedAt - this.#askedAt > AUDIT_LIFE_MS && this.#warnedOfOutageAt < this.#askedAt) {
+        this.#warnedOfOutageAt = askedAt;
+        this.#log.warn({}, 'PostgreSQL cannot be asked whether the cache is true; serving what is cached');
       }
     } catch (error) {
       if (askedAt - this.#askedAt < AUDIT_LIFE_MS || this.#auditor.closed) return;

@@ -2,6 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
 import { Lookups } from '../../src/index.js';
+import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { until } from '../rig/process.js';
 import { bridge, LOOKUP_ROUTES, recordingLog, roleIn, sqlSession } from '../support/fixtures.js';
@@ -132,6 +133,18 @@ test.each([
     `create type e as enum ('old'); alter table routes alter target type e using target::e`,
     'select target from routes where did = $1',
     `alter type e rename value 'old' to 'new'`,
+  ],
+  [
+    'a renamed label under a domain',
+    `create type e as enum ('old'); create domain d as e; alter table routes alter target type d using target::d`,
+    'select target from routes where did = $1',
+    `alter type e rename value 'old' to 'new'`,
+  ],
+  [
+    "a view's columns that trade names",
+    'create view v as select did, target, next from routes',
+    'select target from v where did = $1',
+    'alter view v rename target to was; alter view v rename next to target',
   ],
   [
     'a column added under a star',
@@ -357,4 +370,56 @@ test.each([
     state,
     message: expect.stringContaining(message),
   });
+});
+
+test('a rewrite of a column that was added after install', async () => {
+  const { sql, doubts } = await embedded(PLAIN, { lookups: [] });
+  await sql('alter table routes add later text');
+  await until(async () => (await sql(`select from mcd.sealed_facts where topic = 'rewrite'`)).length === 5);
+  await sql(`alter table routes alter later type text using 'x'`);
+  expect(await doubts()).toMatchObject([{ reason: 'public.routes has been rewritten' }]);
+});
+
+test('a new lookup that takes keys from an older one gets none of its values', async () => {
+  const { start } = await routing();
+  const daemon = await start();
+  await daemon.targets();
+  await daemon.reload({
+    lookups: [{ key: 'did:1{x}', query: `select 'own' where $1 <> '?'` }, ...LOOKUP_ROUTES],
+  });
+  expect((await agi(daemon.port('agi'), 'mcdget,V,did:12')).V).toBe('own');
+  await daemon.cli('install');
+  await daemon.trusting();
+  expect((await agi(daemon.port('agi'), 'mcdget,V,did:12')).V).toBe('own');
+});
+
+test.each([
+  [
+    'under row security',
+    `alter table routes enable row level security, force row level security; create policy own on routes using (note = current_setting('app.tenant')); truncate routes`,
+  ],
+  ['on an old snapshot', 'begin isolation level repeatable read; truncate routes; commit'],
+])('a TRUNCATE %s succeeds, and has the keys swept', async (_, statement) => {
+  const { sql, client, invalidator } = await bridge();
+  await client.set('did:unseen', 'old');
+  await sql(statement);
+  await invalidator();
+  await until(async () => (await client.get('did:unseen')) === undefined);
+});
+
+test('no write fails in a session that changes its search_path after a key column is retyped', async () => {
+  const schema =
+    'create table t (part int, id int) partition by range (part); create table p partition of t default; insert into t values (1, 1)';
+  const { sql } = await bridge({ schema, watch: [{ table: 't', keys: 'k:{id}' }] });
+  await sql('update t set part = 2');
+  await sql('alter table t alter id type bigint');
+  await sql('set search_path = public, pg_temp; insert into t values (1, 2); reset search_path');
+  expect(await sql('update t set part = 3 returning id')).toHaveLength(2);
+});
+
+test('an audit that waits for a lock is a doubt, not an outage', async () => {
+  const { url, doubts, running } = await embedded(PLAIN);
+  await running.stop();
+  await (await sqlSession(url))('begin; lock mcd.history');
+  await until(async () => (await doubts()).some(({ reason }) => reason.includes('lock timeout')));
 });

@@ -29,7 +29,7 @@ export interface AutoPlan {
 /** To be called in a transaction. Rejects with a SetupError that names the first lookup that cannot be kept true. */
 export async function planAutoLookups(db: Session, { lookups, cache }: Config): Promise<AutoPlan[]> {
   const plans: AutoPlan[] = [];
-  for (const lookup of [...ownersOf(lookups).values()].reverse())
+  for (const { lookup } of ownersOf(lookups).values())
     if (lookup.watch === 'auto') plans.push(await planAutoLookup(db, lookup, cache.defaultTtl));
   return plans;
 }

@@ -4,7 +4,7 @@ import { Cluster } from '../../../src/client/cluster.js';
 import { ignore, type MemcachedError, messageOf, SetupError } from '../../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { CacheConfig } from '../../../src/config/cache.js';
-import type { Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
+import type { Config, Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import { LOCKS, queryRow, requireSamePrimary, Session, sessionUrl } from '../connect.js';
 import { SURVEY_EVERY_MS } from '../hosts.js';
@@ -47,7 +47,8 @@ export interface InvalidatorOptions extends Pick<ResolverOptions, 'onRetired'> {
   /** Without a namespace, the patterns of these two say which keys a sweep may delete. */
   watch?: Watch[];
   lookups?: Lookup[];
-  log?: Logger;
+  /** A whole config may be passed as the options, and its `log` section is no logger. */
+  log?: Logger | Config['log'];
   /** Told of each delivered batch, with the age of its oldest row. */
   onDelivered?(rows: number, lagSeconds: number): void;
 }
@@ -71,7 +72,7 @@ export class Invalidator {
   private constructor(options: InvalidatorOptions) {
     this.#options = options;
     this.#url = sessionUrl(options.postgres);
-    this.#log = options.log ?? silentLogger;
+    this.#log = options.log && 'warn' in options.log ? options.log : silentLogger;
     this.#cluster = new Cluster({ ...options.cache, failover: false });
     this.#registration = new Registration(options);
   }

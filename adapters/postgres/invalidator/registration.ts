@@ -6,7 +6,7 @@ import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Lookup, Watch } from '../../../src/config/schema.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCK_SPACE, type Queryable, THIS_DATABASE } from '../connect.js';
-import { lookupDefinition, ownersOf } from '../seals/subjects.js';
+import { ownersOf } from '../seals/subjects.js';
 
 export const PLACEMENT_LOCKS = LOCK_SPACE + 1;
 export const lockKey = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
@@ -64,11 +64,11 @@ export class Registration {
   /** A lookup can be added with no `install`. Its query is noted all the same, so that an edit will be noticed. */
   async #recordNewLookups(db: Queryable): Promise<void> {
     const seals = [...ownersOf(this.#lookups)]
-      .filter(([, { watch }]) => !watch)
-      .map(([subject, lookup]) => ({
+      .filter(([, { lookup }]) => !lookup.watch)
+      .map(([subject, { lookup, definition }]) => ({
         subject,
         patterns: [lookup.key],
-        definitions: [lookupDefinition(lookup)],
+        definitions: [definition],
       }));
     await db.query(
       `insert into mcd.seals (subject, patterns, definitions)

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Doubt, Reader } from '../../../src/trust/audit.js';
-import { isTableSubject, lookupDefinition, ownersOf, watchDefinition } from './subjects.js';
+import { isTableSubject, ownersOf, watchDefinition } from './subjects.js';
 
 export interface SealRecord {
   subject: string;
@@ -30,13 +30,13 @@ export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: R
   }
 
   const bySubject = new Map(seals.map((seal) => [seal.subject, seal]));
-  for (const [sealed, lookup] of ownersOf(lookups)) {
+  for (const [sealed, { lookup, definition }] of ownersOf(lookups)) {
     const seal = bySubject.get(sealed);
     const about = { subject: `lookup ${lookup.key}`, patterns: [lookup.key] };
-    if (seal && seal.definitions[0] !== lookupDefinition(lookup))
+    if (seal && seal.definitions[0] !== definition)
       doubts.push({
         ...about,
-        reason: 'its query is not the one that was installed',
+        reason: 'its query, or the keys that it owns, are not as they were installed',
         remedy: INSTALL_OR_RELOAD,
       });
     else if (lookup.watch && !seal?.plan)
@@ -49,9 +49,9 @@ export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: R
 /** For each lookup with `watch: auto` that was installed as the reader has it. A sweep of any server changes `swept`. */
 export function plansFor(seals: SealRecord[], { lookups }: Reader, swept: string): Record<string, object> {
   const bySubject = new Map(seals.map((seal) => [seal.subject, seal]));
-  const plans = [...ownersOf(lookups)].flatMap(([subject, lookup]) => {
+  const plans = [...ownersOf(lookups)].flatMap(([subject, { lookup, definition }]) => {
     const seal = bySubject.get(subject);
-    if (!seal?.plan || seal.definitions[0] !== lookupDefinition(lookup)) return [];
+    if (!seal?.plan || seal.definitions[0] !== definition) return [];
     return [
       [
         lookup.key,

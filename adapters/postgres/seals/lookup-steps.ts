@@ -22,13 +22,11 @@ export async function planLookupSeals(
     ({ table }) => !seals.some(({ subject }) => subject === tableSubject(table.name)),
   );
   const steps: Step[] = [];
-  for (const [subject, lookup] of ownersOf(lookups)) {
+  for (const [subject, { lookup, definition }] of ownersOf(lookups)) {
     if (lookup.watch) continue;
     const seal = seals.find((candidate) => candidate.subject === subject);
-    const definition = lookupDefinition(lookup);
     const stale =
-      seal &&
-      (seal.definitions[0] === definition ? seal.cause : `the query of lookup ${lookup.key} has been edited`);
+      seal && (seal.definitions[0] === definition ? seal.cause : `lookup ${lookup.key} has been edited`);
     if (seal && !stale && seal.objects.length > 0 && !newlyWatched) continue;
     // A query that is not valid fails when it is run, and doctor says why.
     const analysis = await analyze(db, lookup.query).catch((error) =>
@@ -37,11 +35,18 @@ export async function planLookupSeals(
     const topics = analysis ? topicsOf(analysis, watched) : {};
     if (seal && !stale && Object.keys(topics).every((object) => seal.objects.includes(object))) continue;
     const sql = sealing(subject, [lookup.key], [definition], topics);
+    const unrecorded = `lookup ${lookup.key} is not recorded`;
+    // A program may have cached it under another query. With no seals at all, this is a first install or an upgrade.
+    const mayHaveValues = !seal && seals.length > 0;
     steps.push(
       stale
         ? // Readers that have not heard yet may still be storing what the old query gave.
           { reason: stale, sql: `${sql}\n${sweeping(stale, [lookup.key], AUDIT_LIFE_MS)}` }
-        : { reason: `lookup ${lookup.key} is not recorded`, sql, optional: true },
+        : {
+            reason: unrecorded,
+            sql: mayHaveValues ? `${sql}\n${sweeping(unrecorded, [lookup.key], 0)}` : sql,
+            optional: true,
+          },
     );
   }
   return steps;

@@ -24,11 +24,11 @@ export function topicsOf(
   watched: string[],
 ): Topics {
   const topics: Topics = {};
-  for (const view of views) topics[view] = ['identity', 'definition'];
+  for (const view of views) topics[view] = ['identity', 'definition', 'column *'];
   for (const name of userDefined) topics[`${name}()`] = ['definition'];
   for (const { relation, columns } of paths.map(({ scan }) => scan)) {
     if (!watched.includes(relation.name)) continue;
-    const all = topics[relation.name] ?? ['identity', 'policies'];
+    const all = topics[relation.name] ?? ['identity', 'policies', 'files', 'rewrite'];
     if (readsEveryColumn && columns.size === Object.keys(relation.columns).length) all.push('columns');
     topics[relation.name] = [...new Set([...all, ...[...columns].map((name) => `column ${name}`)])];
   }

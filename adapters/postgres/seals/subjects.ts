@@ -1,6 +1,6 @@
 // How watches and lookups are named in mcd.seals. These names and digests are part of the stored format.
 import { createHash } from 'node:crypto';
-import { parseKeyTemplate } from '../../../src/common/key-template.js';
+import { type KeyTemplate, parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Reader } from '../../../src/trust/audit.js';
 
 export const digest = (...parts: unknown[]) =>
@@ -12,10 +12,13 @@ export const isTableSubject = (subject: string) => subject.startsWith('table ');
 /** Renaming a placeholder changes no key. */
 export const lookupSubject = (key: string) => `lookup ${parseKeyTemplate(key).literals.join('{}')}`;
 
-export function lookupDefinition({ query, watch, longestPrefix, reads }: Reader['lookups'][number]): string {
+export function lookupDefinition(
+  { query, watch, longestPrefix, reads }: Reader['lookups'][number],
+  rivals: string[][] = [],
+): string {
   // Spaces matter only inside quotes, and at the end of a comment.
   const text = /['"]|--|\$\w*\$/.test(query) ? query.trim() : query.trim().replace(/\s+/g, ' ');
-  return watch ? digest(text, watch, longestPrefix, reads) : digest(text);
+  return digest(text, watch, longestPrefix, reads, rivals);
 }
 
 /** One for each key, so that a daemon whose config lacks the newest key can still trust the others. */
@@ -27,7 +30,43 @@ export function watchDefinition(
   return digest(bareName, key, columns?.toSorted());
 }
 
-/** Of two lookups with one pattern, the first owns every key. */
-export function ownersOf<Owner extends { key: string }>(lookups: Owner[]): Map<string, Owner> {
-  return new Map(lookups.toReversed().map((lookup) => [lookupSubject(lookup.key), lookup]));
+/**
+ * The lookups that own keys, by their subjects: of two with one pattern, the first owns them all. A definition covers
+ * the earlier patterns that may take some of its keys, since the values under those keys are another query's.
+ */
+export function ownersOf<Owner extends Reader['lookups'][number]>(
+  lookups: Owner[],
+): Map<string, { lookup: Owner; definition: string }> {
+  const known = ownersByList.get(lookups);
+  if (known) return known as Map<string, { lookup: Owner; definition: string }>;
+  const owners = new Map<string, { lookup: Owner; definition: string }>();
+  const earlier: KeyTemplate[] = [];
+  for (const lookup of lookups) {
+    const [subject, pattern] = [lookupSubject(lookup.key), parseKeyTemplate(lookup.key)];
+    if (owners.has(subject)) continue;
+    const rivals = lookup.watch ? [] : earlier.filter((other) => mayOverlap(other, pattern));
+    owners.set(subject, {
+      lookup,
+      definition: lookupDefinition(
+        lookup,
+        rivals.map(({ literals }) => literals),
+      ),
+    });
+    earlier.push(pattern);
+  }
+  ownersByList.set(lookups, owners);
+  return owners;
+}
+
+/** A reader asks with the same list every second. */
+const ownersByList = new WeakMap<object, unknown>();
+
+function mayOverlap({ literals: a }: KeyTemplate, { literals: b }: KeyTemplate): boolean {
+  const [[startA = '', startB = ''], [endA = '', endB = '']] = [
+    [a[0], b[0]],
+    [a.at(-1), b.at(-1)],
+  ];
+  return (
+    (startA.startsWith(startB) || startB.startsWith(startA)) && (endA.endsWith(endB) || endB.endsWith(endA))
+  );
 }

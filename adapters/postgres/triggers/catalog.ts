@@ -6,6 +6,7 @@ import { PLAIN_TYPES } from '../key-style.js';
 export interface Column {
   name: string;
   typeId: string;
+  type: string;
   /** Whether its text depends on settings such as TimeZone. True for any type not known to be plain. */
   styled: boolean;
   /** For a virtual generated column, which a trigger has to compute: its expression, and the columns in that. */
@@ -41,7 +42,8 @@ const DESCRIBE = `
          exists (select from pg_inherits where inhrelid = c.oid) as "hasParent",
          array(select format('%s.%I', relnamespace::regnamespace, relname)
                from pg_class join family using (oid) where relkind in ('r', 'p') order by 1) as descendants,
-         (select coalesce(json_agg(json_build_object('name', attname, 'typeId', atttypid, 'styled',
+         (select coalesce(json_agg(json_build_object('name', attname, 'typeId', atttypid, 'type', (
+   select format('%s.%I', typnamespace::regnamespace, typname) from pg_type where oid = atttypid), 'styled',
                                                      atttypid <> all (${PLAIN_TYPES}) or attgenerated = 'v',
                                                      'virtual', case when attgenerated = 'v' then (${VIRTUAL}) end)), '[]')
           from pg_attribute a where attrelid = c.oid and attnum > 0 and not attisdropped) as columns

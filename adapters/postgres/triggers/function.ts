@@ -1,5 +1,7 @@
 // Writes the trigger functions of one watched table.
+import pg from 'pg';
 import type { Watch } from '../../../src/config/schema.js';
+import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCKS, WAKE_CHANNEL } from '../connect.js';
 import { CANONICAL_STYLE } from '../key-style.js';
 import { type AutoWatch, autoStatement, retireStatement } from './auto-statements.js';
@@ -73,6 +75,13 @@ export function triggerFunctions(
   else ${queue([OLD])};
   end if`;
 
+  const retyped = table.columns
+    .filter(({ name }) => columns.includes(name))
+    .map(
+      ({ name, type }) =>
+        `pg_catalog.pg_typeof(${field('new', name)})::pg_catalog.oid${op('<>')}${pg.escapeLiteral(type)}::pg_catalog.regtype::pg_catalog.oid`,
+    );
+
   const truncating = byHand([rowsOf('\0')]).map(onThisTable);
   const retiring = autoWatches.map(({ pattern }) => retireStatement(pattern));
 
@@ -80,17 +89,34 @@ export function triggerFunctions(
     insert: perStatement([NEW_ROWS]),
     update: perStatement([OLD_ROWS, NEW_ROWS]),
     delete: perStatement([OLD_ROWS]),
-    row: { body: body(`perform ${fields('new')}`, perRow), statements: byHand([OLD, NEW]), settings },
+    row: {
+      body: body(`if ${retyped.join(' or ') || 'false'} then return null; end if`, perRow),
+      statements: byHand([OLD, NEW]),
+      settings,
+    },
     truncate: {
       body: body(
-        onThisTable(`select ${fields('r')} from \0 r where false`),
-        [...truncating, ...retiring, 'queued := true'].join(';\n  '),
+        'null',
+        [...truncating.map((statement) => orSweep(statement, watches)), ...retiring, 'queued := true'].join(
+          ';\n  ',
+        ),
       ),
       statements: truncating,
-      settings,
+      settings: [...settings, 'row_security = off'],
     },
   };
   return { functions, columns };
+}
+
+/** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Their keys take a sweep. */
+function orSweep(statement: string, watches: Watch[]): string {
+  const sweep = `insert into mcd.sweeps (reason, patterns)
+    values ('a table was truncated, and not all of its rows could be read', array[${patternsOf({ watch: watches }).map(literal).join(', ')}])`;
+  return `begin
+    ${statement};
+    if pg_catalog.current_setting('transaction_isolation')${op('<>')}'read committed' then ${sweep}; end if;
+  exception when others then ${sweep};
+  end`;
 }
 
 /** The table, which stands as a NUL in `sql`, is named only when the trigger runs: it may be a partition, or renamed. */
@@ -113,7 +139,7 @@ declare
 begin
   -- After a migration that this does not fit, the write goes ahead. The broken seal keeps readers off the cache.
   begin ${probe};
-  exception when undefined_column or datatype_mismatch or insufficient_privilege then return null;
+  exception when undefined_column or undefined_object or invalid_schema_name or datatype_mismatch or insufficient_privilege then return null;
   end;
   ${statements};
   -- Wakes the invalidator only if it sleeps; see mcd.enqueue.
