@@ -56,11 +56,12 @@ begin
       from pg_trigger t join pg_proc p on p.oid = tgfoid where tgrelid = any (family) and pronamespace = 'mcd'::regnamespace
     union all select 'columns', '', string_agg(attnum::text, ' ' order by attnum)
       from pg_attribute where attrelid = class.oid and attnum > 0 and not attisdropped having count(*) > 0
-    union all select f.* from pg_attribute a left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum) and attgenerated <> '',
+    union all select f.* from pg_attribute a left join pg_attrdef d on (adrelid, adnum) = (attrelid, attnum),
       lateral (
-        values ('column ' || attname, '', concat_ws(' ', attnum, atttypid, attcollation, md5(adbin))),
+        values ('column ' || attname, '', concat_ws(' ', attnum, atttypid, attcollation, case when attgenerated <> '' then md5(adbin) end)),
                ('key column ' || attname, '', a.xmin || ' ' || atttypid::regtype),
-               ('rewrite', attnum::text, a.xmin::text)
+               -- ALTER TYPE makes a default anew. VACUUM FULL does not, but may touch the column's own row.
+               ('rewrite', attnum::text, coalesce('default ' || d.oid, a.xmin::text))
         union all select 'column ' || attname, oid::text, enumlabel::text from pg_enum
           where enumtypid in (select unnest(array[t.oid, typbasetype, typelem]) from pg_type t where t.oid = atttypid)
       ) f
