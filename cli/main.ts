@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
-import { VERSION } from '../src/common/package.js';
+import { VERSION } from '../src/common/version.js';
 import { addCacheCommands } from './commands/cache.js';
 import { addConfigCommands } from './commands/config.js';
 import { addDoctorCommand } from './commands/doctor.js';

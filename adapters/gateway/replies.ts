@@ -7,7 +7,7 @@ import { routerOf } from '../../src/client/router.js';
 import type { ByteString, Bytes } from '../../src/common/bytes.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
-import { VERSION } from '../../src/common/package.js';
+import { VERSION } from '../../src/common/version.js';
 import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
 

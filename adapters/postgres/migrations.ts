@@ -1,11 +1,8 @@
-import { readdirSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { SetupError } from '../../src/common/errors.js';
-import { PACKAGE_ROOT } from '../../src/common/package.js';
 import { type Queryable, queryRow, sqlState } from './connect.js';
+import { MIGRATIONS, type Migration } from './sql-files.js';
 import type { Step } from './step.js';
 
-const FOLDER = join(PACKAGE_ROOT, 'sql');
 const FIRST_SUPPORTED_SERVER = 13_0000;
 
 // Only statements that start a line, which leaves out those in the bodies of functions.
@@ -18,23 +15,13 @@ const NAMES_IN_SCHEMA = `
   union select proname from pg_proc where pronamespace = to_regnamespace('mcd')
   union select typname from pg_type where typnamespace = to_regnamespace('mcd')`;
 
-interface Migration {
-  file: string;
-  sql: string;
-}
-
-function allMigrations(): Migration[] {
-  const files = readdirSync(FOLDER).filter((file) => /^\d+_.*\.sql$/.test(file));
-  return files.sort().map((file) => ({ file, sql: readFileSync(join(FOLDER, file), 'utf8') }));
-}
-
 function findAll(pattern: RegExp, migrations: Migration[]): string[] {
   return migrations.flatMap(({ sql }) => sql.match(pattern) ?? []);
 }
 
 /** A regular expression for the names in schema `mcd` that the migrations create. Users' objects can end up there too. */
 export function migratedNames(): string {
-  const names = findAll(CREATED_NAMES, allMigrations());
+  const names = findAll(CREATED_NAMES, MIGRATIONS);
   return `^(${names.join('|')}|memcache_(set|add|replace|append|prepend|incr|decr))$`;
 }
 
@@ -43,17 +30,19 @@ export function migratedNames(): string {
  * later release has made.
  */
 export async function pendingMigrations(db: Queryable): Promise<Step[]> {
-  const files = allMigrations();
   const { latest } = await installedVersions(db);
   refuseIfNewer(latest);
   const applied = Math.max(latest, await versionOfObjects(db));
   return [
-    ...files.slice(latest, applied).map((migration) => ({
+    ...MIGRATIONS.slice(latest, applied).map((migration) => ({
       reason: `migration ${migration.file} is applied, but not recorded`,
       sql: findAll(INSERTS, [migration]).join('\n'),
     })),
-    ...(await planPrivileges(db, files.slice(0, applied))),
-    ...files.slice(applied).map(({ file, sql }) => ({ reason: `migration ${file} is not applied`, sql })),
+    ...(await planPrivileges(db, MIGRATIONS.slice(0, applied))),
+    ...MIGRATIONS.slice(applied).map(({ file, sql }) => ({
+      reason: `migration ${file} is not applied`,
+      sql,
+    })),
   ];
 }
 
@@ -65,7 +54,7 @@ async function versionOfObjects(db: Queryable): Promise<number> {
     const added = findAll(CREATED_NAMES, [migration]).filter((name) => !earlier.includes(name));
     return added.length > 0 && added.every((name) => present.has(name));
   };
-  return allMigrations().findLastIndex(isApplied) + 1;
+  return MIGRATIONS.findLastIndex(isApplied) + 1;
 }
 
 /** After `pg_dump --no-privileges`, every role may execute every function, and only the schema keeps them out. */
@@ -80,7 +69,7 @@ async function planPrivileges(db: Queryable, applied: Migration[]): Promise<Step
 }
 
 function refuseIfNewer(version: number): void {
-  const known = allMigrations().length;
+  const known = MIGRATIONS.length;
   if (version > known)
     throw new SetupError(
       `schema mcd is at version ${version}, but this mcdbridge knows only ${known}; upgrade mcdbridge`,
@@ -91,7 +80,7 @@ function refuseIfNewer(version: number): void {
 export async function requireCurrentSchema(db: Queryable): Promise<void> {
   const { latest, required } = await installedVersions(db);
   refuseIfNewer(required);
-  if (latest < allMigrations().length) {
+  if (latest < MIGRATIONS.length) {
     throw new SetupError('schema mcd is missing or out of date; run "mcdbridge install"');
   }
 }

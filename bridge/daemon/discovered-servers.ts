@@ -1,7 +1,7 @@
 import { discover, NewestList } from '../../src/client/admin/discovery.js';
+import type { CacheConfig } from '../../src/client/options/cache.js';
 import { MemcachedError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
-import type { CacheConfig } from '../../src/config/cache.js';
 import type { Doubt } from '../../src/trust/audit.js';
 
 /** The endpoint is down or not ready, as against being something else or refusing the login. */

@@ -1,4 +1,4 @@
-import { describeProblem } from '../../src/config/config-error.js';
+import { describeProblem } from '../../src/common/config-error.js';
 import type { LoadedConfig } from '../../src/config/load.js';
 import { checkTrust, UNSWEPT } from '../health.js';
 import type { OpenServices } from '../open-services.js';

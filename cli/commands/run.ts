@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
+import { describeProblem } from '../../src/common/config-error.js';
 import { messageOf } from '../../src/common/errors.js';
-import { describeProblem } from '../../src/config/config-error.js';
 import { configOf, globalsOf } from '../globals.js';
 
 export function addRunCommand(program: Command): void {

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { inspect } from 'node:util';
 import { isServerFault } from '../common/errors.js';
-import { type CacheConfig, type CacheOptions, parseCacheOptions } from '../config/cache.js';
+import { nextTick } from '../common/timers.js';
 import { Discovery } from './admin/discovery.js';
 import { Cluster, type Route } from './cluster.js';
 import { decodeValue, encodeValue } from './codecs/index.js';
@@ -31,6 +31,7 @@ import type {
 } from './commands/options.js';
 import type { ServerMetrics } from './connection/counters.js';
 import { fetchText, type Loader, loadText } from './fetch/fetch.js';
+import { type CacheConfig, type CacheOptions, parseCacheOptions } from './options/cache.js';
 import { parseServer } from './placement/address.js';
 import type { Key } from './placement/keys.js';
 import type { Item, StoreMode } from './protocol/protocol.js';
@@ -52,7 +53,7 @@ export class Client extends EventEmitter<ClientEvents> {
     super();
     // Events come a tick later, so that a listener which throws cannot leave a connection half torn down.
     this.cluster = new Cluster(config, ({ name }, error) => {
-      process.nextTick(() => (error ? this.emit('down', name, error) : this.emit('up', name)));
+      nextTick(() => (error ? this.emit('down', name, error) : this.emit('up', name)));
     });
     if (config.discovery !== undefined) {
       this.#discovery = new Discovery(
@@ -249,7 +250,7 @@ export class Client extends EventEmitter<ClientEvents> {
   /** Replaces the list. Keys move, and old copies stay where they were; see docs/placement.md. */
   setServers(servers: string | readonly string[]): void {
     this.cluster.setServers(parseCacheOptions({ servers }).servers);
-    process.nextTick(() => this.emit('servers', this.servers()));
+    nextTick(() => this.emit('servers', this.servers()));
   }
 
   /** Adds a server at the end of the list, unless it is there already. */
@@ -378,7 +379,7 @@ export class Client extends EventEmitter<ClientEvents> {
     this.#reportBackgroundError(error);
   }
 
-  readonly #reportBackgroundError = (error: Error): void => process.nextTick(() => this.emit('lost', error));
+  readonly #reportBackgroundError = (error: Error): void => nextTick(() => this.emit('lost', error));
 }
 
 const sendGet = ({ key, connection }: Route) => connection.send({ verb: 'get', key });

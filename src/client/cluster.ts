@@ -1,9 +1,9 @@
 import type { ByteString } from '../common/bytes.js';
 import { ignore, MemcachedError } from '../common/errors.js';
-import type { CacheConfig } from '../config/cache.js';
 import { gather, PartialFailure } from './commands/many.js';
 import type { Connection } from './connection/connection.js';
 import { Server } from './connection/server.js';
+import type { CacheConfig } from './options/cache.js';
 import { checkedKeyBytes, type Key, keyBytes, sendableKey } from './placement/keys.js';
 import { Placement, type PlacementRules, rulesOf } from './placement/placement.js';
 import type { Command, ReplyTo } from './protocol/protocol.js';

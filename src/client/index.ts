@@ -1,6 +1,5 @@
+export { ConfigError } from '../common/config-error.js';
 export { MemcachedError, ReturnCode, SetupError } from '../common/errors.js';
-export type { CacheConfig, CacheOptions } from '../config/cache.js';
-export { ConfigError } from '../config/config-error.js';
 export { Client, createClient } from './client.js';
 export type { Codec, Encoded } from './codecs/codec.js';
 export { codecs } from './codecs/index.js';
@@ -10,5 +9,6 @@ export type * from './commands/options.js';
 export type { ServerMetrics } from './connection/counters.js';
 export type { CommandContext } from './connection/tracing.js';
 export type { Loader } from './fetch/fetch.js';
+export type { CacheConfig, CacheOptions } from './options/cache.js';
 export type { Key } from './placement/keys.js';
 export type { Item } from './protocol/protocol.js';

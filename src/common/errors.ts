@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+
 /** libmemcached's return codes, as far as mcdbridge reports them. */
 export const ReturnCode = {
   SUCCESS: 0,
@@ -57,9 +59,11 @@ export class SetupError extends Error {
 }
 
 export function messageOf(error: unknown): string {
+  // Under Jest, Node's own errors are no instances of the global Error.
+  if (!(error instanceof Error || types.isNativeError(error))) return String(error);
   // A host with several addresses fails with an AggregateError that has no message of its own.
-  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
-  return error instanceof Error ? error.message : String(error);
+  const causes = 'errors' in error && Array.isArray(error.errors) ? error.errors : [];
+  return error.message || causes.map(messageOf).join('; ');
 }
 
 /** For `.catch()`, where the failure is reported elsewhere or changes nothing. */

@@ -10,14 +10,12 @@ export function jsonSchema(): object {
   return { title: 'mcdbridge configuration', ...(widen(schema) as object) };
 }
 
-/** zod describes what a field becomes. `shorthand`, from fields.ts, names the other type that it may be written as. */
+/** A field describes what it becomes. Its `shorthand` names the other type that it may be written as. */
 function widen(node: unknown): unknown {
   if (Array.isArray(node)) return node.map(widen);
   if (typeof node !== 'object' || node === null) return node;
   const entries = Object.entries(node).map(([key, value]) => [key, key === 'default' ? value : widen(value)]);
   const { shorthand, description, default: fallback, ...strict } = Object.fromEntries(entries);
-  // A program's own hash or codec comes out as "anything", but a file cannot hold one.
-  if (strict.anyOf) strict.anyOf = strict.anyOf.filter((option: object) => JSON.stringify(option) !== '{}');
   const isScalar = strict.enum || strict.pattern || strict.type === 'integer' || strict.type === 'boolean';
   const others = [...(shorthand ? [{ type: shorthand }] : []), ...(isScalar ? [REFERENCE] : [])];
   return { description, default: fallback, ...(others.length > 0 ? { anyOf: [strict, ...others] } : strict) };

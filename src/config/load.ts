@@ -1,11 +1,14 @@
 import { dirname, resolve } from 'node:path';
-import type { Problem } from './config-error.js';
-import { type Path, validate } from './fields.js';
-import { isOptionString, recognise, withImport } from './import/index.js';
+import type { Path } from '../client/options/complaints.js';
+import { isMapping } from '../client/options/fields.js';
+import { isOptionString, recognise, withImport } from '../client/options/import/index.js';
+import type { Environment } from '../client/options/import/source.js';
+import { isPem } from '../client/options/tls.js';
+import type { Problem } from '../common/config-error.js';
+import { readTextFile } from '../common/text-file.js';
+import { validate } from './fields.js';
 import { type Config, configSchema } from './schema.js';
-import { readTextFile } from './text-file.js';
-import { isPem } from './tls.js';
-import { type Environment, parseYaml, type YamlFile } from './yaml.js';
+import { parseYaml, type YamlFile } from './yaml.js';
 
 export interface LoadOptions {
   /** Where `${NAME}` and LIBMEMCACHED are looked up. Defaults to the process's environment. */
@@ -25,9 +28,6 @@ const FILE_KEYS = [
   'postgres.linkTls.cert',
   'postgres.linkTls.key',
 ];
-
-const isMapping = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
 
 /**
  * Reads our own file, another tool's, or a libmemcached option string. Rejects with a ConfigError that names the

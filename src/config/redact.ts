@@ -1,4 +1,4 @@
-import { isPem } from './tls.js';
+import { isPem } from '../client/options/tls.js';
 
 const HIDDEN = '***';
 

@@ -1,11 +1,22 @@
 import { z } from 'zod';
+import { cacheOptions } from '../client/options/cache.js';
+import { checkCertificates } from '../client/options/tls.js';
 import { parseServer } from '../client/placement/address.js';
 import { parseEndpoint } from '../common/endpoint.js';
 import { parseKeyPattern, parseKeyTemplate } from '../common/key-template.js';
 import { isLoopback, parseAllowList, parseListenAddress, reaches } from '../common/peers.js';
-import { cacheSchema } from './cache.js';
-import { choice, flag, integer, list, milliseconds, parsable, seconds, section } from './fields.js';
-import { checkCertificates } from './tls.js';
+import {
+  choice,
+  flag,
+  fromField,
+  integer,
+  list,
+  milliseconds,
+  parsable,
+  refusing,
+  seconds,
+  section,
+} from './fields.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -19,7 +30,7 @@ const linkTls = section({
     .min(1)
     .optional()
     .describe("A file on the database's host; with it, the database verifies cert"),
-}).superRefine(checkCertificates);
+}).superRefine(refusing(checkCertificates));
 
 const postgres = section({
   url: postgresUrl,
@@ -124,7 +135,7 @@ const log = section({
 
 export const configSchema = section({
   $schema: z.string().optional().describe('For editors'),
-  cache: cacheSchema.prefault({}),
+  cache: fromField(cacheOptions).prefault({}),
   postgres: postgres.optional(),
   watch: z.array(watch).default([]),
   lookups: z.array(lookup).default([]),

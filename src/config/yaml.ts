@@ -1,11 +1,10 @@
 import { dirname, resolve as resolvePath } from 'node:path';
 import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
+import { keyOf, type Path } from '../client/options/complaints.js';
+import type { Environment } from '../client/options/import/source.js';
+import { ConfigError, type Place, type Problem } from '../common/config-error.js';
 import { messageOf } from '../common/errors.js';
-import { ConfigError, type Place, type Problem } from './config-error.js';
-import { keyOf, type Path } from './fields.js';
-import { readTextFile } from './text-file.js';
-
-export type Environment = Record<string, string | undefined>;
+import { readTextFile } from '../common/text-file.js';
 
 export interface YamlFile {
   data: unknown;

@@ -3,13 +3,13 @@
 import { randomUUID } from 'node:crypto';
 import { Cluster } from '../client/cluster.js';
 import type { Server } from '../client/connection/server.js';
+import type { CacheConfig } from '../client/options/cache.js';
 import { md5 } from '../client/placement/hashes.js';
 import { OWN_KEYS } from '../client/placement/keys.js';
 import { placeAlike, rulesOf } from '../client/placement/placement.js';
 import type { Router } from '../client/router.js';
 import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
-import type { CacheConfig } from '../config/cache.js';
 import { ownsWholeNamespace, sweep } from './sweep.js';
 
 /** Holds a digest of the placement that its server was last swept for. */

@@ -5,11 +5,11 @@ import { dumpKeys } from '../client/admin/dump.js';
 import { Cluster } from '../client/cluster.js';
 import { add, read } from '../client/commands/operations.js';
 import type { Server } from '../client/connection/server.js';
+import type { CacheConfig } from '../client/options/cache.js';
 import { OWN_KEYS } from '../client/placement/keys.js';
 import { type PlacementRules, withRules } from '../client/placement/placement.js';
 import type { ByteString } from '../common/bytes.js';
 import { ignore } from '../common/errors.js';
-import type { CacheConfig } from '../config/cache.js';
 import { KeyPatterns } from './key-patterns.js';
 
 const KEYS_AT_ONCE = 200;

@@ -113,6 +113,21 @@ test.each(Object.keys(sources))(
   },
 );
 
+test('installed globally from a git URL, it runs the main job', { timeout: 400_000 }, async () => {
+  const prefix = tempFolder();
+  run(
+    prefix,
+    'npm',
+    'install',
+    '-g',
+    '--prefix',
+    prefix,
+    '--prefer-offline',
+    sources['a git URL'](copyOfSource()),
+  );
+  await expectMainJob(tempFolder(), join(prefix, 'bin/mcdbridge'));
+});
+
 test("the Dockerfile's build steps, run without Docker, give a working program", {
   timeout: 400_000,
 }, async () => {

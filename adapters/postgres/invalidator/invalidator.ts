@@ -1,9 +1,9 @@
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
+import type { CacheConfig } from '../../../src/client/options/cache.js';
 import { ignore, type MemcachedError, messageOf, SetupError } from '../../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../../src/common/log.js';
-import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Config, Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import { LOCKS, queryRow, requireSamePrimary, Session, sessionUrl } from '../connect.js';

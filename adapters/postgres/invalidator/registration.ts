@@ -1,8 +1,8 @@
 // A daemon tells the database how it places keys. Only a lock shows that it still runs, since rows outlive it,
 // and are copied with the database.
 
+import type { CacheConfig } from '../../../src/client/options/cache.js';
 import { rulesOf, serverNames } from '../../../src/client/placement/placement.js';
-import type { CacheConfig } from '../../../src/config/cache.js';
 import type { Lookup, Watch } from '../../../src/config/schema.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCK_SPACE, type Queryable, THIS_DATABASE } from '../connect.js';

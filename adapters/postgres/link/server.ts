@@ -1,6 +1,6 @@
+import { secureContextOf } from '../../../src/client/options/tls.js';
 import { messageOf } from '../../../src/common/errors.js';
 import { type Listener, type ListenOptions, listen } from '../../../src/common/listener.js';
-import { secureContextOf } from '../../../src/config/tls.js';
 import type { Services } from '../../../src/lookups/services.js';
 import { LinkConnection, type LinkContext } from './connection.js';
 import { answer } from './requests.js';

@@ -1,5 +1,5 @@
 import { SetupError } from '../../../src/common/errors.js';
-import { suggestion } from '../../../src/config/fields.js';
+import { suggestion } from '../../../src/common/suggestion.js';
 import { type Queryable, sqlState } from '../connect.js';
 import { PLAIN_TYPES } from '../key-style.js';
 

@@ -1,7 +1,8 @@
 // Auto-discovery, as ElastiCache and Memorystore offer it.
 import { formatEndpoint } from '../../common/endpoint.js';
 import { MemcachedError, messageOf } from '../../common/errors.js';
-import type { CacheConfig } from '../../config/cache.js';
+import { clearInterval, setInterval } from '../../common/timers.js';
+import type { CacheConfig } from '../options/cache.js';
 import { parseServer } from '../placement/address.js';
 import { runTextCommand } from './text-command.js';
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { ByteString } from '../../common/bytes.js';
 import { MemcachedError } from '../../common/errors.js';
 import { percentDecodeBytes } from '../../common/percent.js';
-import type { CacheConfig } from '../../config/cache.js';
+import type { CacheConfig } from '../options/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { isSendable } from '../placement/keys.js';
 import { HUNG_UP, runTextCommand } from './text-command.js';

@@ -1,9 +1,10 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { ByteString } from '../../common/bytes.js';
 import { MemcachedError, messageOf } from '../../common/errors.js';
+import { clearTimeout, setTimeout } from '../../common/timers.js';
 import { WriteBuffer } from '../../common/write-buffer.js';
-import type { CacheConfig } from '../../config/cache.js';
 import { dial } from '../connection/dial.js';
+import type { CacheConfig } from '../options/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { encodeServerCommand } from '../protocol/lines.js';
 

@@ -2,7 +2,7 @@
 
 import { type Bytes, toBytes } from '../../common/bytes.js';
 import { MemcachedError } from '../../common/errors.js';
-import { suggestion } from '../../config/fields.js';
+import { suggestion } from '../../common/suggestion.js';
 import { MAX_UINT64, MAX_VALUE_BYTES } from '../protocol/protocol.js';
 import type { SetOptions } from './options.js';
 

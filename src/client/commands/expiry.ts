@@ -1,4 +1,5 @@
 import { MemcachedError } from '../../common/errors.js';
+import { unixTime } from '../../common/timers.js';
 
 /** Seconds from now, however many (0 never expires), or a moment. */
 export type Ttl = number | Date;
@@ -20,7 +21,7 @@ export function toExpiry(ttl: Ttl): number {
   }
   if (seconds <= 0) return EXPIRED;
   if (seconds <= MAX_RELATIVE_SECONDS) return Math.ceil(seconds);
-  const moment = Math.ceil(Date.now() / 1000 + seconds);
+  const moment = Math.ceil(unixTime() / 1000 + seconds);
   return moment > LAST_UNIX_TIME ? 0 : moment;
 }
 

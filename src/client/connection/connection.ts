@@ -1,7 +1,8 @@
 import type { Socket } from 'node:net';
 import { type CodeName, MemcachedError, messageOf } from '../../common/errors.js';
 import { ReadBuffer } from '../../common/read-buffer.js';
-import type { CacheConfig } from '../../config/cache.js';
+import { clearTimeout, nextTick, performance, setImmediate, setTimeout } from '../../common/timers.js';
+import type { CacheConfig } from '../options/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { protocols } from '../protocol/index.js';
 import { isMarker } from '../protocol/markers.js';
@@ -188,7 +189,7 @@ export class Connection {
     // With replies still to come, waiting for the end of this turn of the event loop gathers the commands that
     // other sockets' callbacks send. On an idle connection nothing is gained by waiting.
     if (this.#first) setImmediate(this.#flush);
-    else process.nextTick(this.#flush);
+    else nextTick(this.#flush);
     this.#batch = { sentAt: Number.POSITIVE_INFINITY };
     return this.#batch;
   }
@@ -255,7 +256,7 @@ export class Connection {
       this.#handOut(slice, now);
     };
     // Asked for from a microtask, the next tick comes once every caller has run.
-    void Promise.resolve().then(() => process.nextTick(resume));
+    void Promise.resolve().then(() => nextTick(resume));
   }
 
   #settle({ command, resolve, reject, batch }: Pending, reply: unknown, now: number): void {

@@ -1,7 +1,7 @@
 import net from 'node:net';
 import tls from 'node:tls';
-import type { CacheConfig } from '../../config/cache.js';
-import { secureContextOf } from '../../config/tls.js';
+import type { CacheConfig } from '../options/cache.js';
+import { secureContextOf } from '../options/tls.js';
 import type { ServerAddress } from '../placement/address.js';
 
 const KEEPALIVE_MS = 30_000;

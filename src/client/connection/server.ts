@@ -1,6 +1,7 @@
 import type { ByteString } from '../../common/bytes.js';
 import { ignore, MemcachedError } from '../../common/errors.js';
-import type { CacheConfig } from '../../config/cache.js';
+import { clearTimeout, setTimeout } from '../../common/timers.js';
+import type { CacheConfig } from '../options/cache.js';
 import type { ServerAddress } from '../placement/address.js';
 import { hashes } from '../placement/hashes.js';
 import { Connection, type ConnectionOwner } from './connection.js';

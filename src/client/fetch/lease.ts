@@ -1,6 +1,7 @@
 // A lease is a marker in the key's place. Its CAS token lets the holder store only if nobody has deleted or
 // written the key since, and it takes nothing but `add` and `cas`, so it works over every protocol.
 import { ignore } from '../../common/errors.js';
+import { clearInterval, setInterval } from '../../common/timers.js';
 import type { Route } from '../cluster.js';
 import { LEASE_FLAGS, LEASE_SECONDS } from '../protocol/markers.js';
 import type { Item } from '../protocol/protocol.js';

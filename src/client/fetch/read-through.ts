@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isServerFault, MemcachedError } from '../../common/errors.js';
+import { performance, sleep } from '../../common/timers.js';
 import type { Route } from '../cluster.js';
 import { type Payload, release, swap } from '../commands/operations.js';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../protocol/markers.js';

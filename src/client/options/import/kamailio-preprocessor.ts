@@ -1,8 +1,8 @@
 // As much of Kamailio's preprocessor as decides what a modparam line says.
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
-import type { Place } from '../config-error.js';
-import type { Environment } from '../yaml.js';
+import type { Place } from '../../../common/config-error.js';
+import type { Environment } from './source.js';
 import { Includes, type Line, refuse } from './source.js';
 
 export interface Token {

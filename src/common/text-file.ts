@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { readFileSync, statSync } from 'node:fs';
-import { messageOf } from '../common/errors.js';
 import { ConfigError } from './config-error.js';
+import { messageOf } from './errors.js';
 
 const MAX_FILE_BYTES = 4 * 1024 * 1024;
 

@@ -1,14 +1,16 @@
 // What the readers of other tools' files share: lines that know their place, and includes.
 import { readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { parseServer } from '../../client/placement/address.js';
-import { messageOf } from '../../common/errors.js';
-import { ConfigError, type Place, type Problem } from '../config-error.js';
-import { readTextFile } from '../text-file.js';
+import { ConfigError, type Place, type Problem } from '../../../common/config-error.js';
+import { messageOf } from '../../../common/errors.js';
+import { readTextFile } from '../../../common/text-file.js';
+import { parseServer } from '../../placement/address.js';
 
 const MAX_DEPTH = 16;
 const MAX_FILES = 500;
 const MAX_TOTAL_CHARACTERS = 16 * 1024 * 1024;
+
+export type Environment = Record<string, string | undefined>;
 
 /** A `cache` section as another tool's file gives it, and what in that file has no effect here. */
 export interface Imported {

@@ -1,11 +1,11 @@
 import { basename } from 'node:path';
-import { readTextFile } from '../text-file.js';
-import type { Environment } from '../yaml.js';
+import { readTextFile } from '../../../common/text-file.js';
 import { readAsteriskFile } from './asterisk.js';
 import { readFreeswitchFile } from './freeswitch.js';
 import { readKamailioFile } from './kamailio.js';
 import { readOptionFile, readOptionString } from './libmemcached.js';
 import { readPostgresqlConf } from './pgmemcache.js';
+import type { Environment } from './source.js';
 import { type Imported, refuse } from './source.js';
 
 type Reader = (file: string, env: Environment) => Imported;

@@ -1,10 +1,6 @@
 import { existsSync } from 'node:fs';
 import { createSecureContext, type SecureContext } from 'node:tls';
-import { z } from 'zod';
-import { messageOf } from '../common/errors.js';
-import { readTextFile } from './text-file.js';
-
-export const pem = z.string().min(1).optional();
+import { readTextFile } from '../../common/text-file.js';
 
 interface Certificates {
   ca?: string;
@@ -41,11 +37,7 @@ function read(certificates: Certificates, name: keyof Certificates): string | un
 }
 
 /** Finds a bad certificate while loading the config, not at the first connection. */
-export function checkCertificates(certificates: Certificates, context: z.RefinementCtx): void {
-  try {
-    if (!certificates.cert !== !certificates.key) throw new Error('cert and key go together');
-    secureContextOf(certificates);
-  } catch (error) {
-    context.addIssue({ code: 'custom', message: messageOf(error) });
-  }
+export function checkCertificates(certificates: Certificates): void {
+  if (!certificates.cert !== !certificates.key) throw new Error('cert and key go together');
+  secureContextOf(certificates);
 }

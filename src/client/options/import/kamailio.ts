@@ -1,7 +1,7 @@
 // The memcached module's parameters in kamailio.cfg.
-import { suggestion } from '../fields.js';
-import type { Environment } from '../yaml.js';
+import { suggestion } from '../../../common/suggestion.js';
 import { preprocess, type Token } from './kamailio-preprocessor.js';
+import type { Environment } from './source.js';
 import { type Imported, refuse, serverAt, wholeNumber } from './source.js';
 
 const KNOWN = ['servers', 'expire', 'mode', 'timeout', 'memory', 'stringify'];

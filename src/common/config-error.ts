@@ -1,4 +1,4 @@
-import { SetupError } from '../common/errors.js';
+import { SetupError } from './errors.js';
 
 export interface Place {
   file?: string;

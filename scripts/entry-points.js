@@ -1,0 +1,11 @@
+/** What `mcdbridge/<name>` leads to, in dist/. `index` is `mcdbridge` itself. */
+export const ENTRY_POINTS = {
+  index: 'src/index.js',
+  client: 'src/client/index.js',
+  postgres: 'adapters/postgres/index.js',
+  asterisk: 'adapters/asterisk/index.js',
+  freeswitch: 'adapters/freeswitch/index.js',
+  gateway: 'adapters/gateway/index.js',
+  kamailio: 'adapters/gateway/index.js',
+  bridge: 'bridge/index.js',
+};
