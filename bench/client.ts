@@ -11,7 +11,7 @@ const BARE = 'bare socket';
 const PEERS = Object.keys(clients).filter((name) => name !== 'mcdbridge');
 
 const load = (operation: string, inFlight: number, bytes = 100) => ({ operation, inFlight, bytes });
-const LOADS = {
+export const LOADS = {
   'get, 1 in flight': load('get', 1),
   'get, 32 in flight': load('get', 32),
   'set, 32 in flight': load('set', 32),
@@ -22,7 +22,7 @@ const LOADS = {
   'get 500 kB, 1 in flight': load('get', 1, 500_000),
 };
 
-async function startWorker(name: string, settings: object, servers: string[]) {
+export async function startWorker(name: string, settings: object, servers: string[]) {
   const args = ['--no-warnings', 'bench/peers/worker.js', JSON.stringify({ name, settings, servers })];
   const worker = new Process(process.execPath, args, { stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
   const died = worker.exited.then(() => Promise.reject(new Error(`${name} ended:\n${worker.output}`)));
@@ -32,9 +32,13 @@ async function startWorker(name: string, settings: object, servers: string[]) {
   return (work: object, seconds: number) => worker.child.send({ ...work, seconds }) && next();
 }
 
-export async function benchClient({ chart }: { chart?: string }) {
+export function installPeers() {
   if (!existsSync('bench/peers/node_modules'))
     execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: 'bench/peers', stdio: 'pipe' });
+}
+
+export async function benchClient({ chart }: { chart?: string }) {
+  installPeers();
   const memcached = await startMemcached();
   await memcached.raw(`set key:0 0 0 100\r\n${'x'.repeat(100)}\r\n`);
   const workers = {};

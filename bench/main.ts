@@ -4,13 +4,17 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
+import { benchImport } from './import.js';
 import { benchInvalidator } from './invalidator.js';
+import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
 import { benchSql } from './sql.js';
 import { benchTelephony } from './telephony.js';
 
 const suites = {
   client: benchClient,
+  import: benchImport,
+  release: benchRelease,
   invalidator: benchInvalidator,
   telephony: benchTelephony,
   sql: benchSql,

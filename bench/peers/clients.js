@@ -5,8 +5,8 @@ import { promisify } from 'node:util';
 export const clients = {
   mcdbridge: {
     settings: [{}],
-    async open(servers) {
-      const client = (await import('../../dist/src/index.js')).createClient({ servers });
+    async open(servers, { from = '../../dist/entries/client.mjs' }) {
+      const client = (await import(from)).createClient({ servers });
       return {
         get: (key) => client.get(key),
         getBuffer: (key) => client.getBuffer(key),

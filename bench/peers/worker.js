@@ -21,6 +21,7 @@ async function measure({ operation, inFlight, bytes, seconds }) {
   }[operation];
 
   const latencies = [];
+  const cpuBefore = process.cpuUsage();
   const started = performance.now();
   let [count, running] = [0, true];
   setTimeout(() => (running = false), seconds * 1000);
@@ -34,7 +35,12 @@ async function measure({ operation, inFlight, bytes, seconds }) {
   }
   await Promise.all(Array.from({ length: inFlight }, loop));
   const rate = (count * 1000) / (performance.now() - started);
-  return { rate, p99: latencies.sort((a, b) => a - b)[Math.floor(latencies.length * 0.99)] };
+  const { user, system } = process.cpuUsage(cpuBefore);
+  return {
+    rate,
+    cpuEach: (user + system) / count,
+    p99: latencies.sort((a, b) => a - b)[Math.floor(latencies.length * 0.99)],
+  };
 }
 
 process.on('message', async (load) => process.send(await measure(load)));
