@@ -1,19 +1,11 @@
-// Our triggers beside pgmemcache's delete trigger, on twin tables in one database with fsync on.
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createClient } from '../src/index.js';
-import { postgresFolder } from '../test/rig/binaries.js';
 import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
-import { Process, tempFolder, until } from '../test/rig/process.js';
+import { until } from '../test/rig/process.js';
+import { commitRate, drained, pgbench, ROWS, twin } from './database.js';
 import { inTurns, megabytes, ms, percentile, ratio, skipped, table, timed, whole } from './report.js';
-
-const ROWS = 100_000;
-
-const twin = (name: string) => `
-  create table ${name} (id int primary key, version int not null default 0) with (fillfactor = 50);
-  insert into ${name} select generate_series(1, ${ROWS});`;
 
 const PGMEMCACHE_TRIGGER = `
   create function clear() returns trigger language plpgsql as $$ begin
@@ -47,28 +39,6 @@ export async function benchInvalidator() {
   await Promise.all([client.close(), db.end()]);
 }
 
-const drained = (db) =>
-  until(
-    async () => (await db.query('select from mcd.backlog limit 1')).rowCount === 0,
-    'an empty outbox',
-    120_000,
-  );
-
-function pgbench(url: string, name: string, args: string) {
-  // Row 1 is left to the latency probe.
-  const script = `\\set id random(2, ${ROWS})\nupdate ${name} set version = version + 1 where id = :id;\n`;
-  const file = writeConfig(script, join(tempFolder(), 'update.sql'));
-  return new Process(join(postgresFolder(), 'pgbench'), [
-    '-n',
-    '-M',
-    'prepared',
-    '-f',
-    file,
-    ...args.split(' '),
-    url,
-  ]);
-}
-
 async function writers({ db, url }) {
   const each = (rounds, measure) => {
     const settled = (name) => () =>
@@ -83,11 +53,7 @@ async function writers({ db, url }) {
     'mcdbridge',
     'Against pgmemcache',
   );
-  const rates = await each(11, async (name) => {
-    const run = pgbench(url, name, '-c 32 -j 2 -T 2');
-    if ((await run.exited) !== 0) throw new Error(run.output);
-    return Number(/tps = ([\d.]+)/.exec(run.output)?.[1]);
-  });
+  const rates = await each(11, (name) => commitRate(url, name));
   row('32 writers, commits a second', ...Object.values(rates).map(whole), ratio(rates.ours / rates.theirs));
   const times = await each(3, (name) => timed(() => db.query(`update ${name} set version = version + 1`)));
   row(

@@ -6,6 +6,7 @@ import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
 import { benchImport } from './import.js';
 import { benchInvalidator } from './invalidator.js';
+import { benchLookups } from './lookups.js';
 import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
 import { benchSql } from './sql.js';
@@ -16,6 +17,7 @@ const suites = {
   import: benchImport,
   release: benchRelease,
   invalidator: benchInvalidator,
+  lookups: benchLookups,
   telephony: benchTelephony,
   sql: benchSql,
 };

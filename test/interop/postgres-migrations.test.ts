@@ -60,6 +60,12 @@ describe.each([
   ],
   ['a rewrite', PLAIN, `alter table routes alter target type text using next`, 'rewritten'],
   [
+    'a rewrite of a column with a default',
+    `${PLAIN}; alter table routes alter target set default 'x'`,
+    `alter table routes alter target type text using next`,
+    'rewritten',
+  ],
+  [
     'a rewrite of partitions',
     PARTITIONED,
     `alter table routes alter target type text using next`,

@@ -1,0 +1,39 @@
+import { join } from 'node:path';
+import { postgresFolder } from '../test/rig/binaries.js';
+import { writeConfig } from '../test/rig/daemon.js';
+import { Process, tempFolder, until } from '../test/rig/process.js';
+
+/** Of a table that `pgbench` updates. */
+export const ROWS = 100_000;
+
+export const twin = (name: string) => `
+  create table ${name} (id int primary key, version int not null default 0) with (fillfactor = 50);
+  insert into ${name} select generate_series(1, ${ROWS});`;
+
+export const drained = (db) =>
+  until(
+    async () => (await db.query('select from mcd.backlog limit 1')).rowCount === 0,
+    'an empty outbox',
+    120_000,
+  );
+
+export function pgbench(url: string, name: string, args: string) {
+  // Row 1 is left to the latency probe.
+  const script = `\\set id random(2, ${ROWS})\nupdate ${name} set version = version + 1 where id = :id;\n`;
+  const file = writeConfig(script, join(tempFolder(), 'update.sql'));
+  return new Process(join(postgresFolder(), 'pgbench'), [
+    '-n',
+    '-M',
+    'prepared',
+    '-f',
+    file,
+    ...args.split(' '),
+    url,
+  ]);
+}
+
+export async function commitRate(url: string, name: string) {
+  const run = pgbench(url, name, '-c 32 -j 2 -T 2');
+  if ((await run.exited) !== 0) throw new Error(run.output);
+  return Number(/tps = ([\d.]+)/.exec(run.output)?.[1]);
+}

@@ -1,0 +1,126 @@
+// Lookups with `watch: auto` beside the prepared query through pg, on a deck of prefixes joined to carriers.
+import pg from 'pg';
+import { PostgresLookupSource } from '../adapters/postgres/index.js';
+import { createClient, Lookups, loadConfig } from '../src/index.js';
+import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
+import { startMemcached } from '../test/rig/memcached.js';
+import { connectTo, startPostgres } from '../test/rig/postgres.js';
+import { until } from '../test/rig/process.js';
+import { commitRate, drained, twin } from './database.js';
+import { inTurns, median, megabytes, ms, ratio, table, timed, whole } from './report.js';
+
+const DECK = 1_000_000;
+/** How many prefixes the calls go to. */
+const DIALLED = 2000;
+const IN_FLIGHT = 32;
+const FIRST_PREFIX = 4_000_000;
+
+const fillDeck = (cents: number) =>
+  `insert into rates select n, 1 + n % 100, ${cents} from generate_series(${FIRST_PREFIX}, ${FIRST_PREFIX + DECK - 1}) n`;
+
+const SCHEMA = `
+  create table carriers as select id, 'carrier ' || id as name from generate_series(1, 100) id;
+  alter table carriers add primary key (id);
+  create table rates (prefix text, carrier int, cents int);
+  ${fillDeck(0)};
+  create index on rates (prefix); create index on rates (carrier);
+  ${twin('by_hand')} ${twin('automatic')}`;
+
+const JOINED = 'select c.name, r.cents from rates r join carriers c on c.id = r.carrier';
+const BY_PREFIX = `${JOINED} where r.prefix = $1 order by r.cents`;
+const BY_NUMBER = `${JOINED} where r.prefix = any ($1) order by length(r.prefix) desc, r.cents limit 1`;
+
+const somePrefix = (at = Math.floor(Math.random() * DIALLED)) => String(FIRST_PREFIX + at * (DECK / DIALLED));
+const newNumber = (at?: number) => somePrefix(at) + String(10_000 + Math.floor(Math.random() * 90_000));
+
+export async function benchLookups() {
+  const memcached = await startMemcached();
+  const { url } = await startPostgres({ fsync: 'on', shared_buffers: '512MB', max_wal_size: '8GB' });
+  const db = await connectTo(url);
+  await db.query(SCHEMA);
+  await db.query('vacuum analyze');
+  const file = writeConfig({
+    cache: { servers: memcached.address },
+    postgres: { url, lookupTimeoutMs: 10_000 },
+    watch: [{ table: 'by_hand', keys: 'hand:{id}' }],
+    lookups: [
+      { key: 'join:{prefix}', query: BY_PREFIX, watch: 'auto' },
+      { key: 'rate:{number}', query: BY_PREFIX, longestPrefix: 'rates.prefix', watch: 'auto' },
+      { key: 'auto:{id}', query: 'select version from automatic where id = $1', watch: 'auto' },
+    ],
+  });
+  await mcdbridge(['install', '-c', file]);
+  const daemon = await startDaemon(file);
+  const config = await loadConfig(file);
+  const [client, source] = [createClient(config.cache), new PostgresLookupSource(config.postgres)];
+  const lookups = new Lookups(client, source, config.lookups);
+  const read = (key: string) => lookups.get(lookups.match(key));
+  const pool = new pg.Pool({ connectionString: url, max: 8 });
+
+  await reads(read, pool);
+  await writers(db, url);
+  await replacingTheDeck(db, read, daemon);
+  await Promise.all([client.close(), source.close(), pool.end(), db.end(), daemon.stop()]);
+}
+
+/** Reads a second, each of which must find a value. */
+async function rate(read: () => Promise<unknown>) {
+  let done = 0;
+  const endAt = performance.now() + 1000;
+  const worker = async () => {
+    for (; performance.now() < endAt; done++) if (!(await read())) throw new Error('a read found no value');
+  };
+  const elapsed = await timed(() => Promise.all(Array.from({ length: IN_FLIGHT }, worker)));
+  return (1000 * done) / elapsed;
+}
+
+async function reads(read, pool: pg.Pool) {
+  const prepared = async (name: string, text: string, value: unknown) =>
+    (await pool.query({ name, text, values: [value] })).rows[0];
+  const prefixesOf = (number: string) => [...number].map((_, at) => number.slice(0, at + 1));
+  for (let at = 0; at < DIALLED; at++)
+    await Promise.all([read(`join:${somePrefix(at)}`), read(`rate:${newNumber(at)}`)]);
+  const row = table(
+    `Cached reads a second, ${IN_FLIGHT} in flight`,
+    'Lookup',
+    'Prepared query',
+    'mcdbridge',
+    'Ratio',
+  );
+  for (const [name, query, cached] of [
+    ['A join', () => prepared('join', BY_PREFIX, somePrefix()), () => read(`join:${somePrefix()}`)],
+    [
+      'A new number, by prefix',
+      () => prepared('number', BY_NUMBER, prefixesOf(newNumber())),
+      () => read(`rate:${newNumber()}`),
+    ],
+  ] as const) {
+    const { theirs, ours } = await inTurns(5, { theirs: () => rate(query), ours: () => rate(cached) });
+    row(name, whole(theirs), whole(ours), ratio(ours / theirs));
+  }
+}
+
+async function writers(db, url: string) {
+  const settled = (name: string) => () =>
+    commitRate(url, name).finally(() => drained(db).then(() => db.query(`vacuum ${name}`)));
+  const { byHand, auto } = await inTurns(7, { byHand: settled('by_hand'), auto: settled('automatic') });
+  const row = table('Commits a second, 32 writers', 'A hand-written watch', 'watch: auto', 'Ratio');
+  row(whole(byHand), whole(auto), ratio(auto / byHand));
+}
+
+async function replacingTheDeck(db, read, daemon) {
+  const key = `rate:${newNumber(0)}`;
+  const waits: number[] = [];
+  for (const cents of [1, 2, 3]) {
+    await read(key);
+    await db.query(`begin; delete from rates; ${fillDeck(cents)}; commit`);
+    waits.push(await timed(() => until(async () => JSON.parse(await read(key)).cents === cents)));
+    await db.query('vacuum analyze rates');
+  }
+  const row = table(
+    `Replacing ${whole(DECK)} prefixes in one transaction`,
+    'Commit to a true read',
+    "The daemon's peak memory",
+  );
+  row(ms(median(waits)), `${whole(megabytes(daemon.child.pid, 'VmHWM'))} MB`);
+}
