@@ -188,7 +188,5 @@ const isOwn = (key: Buffer | null) => key !== null && key[0] === OWN_START[0] &&
 
 function withPrefixes({ tag }: Rule, texts: string[]): string[][] {
   const last = fold(texts.at(-1) ?? '', tag.at(-1)?.likeness ?? 'exact');
-  return prefixesOf(last)
-    .slice(0, MAX_PREFIX_LENGTH + 1)
-    .map((prefix) => [...texts.slice(0, -1), prefix]);
+  return prefixesOf(last, MAX_PREFIX_LENGTH).map((prefix) => [...texts.slice(0, -1), prefix]);
 }

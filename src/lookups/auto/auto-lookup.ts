@@ -4,7 +4,14 @@ import type { Trust } from '../../trust/trust.js';
 import type { Loader } from '../load.js';
 import type { ReadCounts } from '../lookups.js';
 import { FAILED } from './gathered-reads.js';
-import { loadLongest, loadPrefix, MAX_PREFIX_LENGTH, type PrefixQueries, walk } from './longest-prefix.js';
+import {
+  endsTheWay,
+  loadLongest,
+  loadPrefix,
+  MAX_PREFIX_LENGTH,
+  type PrefixQueries,
+  walk,
+} from './longest-prefix.js';
 import type { ReaderPlan } from './plan.js';
 import { prefixesOf, valueName } from './stored-names.js';
 import { type Cached, type LoadedEntry, type StoreParts, ValueStore } from './value-store.js';
@@ -15,6 +22,8 @@ export class AutoLookup {
   readonly #trust: Trust;
   readonly #loader: Loader;
   readonly #counts: ReadCounts;
+  /** The longest prefix that has ended a way down so far. Reading past it is seldom of use. */
+  #deepest = 0;
 
   constructor(parts: StoreParts, pattern: KeyTemplate, loader: Loader, counts: ReadCounts) {
     this.#store = new ValueStore(parts, loader.lookup.key, pattern);
@@ -26,10 +35,15 @@ export class AutoLookup {
   async get(key: string, parameters: string[]): Promise<Buffer | undefined> {
     if (this.#trust.isOverdue) await this.#trust.catchUp();
     const plan = this.#plan();
-    if (!plan) return this.#passOver(undefined, [parameters]);
+    if (!plan) return this.#passOver(undefined, parameters);
     // A lookup with no prefixes is a tree with one entry.
-    const each = plan.prefixes ? waysDown(parameters) : [parameters];
-    const entries = await this.#store.read(plan, each);
+    let each = plan.prefixes ? waysDown(parameters, this.#deepest) : [parameters];
+    let entries = await this.#store.read(plan, each);
+    if (plan.prefixes && !entries.some(endsTheWay)) {
+      each = waysDown(parameters);
+      entries = await this.#store.read(plan, each);
+      this.#deepest = Math.max(this.#deepest, entries.findIndex(endsTheWay));
+    }
     for (let outcome: 'hits' | 'misses' = 'hits'; ; outcome = 'misses') {
       const next = walk(entries);
       if (typeof next !== 'number') {
@@ -37,7 +51,7 @@ export class AutoLookup {
         this.#store.count(key, outcome);
         return next.value;
       }
-      if (entries[next] === FAILED) return this.#passOver(plan, each);
+      if (entries[next] === FAILED) return this.#passOver(plan, parameters);
       const wanted = each[next] as string[];
       entries[next] = await this.#store.fill(plan, wanted, () => this.#load(plan, wanted));
     }
@@ -64,12 +78,11 @@ export class AutoLookup {
     return { ...(await this.#loader.load(parameters, plan.readsClock)), hasLonger: false };
   }
 
-  async #passOver(plan: ReaderPlan | undefined, each: string[][]): Promise<Buffer | undefined> {
+  async #passOver(plan: ReaderPlan | undefined, parameters: string[]): Promise<Buffer | undefined> {
     this.#counts.passedOver++;
-    if (plan?.prefixes) return loadLongest(plan.prefixes, each, this.#queries(plan));
+    if (plan?.prefixes) return loadLongest(plan.prefixes, waysDown(parameters), this.#queries(plan));
     // Before `install`, all that there is to go by is the query.
-    const [parameters = []] = each;
-    for (const tried of this.#loader.lookup.longestPrefix ? waysDown(parameters).reverse() : each) {
+    for (const tried of this.#loader.lookup.longestPrefix ? waysDown(parameters).reverse() : [parameters]) {
       const { value } = await this.#loader.load(tried);
       if (value) return value;
     }
@@ -87,10 +100,10 @@ export class AutoLookup {
 }
 
 /** The parameters with each prefix of the last in its place, shortest first. */
-function waysDown(parameters: string[]): string[][] {
+function waysDown(parameters: string[], longest = MAX_PREFIX_LENGTH): string[][] {
   const others = parameters.slice(0, -1);
-  const prefixes = prefixesOf((parameters.at(-1) ?? '').slice(0, 2 * MAX_PREFIX_LENGTH));
-  return prefixes.slice(0, MAX_PREFIX_LENGTH + 1).map((prefix) => [...others, prefix]);
+  const prefixes = prefixesOf(parameters.at(-1) ?? '', longest);
+  return prefixes.map((prefix) => [...others, prefix]);
 }
 
 /** The items that may hold a key's value. */

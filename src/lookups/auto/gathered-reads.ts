@@ -28,15 +28,16 @@ export class GatheredReads {
   /** In the order of the routes. Where there is no route, it counts as failed. */
   read(routes: (Route | undefined)[]): Promise<Found[]> {
     return new Promise((resolve) => {
-      const batches = routes.map((route) => route && this.#add(route));
+      const batches: (Batch | undefined)[] = [];
+      const places = routes.map((route) => {
+        const batch = route && (this.#open.get(route.connection) ?? this.#begin(route.connection));
+        batches.push(batch);
+        return route && batch ? this.#add(batch, route) : 0;
+      });
       let left = 1;
       const arrived = () => {
-        if (--left > 0) return;
-        resolve(
-          batches.map((batch, at) =>
-            batch ? batch.found[batch.places.get(routes[at]?.key ?? '') ?? 0] : FAILED,
-          ),
-        );
+        if (--left === 0)
+          resolve(batches.map((batch, at) => (batch ? batch.found[places[at] as number] : FAILED)));
       };
       for (const batch of batches) {
         if (!batch || batch.waiters.at(-1) === arrived) continue;
@@ -47,13 +48,14 @@ export class GatheredReads {
     });
   }
 
-  #add({ key, connection }: Route): Batch {
-    const batch = this.#open.get(connection) ?? this.#begin(connection);
-    if (batch.places.has(key)) return batch;
+  /** Returns the key's place in the batch. */
+  #add(batch: Batch, { key, connection }: Route): number {
+    const known = batch.places.get(key);
+    if (known !== undefined) return known;
     batch.places.set(key, batch.places.size);
     batch.bytes += key.length + 1;
     if (batch.bytes > MAX_LINE_BYTES || batch.places.size === MAX_KEYS) this.#open.delete(connection);
-    return batch;
+    return batch.places.size - 1;
   }
 
   #begin(connection: Connection): Batch {

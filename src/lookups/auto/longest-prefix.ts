@@ -26,7 +26,7 @@ export interface PrefixQueries {
  * An entry with nothing longer ends the way down, so the entries above it are needed only if it has no value.
  */
 export function walk(entries: Cached[]): Entry | number {
-  let end = entries.findIndex((entry) => isEntry(entry) && !entry.hasLonger);
+  let end = entries.findIndex(endsTheWay);
   if (end < 0) end = Math.min(entries.findLastIndex(isEntry) + 1, entries.length - 1);
   for (let length = end; ; length--) {
     const entry = entries[length];
@@ -35,6 +35,7 @@ export function walk(entries: Cached[]): Entry | number {
   }
 }
 
+export const endsTheWay = (cached: Cached) => isEntry(cached) && !cached.hasLonger;
 const isEntry = (cached: Cached): cached is Entry => cached !== undefined && cached !== FAILED;
 
 /** The entry for the last of the parameters. */

@@ -46,9 +46,14 @@ export function fold(text: string, likeness: Likeness): string {
   return likeness === 'number' && text.includes('.') ? text.replace(/0+$/, '').replace(/\.$/, '') : text;
 }
 
-/** From the empty one to the whole text. */
-export function prefixesOf(text: string): string[] {
+/** From the empty one on, up to `longest` characters. */
+export function prefixesOf(text: string, longest: number): string[] {
   const prefixes = [''];
-  for (const character of text) prefixes.push(prefixes.at(-1) + character);
+  let end = 0;
+  for (const character of text) {
+    if (prefixes.length > longest) break;
+    end += character.length;
+    prefixes.push(text.slice(0, end));
+  }
   return prefixes;
 }

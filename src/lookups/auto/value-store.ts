@@ -106,7 +106,13 @@ export class ValueStore {
   #addRoutes(routes: (Route | undefined)[], { tags }: ReaderPlan, parameters: string[]): void {
     const key = fillKey(this.#pattern, parameters);
     const route = this.#route(key, valueName(key));
-    routes.push(route, route && this.#route(key, this.#generationOn(route.server)));
+    // The prefixes of a number often lie on one server, and then share its generation.
+    const previous = routes.at(-1 - tags.length);
+    const generation =
+      route && previous?.server === route.server
+        ? previous
+        : route && this.#route(key, this.#generationOn(route.server));
+    routes.push(route, generation);
     for (const tag of tags) {
       const texts = tag.map(({ parameter }) => parameters[parameter] ?? '');
       routes.push(this.#route(key, tagName(this.#id, tag, texts)));
