@@ -3,10 +3,11 @@ import { install } from '../../adapters/postgres/index.js';
 import { validate } from '../../src/config/fields.js';
 import { configSchema } from '../../src/config/schema.js';
 import { agi } from '../rig/agi.js';
-import { queryOnce, startPostgres } from '../rig/postgres.js';
+import { changeUrl, queryOnce, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
+import { startProxy } from '../rig/proxy.js';
 import { automatic } from '../support/auto.js';
-import { bridge, LOOKUP_ROUTES, sqlSession, stopping } from '../support/fixtures.js';
+import { bridge, closing, LOOKUP_ROUTES, sqlSession, stopping } from '../support/fixtures.js';
 
 const PEOPLE = `
   create table orgs (id int primary key, name text, note text);
@@ -169,6 +170,22 @@ test.each([
   await writer(statement).then(() => drained());
   await writer('commit');
   expect([retired.length, await missed(KEYS)]).toEqual([1, KEYS]);
+});
+
+test('a link that is cut while a change is on its way does not let that change leave the backlog early', async () => {
+  const { url, sql, read, running, invalidator, config } = await automatic(PEOPLE, JOINED);
+  await read('k:1');
+  await running.stop();
+  await sql(RENAME_TEAM);
+  const slow = closing(await startProxy(Number(new URL(url).port)));
+  slow.holdFrom(/mcdbridge joins/);
+  const seen = [];
+  const postgres = { ...config.postgres, url: changeUrl(url, { port: String(slow.port) }) };
+  await invalidator({ postgres, onDelivered: (rows) => seen.push(rows) });
+  await until(slow.holding);
+  await sql('update users set team = 2 where id = 1');
+  slow.release();
+  expect(await until(() => seen[0])).toBe(2);
 });
 
 test('what a change has led to waits for a server that is down', async () => {

@@ -31,10 +31,9 @@ export class Drain {
 
   /** Reads one batch, delivers or parks every entry, and only then removes it. */
   async next(): Promise<Batch> {
-    const batch = await this.outbox.read();
+    const { batch, entries } = await this.resolver.read(this.outbox);
     if (batch.entries.length === 0) return batch;
 
-    const entries = await this.resolver.resolve(batch.entries);
     // First, in case another placement has one of our servers under another name.
     await this.placements.clearElsewhere(entries, this.context);
     const parking: Parking = [];

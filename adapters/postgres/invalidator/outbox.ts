@@ -93,8 +93,8 @@ export class Outbox {
   }
 
   /** The oldest committed entries, in the order in which they were queued. */
-  read(): Promise<Batch> {
-    return this.#readBatch('read', READ, this.#unseen.ranges());
+  read(db = this.#db): Promise<Batch> {
+    return this.#readBatch(db, 'read', READ, this.#unseen.ranges());
   }
 
   /** Removes a batch and, in the same transaction, parks the entries that were not delivered. */
@@ -133,7 +133,7 @@ export class Outbox {
 
   /** Only the active invalidator parks, so here ids do come in commit order. */
   readParked(server: string, afterId: number): Promise<Batch> {
-    return this.#readBatch('read parked', READ_PARKED, [server, afterId], server);
+    return this.#readBatch(this.#db, 'read parked', READ_PARKED, [server, afterId], server);
   }
 
   async acknowledgeParked(server: string, { entries }: Batch): Promise<void> {
@@ -144,10 +144,16 @@ export class Outbox {
     });
   }
 
-  async #readBatch(name: string, text: string, values: unknown[], server?: string): Promise<Batch> {
+  async #readBatch(
+    db: Session,
+    name: string,
+    text: string,
+    values: unknown[],
+    server?: string,
+  ): Promise<Batch> {
     const budget = this.#budget.bytes;
     const started = performance.now();
-    const entries = await this.#db.query<Row>({
+    const entries = await db.query<Row>({
       name,
       text,
       values: [this.#hashLongKeys, budget, ...values],

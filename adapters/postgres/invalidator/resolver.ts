@@ -1,6 +1,5 @@
 // Turns what triggers queue for lookups with `watch: auto` into the names of the items to delete.
 import { OWN_KEYS } from '../../../src/client/placement/keys.js';
-import { messageOf } from '../../../src/common/errors.js';
 import { fillKey, type KeyTemplate, matchKey, parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Logger } from '../../../src/common/log.js';
 import type { Lookup } from '../../../src/config/schema.js';
@@ -13,26 +12,10 @@ import {
   tagName,
   valueName,
 } from '../../../src/lookups/auto/stored-names.js';
-import { MAX_KEYS_BY_NAME, parseWorkKey, type Rule } from '../auto/rules.js';
-import { type Queryable, Session, sqlState } from '../connect.js';
-import { CANONICAL_STYLE } from '../key-style.js';
-import type { Entry } from './outbox.js';
-
-/** How long the joins of one batch may keep the other keys waiting. */
-const BUDGET_MS = 500;
-/** A rule that has failed or been too slow is not tried again for this long. */
-const REST_MS = 5000;
-
-// Row security would hide links, so it makes the query fail instead.
-const SESSION_SETTINGS = [
-  'search_path = pg_catalog, pg_temp',
-  'default_transaction_read_only = on',
-  'row_security = off',
-  'jit = off',
-  'lock_timeout = 50',
-  `statement_timeout = ${BUDGET_MS}`,
-  ...CANONICAL_STYLE,
-].map((setting) => `set ${setting};`);
+import { parseWorkKey, type Rule } from '../auto/rules.js';
+import type { Queryable } from '../connect.js';
+import { Joins } from './joins.js';
+import type { Batch, Entry, Outbox } from './outbox.js';
 
 /** The changes that one rule is to follow. What comes of them is acknowledged with the first. */
 interface Changes {
@@ -49,27 +32,47 @@ export interface ResolverOptions {
 
 export class Resolver {
   readonly #rules = new Map<string, Rule>();
-  readonly #restingUntil = new Map<string, number>();
   readonly #patterns: { lookup: Lookup; pattern: KeyTemplate }[];
-  /** Its own, since it reads users' tables, under other settings than the outbox needs. */
-  #session: Session | undefined;
-  #closed = false;
+  readonly #joins: Joins;
 
   constructor(
     readonly db: Queryable & { url: string },
-    readonly log: Logger,
+    log: Logger,
     readonly options: ResolverOptions,
   ) {
+    this.#joins = new Joins(db.url, log);
     this.#patterns = (options.lookups ?? [])
       .filter(({ watch }) => watch === 'auto')
       .map((lookup) => ({ lookup, pattern: parseKeyTemplate(lookup.key) }));
   }
 
   /**
-   * The entries to deliver in the place of these. Joins are followed now, after the commit: a trigger would miss a
-   * link that another transaction was making. Whatever cannot be followed retires its lookup.
+   * Reads a batch, and gives the entries to deliver for it. Joins are followed now, after the commit: a trigger would
+   * miss a link that another transaction was making. Whatever cannot be followed retires its lookup.
    */
-  async resolve(entries: Entry[]): Promise<Entry[]> {
+  async read(outbox: Outbox): Promise<{ batch: Batch; entries: Entry[] }> {
+    const first = await outbox.read();
+    if (!(await this.#needsJoins(first)))
+      return { batch: first, entries: await this.#resolve(first.entries) };
+    // A link that a later commit has cut would be missed, and its key cleared only with that commit's work.
+    // So the joins share a snapshot with a batch that has all the work there is.
+    try {
+      const again = first.complete ? await this.#joins.begin((session) => outbox.read(session)) : undefined;
+      if (!again?.complete) await this.#joins.end();
+      const batch = again ?? first;
+      return { batch, entries: await this.#resolve(batch.entries) };
+    } finally {
+      await this.#joins.end();
+    }
+  }
+
+  async #needsJoins({ entries }: Batch): Promise<boolean> {
+    const ids = new Set(entries.flatMap((entry) => workOf(entry)?.change?.ruleId ?? []));
+    for (const id of ids) if ((await this.#rule(id))?.query) return true;
+    return false;
+  }
+
+  async #resolve(entries: Entry[]): Promise<Entry[]> {
     const resolved: Entry[] = [];
     const byRule = new Map<string, Changes>();
     const retired = new Map<string, Entry>();
@@ -79,7 +82,7 @@ export class Resolver {
     };
 
     for (const entry of entries) {
-      const work = entry.op === 'delete' && isOwn(entry.key) ? parseWorkKey(String(entry.key)) : undefined;
+      const work = workOf(entry);
       if (!work) {
         resolved.push(entry);
         if (entry.op === 'delete' && this.#patterns.length > 0)
@@ -92,10 +95,9 @@ export class Resolver {
       }
     }
 
-    const budget = { leftMs: BUDGET_MS };
     for (const [id, changes] of byRule) {
       if (retired.has(changes.lookupId)) continue;
-      const names = await this.#follow(id, changes, budget);
+      const names = await this.#follow(id, changes);
       if (names) clear(changes.first, names);
       else retired.set(changes.lookupId, changes.first);
     }
@@ -107,8 +109,7 @@ export class Resolver {
   }
 
   close(): void {
-    this.#closed = true;
-    this.#session?.close();
+    this.#joins.close();
   }
 
   /** For `memcache_delete` of a key that such a lookup owns. */
@@ -119,14 +120,10 @@ export class Resolver {
     });
   }
 
-  async #follow(
-    id: string,
-    { lookupId, rows }: Changes,
-    budget: { leftMs: number },
-  ): Promise<Set<string> | undefined> {
+  async #follow(id: string, { lookupId, rows }: Changes): Promise<Set<string> | undefined> {
     const rule = await this.#rule(id);
-    const found = rule?.query === undefined ? rows : await this.#join(id, rule, rows, budget);
-    if (!rule || !found || found.length > MAX_KEYS_BY_NAME) return undefined;
+    const found = rule?.query === undefined ? rows : await this.#joins.follow(rule, rows);
+    if (!rule || !found) return undefined;
     const template = parseKeyTemplate(rule.pattern);
     const nameOf = (texts: string[]) =>
       rule.namesValue ? valueName(fillKey(template, texts)) : tagName(lookupId, rule.tag, texts);
@@ -141,50 +138,13 @@ export class Resolver {
     }
     return this.#rules.get(id);
   }
-
-  async #join(
-    id: string,
-    { query = '', pattern }: Rule,
-    rows: string[][],
-    budget: { leftMs: number },
-  ): Promise<string[][] | undefined> {
-    if (budget.leftMs <= 0 || performance.now() < (this.#restingUntil.get(id) ?? 0)) return undefined;
-    let started = performance.now();
-    try {
-      const session = await this.#connect();
-      started = performance.now();
-      const columns = (rows[0] ?? []).map((_, at) => rows.map((row) => row[at]));
-      const found = await session.query<{ texts: (string | null)[] }>(query, columns);
-      // A NULL equals no parameter. Too many rows are passed on as they are, since the limit may have cut others off.
-      const all = found.map(({ texts }) => texts as string[]);
-      return all.length > MAX_KEYS_BY_NAME
-        ? all
-        : all.filter((texts) => texts.every((text) => text !== null));
-    } catch (error) {
-      if (!/^(2|4|55P03|57014)/.test(sqlState(error))) this.#session = void this.#session?.close();
-      else if (sqlState(error) !== '55P03') this.#restingUntil.set(id, performance.now() + REST_MS);
-      this.log.warn(
-        { lookup: pattern, error: messageOf(error), remedy: 'see "mcdbridge explain" for a missing index' },
-        'cannot follow a change to its keys, so the whole lookup is retired',
-      );
-      return undefined;
-    } finally {
-      budget.leftMs -= performance.now() - started;
-    }
-  }
-
-  async #connect(): Promise<Session> {
-    if (!this.#session) {
-      this.#session = await Session.open(this.db.url, 'joins', 4 * BUDGET_MS);
-      if (this.#closed) this.#session.close();
-      await this.#session.query(SESSION_SETTINGS.join(' '));
-    }
-    return this.#session;
-  }
 }
 
-const OWN_START = Buffer.from(OWN_KEYS);
-const isOwn = (key: Buffer | null) => key !== null && key[0] === OWN_START[0] && key.includes(OWN_START);
+const OWN_START = OWN_KEYS.charCodeAt(0);
+
+function workOf({ op, key }: Entry) {
+  return op === 'delete' && key?.[0] === OWN_START ? parseWorkKey(String(key)) : undefined;
+}
 
 function withPrefixes({ tag }: Rule, texts: string[]): string[][] {
   const last = fold(texts.at(-1) ?? '', tag.at(-1)?.likeness ?? 'exact');

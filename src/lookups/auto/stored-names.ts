@@ -37,7 +37,7 @@ export function tagName(id: string, tag: Tag, texts: string[]): string {
     likeness,
     fold(texts[at] ?? '', likeness),
   ]);
-  return `${OWN_KEYS}t:${digest(JSON.stringify([id, parts]))}`;
+  return `${OWN_KEYS}t:${id}:${digest(JSON.stringify(parts))}`;
 }
 
 /** The same for all texts that PostgreSQL may find equal, in any locale. If it is for more, that costs only a miss. */
