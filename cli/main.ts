@@ -5,6 +5,7 @@ import { VERSION } from '../src/common/version.js';
 import { addCacheCommands } from './commands/cache.js';
 import { addConfigCommands } from './commands/config.js';
 import { addDoctorCommand } from './commands/doctor.js';
+import { addExplainCommand } from './commands/explain.js';
 import { addInstallCommands } from './commands/install.js';
 import { addRunCommand } from './commands/run.js';
 import { addStatusCommand } from './commands/status.js';
@@ -30,6 +31,7 @@ const program = new Command('mcdbridge')
   .exitOverride();
 
 addConfigCommands(program);
+addExplainCommand(program);
 addInstallCommands(program);
 addRunCommand(program);
 addStatusCommand(program);

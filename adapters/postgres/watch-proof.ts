@@ -9,13 +9,20 @@ import type { TableWatches } from './triggers/function.js';
 /** What stands in the way of a proof. Empty if there is one. */
 export function gapsInWatches(lookup: Lookup, analysis: Analysis, watched: TableWatches[]): string[] {
   const gaps = analysis.paths.flatMap(({ scan }) => gapInScan(lookup, scan, watched) ?? []);
-  gaps.push(...analysis.opaque.map((name) => `it calls ${name}, which may read tables`));
-  gaps.push(...analysis.unwatchable.map((name) => `it uses ${name}, which changes with no write`));
-  if (analysis.readsClock) gaps.push('it reads the clock');
-  return [...new Set(gaps)];
+  return [...new Set([...gaps, ...gapsBesideTables(analysis)])];
 }
 
-function gapInScan({ key }: Lookup, scan: Scan, watched: TableWatches[]): string | undefined {
+/** What the result depends on that no watch can see. */
+export function gapsBesideTables({ opaque, unwatchable, readsClock }: Analysis): string[] {
+  return [
+    ...opaque.map((name) => `it calls ${name}, which may read tables`),
+    ...unwatchable.map((name) => `it uses ${name}, which changes with no write`),
+    ...(readsClock ? ['it reads the clock'] : []),
+  ];
+}
+
+/** Undefined if the watches clear the key after every change to the rows that this mention of a table reads. */
+export function gapInScan({ key }: Lookup, scan: Scan, watched: TableWatches[]): string | undefined {
   const { name } = scan.relation;
   const pattern = parseKeyTemplate(key);
   const covering = watched.filter(({ table }) => table.name === name || table.descendants.includes(name));

@@ -1,0 +1,123 @@
+// What each lookup depends on. It reads only PostgreSQL's catalog, so it works before `install`.
+import { analyze } from '../../adapters/postgres/analysis/analyze.js';
+import { planAutoLookup } from '../../adapters/postgres/auto/plan-lookup.js';
+import { type Session, sessionUrl, sqlState, withSession } from '../../adapters/postgres/connect.js';
+import { findMissingIndexes, type MissingIndex } from '../../adapters/postgres/indexes/missing.js';
+import { requirePostgres } from '../../adapters/postgres/install.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/read-only.js';
+import { ownersOf } from '../../adapters/postgres/seals/subjects.js';
+import type { TableWatches } from '../../adapters/postgres/triggers/function.js';
+import { groupByTable } from '../../adapters/postgres/triggers/plan.js';
+import { gapInScan, gapsBesideTables } from '../../adapters/postgres/watch-proof.js';
+import { messageOf, SetupError } from '../../src/common/errors.js';
+import { parseKeyTemplate } from '../../src/common/key-template.js';
+import type { Config, Lookup } from '../../src/config/schema.js';
+import { QUERY_TIMEOUT_MS } from '../health.js';
+import { explainDependency, type TableExplanation } from './tables.js';
+
+export interface Explanation {
+  key: string;
+  watch: 'auto' | 'by hand';
+  /** Why its query is not valid or `install` would refuse it, with the remedy. */
+  refusal: string | null;
+  tables: TableExplanation[];
+  missingIndexes: MissingIndex[];
+  notes: string[];
+}
+
+type Details = Partial<Omit<Explanation, 'key' | 'watch'>>;
+
+export function explainLookups(config: Config): Promise<Explanation[]> {
+  return withSession(sessionUrl(requirePostgres(config)), 'explain', QUERY_TIMEOUT_MS, async (db) => {
+    const watched = await groupByTable(db, config.watch);
+    const owners = [...ownersOf(config.lookups).values()].map(({ lookup }) => lookup);
+    const explanations: Explanation[] = [];
+    for (const lookup of config.lookups) {
+      explanations.push(
+        owners.includes(lookup)
+          ? await explainLookup(db, lookup, config.cache.defaultTtl, watched)
+          : explanation(lookup, {
+              notes: ['an earlier lookup has the same pattern, so this one is never used'],
+            }),
+      );
+    }
+    return explanations;
+  });
+}
+
+/** A fault in the lookup is a `refusal`. Rejects only if PostgreSQL fails. */
+export async function explainLookup(
+  db: Session,
+  lookup: Lookup,
+  defaultTtl: number,
+  watched: TableWatches[] = [],
+): Promise<Explanation> {
+  const details = await inReadOnlyTransaction(db, () =>
+    lookup.watch ? explainAuto(db, lookup, defaultTtl) : explainByHand(db, lookup, defaultTtl, watched),
+  ).catch((error): Details => {
+    if (!(error instanceof SetupError) && !/^(22|42|0A|3F)/.test(sqlState(error))) throw error;
+    const message = messageOf(error).replace(`lookup ${lookup.key}: `, '');
+    return { refusal: message.includes('; ') ? message : `${message}; correct the lookup` };
+  });
+  return explanation(lookup, details);
+}
+
+function explanation({ key, watch }: Lookup, details: Details): Explanation {
+  return {
+    key,
+    watch: watch ?? 'by hand',
+    refusal: null,
+    tables: [],
+    missingIndexes: [],
+    notes: [],
+    ...details,
+  };
+}
+
+async function explainAuto(db: Session, lookup: Lookup, defaultTtl: number): Promise<Details> {
+  const { analysis, dependencies } = await planAutoLookup(db, lookup, defaultTtl);
+  const clock = 'it reads the clock, so an answer is cached only until its mcd_expires_at or its ttl';
+  return {
+    tables: dependencies.map((dependency) => explainDependency(lookup.key, dependency)),
+    missingIndexes: await findMissingIndexes(db, lookup.query, analysis, dependencies),
+    notes: [...viewNotes(analysis.views), ...(analysis.readsClock ? [clock] : [])],
+  };
+}
+
+async function explainByHand(
+  db: Session,
+  lookup: Lookup,
+  defaultTtl: number,
+  watched: TableWatches[],
+): Promise<Details> {
+  const analysis = await analyze(db, lookup.query);
+  const placeholders = parseKeyTemplate(lookup.key).names.length;
+  if (analysis.parameters > placeholders)
+    throw new SetupError(
+      `the query takes ${analysis.parameters} parameters, but the key has ${placeholders}`,
+    );
+  const tables = analysis.paths.map(({ scan }): TableExplanation => {
+    const gap = gapInScan(lookup, scan, watched);
+    return {
+      table: scan.relation.name,
+      columns: [...scan.columns].sort(),
+      clears: gap ? 'unproven' : 'key',
+      why: gap ?? 'a watch builds the key from each row that the query reads',
+      joins: [],
+    };
+  });
+  const gaps = gapsBesideTables(analysis);
+  const ttl = lookup.ttl ?? defaultTtl;
+  if (gaps.length > 0 || tables.some(({ clears }) => clears === 'unproven'))
+    gaps.push(`a value may stay stale ${ttl ? `for ${ttl} s` : 'for good'}; try "watch: auto" on the lookup`);
+  // To plan a query on a foreign table may take its server.
+  const isRemote = analysis.paths.some(({ scan }) => scan.relation.kind === 'f');
+  if (isRemote) gaps.push('it reads a foreign table, so its indexes were not checked');
+  return {
+    tables,
+    missingIndexes: isRemote ? [] : await findMissingIndexes(db, lookup.query, analysis, []),
+    notes: [...viewNotes(analysis.views), ...gaps],
+  };
+}
+
+const viewNotes = (views: string[]) => views.map((view) => `it reads through the view ${view}`);

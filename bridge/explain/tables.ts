@@ -1,0 +1,50 @@
+// Puts into words how a change to one table reaches a lookup's keys.
+import { anchorsAlong, type Path } from '../../adapters/postgres/analysis/paths.js';
+import type { ColumnTerm } from '../../adapters/postgres/analysis/scope.js';
+import type { Dependency } from '../../adapters/postgres/auto/dependencies.js';
+import { formatTerm } from '../../adapters/postgres/indexes/terms.js';
+import { parseKeyTemplate } from '../../src/common/key-template.js';
+
+/** One mention of a table in a lookup's query. */
+export interface TableExplanation {
+  table: string;
+  /** The columns that the query reads there. Null if a change to any column counts. */
+  columns: string[] | null;
+  /** What a change clears. `unproven` is for hand-written watches that may miss it. */
+  clears: 'key' | 'alike' | 'part' | 'prefixes' | 'lookup' | 'unproven';
+  why: string;
+  /** The joins that lead from a changed row to its keys, in that order. */
+  joins: string[];
+}
+
+const LIKENESS = { exact: '', case: ' in any case', number: ' however the number is written' };
+
+export function explainDependency(key: string, { table, columns, rule, path }: Dependency): TableExplanation {
+  const common = { table, columns: columns ?? null, joins: [] };
+  const { names } = parseKeyTemplate(key);
+  if (!path)
+    return { ...common, clears: 'lookup', why: '"reads" names it, so any row may matter to any key' };
+  if (names.length === 0) return { ...common, clears: 'lookup', why: 'the lookup has only one key' };
+  if (!rule) return { ...common, clears: 'lookup', why: 'no equality ties its rows to a part of the key' };
+  if (rule.prefixes)
+    return { ...common, clears: 'prefixes', why: 'a prefix that comes or goes changes the way down to it' };
+
+  const steps = stepsOf(path);
+  const anchors = anchorsAlong(path);
+  const given = anchors.map((anchor) => {
+    const source = steps.find((step) => step.anchors.includes(anchor))?.scan.relation.name;
+    return `${source}.${anchor.column.name} gives {${names[anchor.parameter]}}${LIKENESS[anchor.likeness]}`;
+  });
+  const unknown = names.filter((_, at) => !anchors.some(({ parameter }) => parameter === at));
+  return {
+    ...common,
+    clears: rule.namesValue ? 'key' : unknown.length > 0 ? 'part' : 'alike',
+    why: [...given, ...unknown.map((name) => `nothing gives {${name}}`)].join(', '),
+    joins: steps.flatMap(({ via }) =>
+      via ? via.joins.map(({ own, other }) => `${qualified(own)} = ${qualified(other)}`).join(' and ') : [],
+    ),
+  };
+}
+
+const stepsOf = (path: Path): Path[] => [path, ...(path.via ? stepsOf(path.via.path) : [])];
+const qualified = (term: ColumnTerm) => formatTerm(term, `${term.scan.relation.name}.${term.column.name}`);
