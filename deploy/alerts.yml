@@ -54,6 +54,13 @@ groups:
         annotations:
           summary: Only {{ $value | humanizePercentage }} of reads find a value.
 
+      - alert: McdbridgeLookupOftenRetired
+        expr: sum by (lookup) (increase(mcdbridge_lookup_retirements_total[15m])) > 100
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: Changes keep clearing all of {{ $labels.lookup }}. "mcdbridge explain" says why.
+
       - alert: McdbridgeReloadFailed
         expr: increase(mcdbridge_reloads_total{outcome="failed"}[10m]) > 0
         labels: { severity: warning }

@@ -118,7 +118,13 @@ export class Daemon implements Services, Observed {
     let invalidator = keep
       ? previous
       : postgres &&
-        (await Invalidator.prepare({ ...config, postgres, log, onDelivered: this.metrics.onDelivered }));
+        (await Invalidator.prepare({
+          ...config,
+          postgres,
+          log,
+          onDelivered: this.metrics.onDelivered,
+          onRetired: this.metrics.lookups.onRetired(config.lookups),
+        }));
     // That has checked the set-up. With no servers there is no placement to record, and the outbox waits.
     if (awaitsList(cache)) invalidator = await invalidator?.stop().then(ignore);
     this.#invalidator ??= invalidator;
@@ -143,7 +149,10 @@ export class Daemon implements Services, Observed {
     if (retired !== services) {
       retired.lookups?.trust.stop();
       if (!placeAlike(cache, retired.client.config)) await retired.lookups?.trust.removeNotes();
-      setTimeout(() => retired.close(), 2 * limits.actionTimeoutMs).unref();
+      setTimeout(() => {
+        this.metrics.lookups.release(retired.lookups);
+        void retired.close();
+      }, 2 * limits.actionTimeoutMs).unref();
     }
     const retiring = [...(keep ? [] : [previous]), ...this.#watchers];
     this.config = config;
@@ -175,6 +184,7 @@ export class Daemon implements Services, Observed {
 
   #openServices(config: Config): OpenServices {
     const services = new OpenServices(config, this.#log);
+    this.metrics.lookups.follow(services.lookups);
     services.client.on('down', (server, error) =>
       this.#log.error({ server, error: error.reason }, 'a memcached is down'),
     );

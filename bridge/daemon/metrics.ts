@@ -4,6 +4,7 @@ import type { OutboxStatus } from '../../adapters/postgres/status.js';
 import type { ServerMetrics } from '../../src/client/connection/counters.js';
 import type { Doubt } from '../../src/trust/audit.js';
 import type { Page } from './http.js';
+import { LookupMetrics } from './lookup-metrics.js';
 
 const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 3, 10, 60];
 
@@ -42,6 +43,10 @@ export class Metrics {
     [],
   );
   readonly #reloads = this.#counter('reloads_total', 'Attempts to reload the config', ['outcome']);
+  readonly lookups = new LookupMetrics(
+    this.#counter('lookup_reads_total', 'Reads through a lookup', ['lookup', 'outcome']),
+    this.#counter('lookup_retirements_total', "Changes that cleared all of a lookup's values", ['lookup']),
+  );
 
   constructor() {
     collectDefaultMetrics({ register: this.#events });
@@ -66,6 +71,7 @@ export class Metrics {
   };
 
   async page(snapshot: Snapshot): Promise<Page> {
+    this.lookups.collect();
     const registry = Registry.merge([this.#events, stateOf(snapshot)]);
     return { status: 200, type: registry.contentType, body: await registry.metrics() };
   }

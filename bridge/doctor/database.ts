@@ -1,18 +1,15 @@
 // The checks of PostgreSQL, ending with a real invalidation.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { analyze } from '../../adapters/postgres/analysis/analyze.js';
 import { queryRow, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { install, type PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { pendingMigrations } from '../../adapters/postgres/migrations.js';
 import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
 import { readStatus } from '../../adapters/postgres/status.js';
-import { groupByTable } from '../../adapters/postgres/triggers/plan.js';
-import { gapsInWatches } from '../../adapters/postgres/watch-proof.js';
 import type { Client } from '../../src/client/client.js';
-import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
 import type { Findings } from './findings.js';
+import { checkLookups } from './lookups.js';
 import { probeKeys } from './network.js';
 
 const INSTALL = 'run "mcdbridge install"';
@@ -33,13 +30,14 @@ export async function checkDatabase(findings: Findings, parts: Parts): Promise<v
     withSession(url, 'doctor', QUERY_TIMEOUT_MS + parts.postgres.linkTimeoutMs, async (db) => {
       const ownSession = await findings.attempt('pooler', undefined, () => requireOwnBackend(db, url));
       if (ownSession) findings.ok('PostgreSQL', 'gives a session of its own');
-      await findings.attempt('schema', 'correct "watch"', async () => {
+      await findings.attempt('schema', 'correct "watch", or the lookup that is named', async () => {
         const steps = await install(parts.config, { dryRun: true });
         for (const { reason, optional } of steps)
           findings[optional ? 'warning' : 'problem']('schema', reason, INSTALL);
         if (steps.length === 0) findings.ok('schema', 'mcd and its triggers match the config');
       });
-      if (await lookupsCanConnect(findings, parts.postgres)) await checkLookups(findings, db, parts);
+      if (await lookupsCanConnect(findings, parts.postgres))
+        await checkLookups(findings, db, parts.config, parts.source);
       if (!ownSession || (await pendingMigrations(db)).length > 0) return;
       if (parts.postgres.linkPassword) await checkLink(findings, db, parts);
       await checkBacklog(findings, db);
@@ -55,32 +53,6 @@ async function lookupsCanConnect(findings: Findings, { url, directUrl }: Postgre
   return findings.attempt('lookups', connectionRemedy('url'), () =>
     withSession(url, 'doctor', QUERY_TIMEOUT_MS, (db) => db.query('select')),
   );
-}
-
-async function checkLookups(findings: Findings, db: Session, { config, source }: Parts): Promise<void> {
-  const watched = await groupByTable(db, config.watch).catch(() => []);
-  // With each placeholder as one odd character, a watch fits a lookup if the lookup would own its keys.
-  const watchedKeys = config.watch.flatMap(({ keys }) =>
-    keys.map((key) => parseKeyTemplate(key).literals.join('\x01')),
-  );
-  for (const lookup of config.lookups) {
-    const { key, query, ttl = config.cache.defaultTtl } = lookup;
-    const part = `lookup ${key}`;
-    const pattern = parseKeyTemplate(key);
-    await findings.attempt(part, 'correct its query', async () => {
-      const { parameters } = await source.check(query);
-      if (parameters > pattern.names.length)
-        throw new Error(`the query takes ${parameters} parameters, but the key has ${pattern.names.length}`);
-      if (!watchedKeys.some((watchedKey) => matchKey(pattern, watchedKey)))
-        return findings.problem(part, 'no watch clears its keys', `add a watch with keys: ["${key}"]`);
-      await db.query('begin read only');
-      const analysis = await analyze(db, query).finally(() => db.query('rollback'));
-      const gaps = gapsInWatches(lookup, analysis, watched);
-      if (gaps.length === 0) return findings.ok(part, 'its query is valid, and a watch clears its keys');
-      const message = `a value may stay stale ${ttl ? `for ${ttl} s` : 'for good'}: ${gaps.join('; ')}`;
-      findings[ttl ? 'warning' : 'problem'](part, message, 'watch that too, or rely on a ttl');
-    });
-  }
 }
 
 async function checkLink(findings: Findings, db: Session, { client, reachable }: Parts): Promise<void> {

@@ -1,7 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { routerOf } from '../../src/client/router.js';
+import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
+import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
+import type { Item } from './items.js';
 
 const AT_ONCE = 8;
 /** Far longer than a healthy delivery takes. */
@@ -10,38 +14,64 @@ const SETTLE_MS = 1000;
 export interface Comparison {
   /** Keys that had a value, or a cached "no row". */
   compared: number;
-  stale: string[];
+  stale: Item[];
+  /** Values with `watch: auto` that were not compared, because readers pass them over. */
+  passedOver: number;
 }
+
+type Verdict = 'agrees' | 'differs' | 'not cached' | 'passed over';
 
 /** A value that differs may only be waiting for its invalidation. It is stale if it is still there a moment later. */
 export async function compareKeys(
   lookups: Lookups,
-  keys: string[],
+  items: Item[],
   onProgress: () => void,
 ): Promise<Comparison> {
-  const suspects: [key: string, cas: bigint][] = [];
-  let compared = 0;
-  await inParallel(keys, async (key) => {
-    const item = await readItem(lookups, key);
-    const match = lookups.match(key);
-    if (match && item && item.flags !== LEASE_FLAGS) {
-      const { value, cacheable } = await lookups.source.query(match.lookup.query, match.parameters);
-      const agrees =
-        value === undefined
-          ? item.flags === ABSENT_FLAGS
-          : item.flags !== ABSENT_FLAGS && item.value.equals(Buffer.from(value));
-      compared++;
-      if (!agrees || !cacheable) suspects.push([key, item.cas]);
+  const suspects: [item: Item, cas: bigint][] = [];
+  const counts: Record<Verdict, number> = { agrees: 0, differs: 0, 'not cached': 0, 'passed over': 0 };
+  await inParallel(items, async (item) => {
+    const stored = await readItem(lookups, item.name);
+    if (stored && stored.flags !== LEASE_FLAGS) {
+      const verdict = await (item.lookup.watch
+        ? compareAuto(lookups, item)
+        : comparePlain(lookups, item, stored));
+      counts[verdict]++;
+      if (verdict === 'differs') suspects.push([item, stored.cas]);
     }
     onProgress();
   });
 
-  const stale: string[] = [];
+  const stale: Item[] = [];
   if (suspects.length > 0) await sleep(SETTLE_MS);
-  await inParallel(suspects, async ([key, cas]) => {
-    if ((await readItem(lookups, key))?.cas === cas) stale.push(key);
+  await inParallel(suspects, async ([item, cas]) => {
+    // Deleting a token clears a value and leaves its item in place.
+    if (item.lookup.watch && (await compareAuto(lookups, item)) !== 'differs') return;
+    if ((await readItem(lookups, item.name))?.cas === cas) stale.push(item);
   });
-  return { compared, stale: stale.sort() };
+  return { compared: counts.agrees + counts.differs, stale, passedOver: counts['passed over'] };
+}
+
+async function comparePlain(
+  { source }: Lookups,
+  { lookup, parameters }: Item,
+  stored: { flags: number; value: Buffer },
+): Promise<Verdict> {
+  const { value, cacheable } = await source.query(lookup.query, parameters);
+  const agrees =
+    value === undefined
+      ? stored.flags === ABSENT_FLAGS
+      : stored.flags !== ABSENT_FLAGS && stored.value.equals(Buffer.from(value));
+  return agrees && cacheable ? 'agrees' : 'differs';
+}
+
+/** A value behind old tokens is never served, so it is not cached. A prefix must also be right about longer ones. */
+async function compareAuto(lookups: Lookups, { lookup, parameters }: Item): Promise<Verdict> {
+  const reader = lookups.readerOf(lookup);
+  const found = reader instanceof AutoLookup ? await reader.inspect(parameters) : undefined;
+  if (!found || found.cached === FAILED) return 'passed over';
+  if (!found.cached) return 'not cached';
+  const { value, hasLonger } = await found.load();
+  return isDeepStrictEqual(found.cached, { value, hasLonger }) ? 'agrees' : 'differs';
 }
 
 function readItem({ client }: Lookups, key: string) {

@@ -5,37 +5,38 @@ import { type Router, routerOf } from '../../src/client/router.js';
 import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
+import { autoWatches } from './auto-watches.js';
+import { type Item, itemMatcher } from './items.js';
 
 export const MAX_KEYS = 10_000_000;
 const TABLE_SCAN_TIMEOUT_MS = 60_000;
 
 export interface FoundKeys {
-  keys: string[];
+  items: Item[];
   /** Servers that would not list their keys. On those, only keys that a watched row builds are found. */
   unlisted: string[];
   /** Cached keys that look hashed and that no watched row builds, so that there is no telling whose they are. */
   unidentified: number;
+  /** Lookups with `watch: auto` whose keys no row builds, so that none was found on those servers. */
+  unchecked: string[];
   /** Of the servers that were left out. */
   failures: MemcachedError[];
 }
 
 /** The keys that lookups own and that may be cached: all, or an even sample of `sampleSize`. */
-export async function findKeys(
-  { postgres, watch }: Config,
-  lookups: Lookups,
-  sampleSize?: number,
-): Promise<FoundKeys> {
+export async function findKeys(config: Config, lookups: Lookups, sampleSize?: number): Promise<FoundKeys> {
   const router = routerOf(lookups.client);
-  const keys: string[] = [];
+  const match = itemMatcher(lookups, config.lookups);
+  const names: string[] = [];
   let seen = 0;
   function consider(given: string | Buffer): void {
-    const key = lookups.match(given)?.key;
-    if (key === undefined) return;
+    const name = match(given)?.name;
+    if (name === undefined) return;
     if (sampleSize === undefined && seen === MAX_KEYS)
       throw new SetupError(`there are over ${MAX_KEYS} keys; use --sample`);
     // Reservoir sampling: each key seen so far is equally likely to be kept.
-    const place = seen++ < (sampleSize ?? MAX_KEYS) ? keys.length : Math.floor(Math.random() * seen);
-    if (place < (sampleSize ?? MAX_KEYS)) keys[place] = key;
+    const place = seen++ < (sampleSize ?? MAX_KEYS) ? names.length : Math.floor(Math.random() * seen);
+    if (place < (sampleSize ?? MAX_KEYS)) names[place] = name;
   }
 
   const unlisted: string[] = [];
@@ -55,15 +56,19 @@ export async function findKeys(
   }
 
   // A hashed key cannot be read back from the server either, but it can still be built from its row.
-  if (postgres && (hashed.size > 0 || unlisted.length > 0)) {
-    await withSession(sessionUrl(postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, (db) =>
-      forEachWatchedKey(db, watch, (key) => {
+  let unchecked: string[] = [];
+  if (config.postgres && (hashed.size > 0 || unlisted.length > 0)) {
+    await withSession(sessionUrl(config.postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, async (db) => {
+      const { watches, unbuilt } = await autoWatches(db, config);
+      if (unlisted.length > 0) unchecked = unbuilt;
+      await forEachWatchedKey(db, [...config.watch, ...watches], (key) => {
         const located = tryLocating(router, key);
         if (located && (hashed.delete(located.key) || unlisted.includes(located.server.name))) consider(key);
-      }),
-    );
+      });
+    });
   }
-  return { keys: [...new Set(keys)], unlisted, unidentified: hashed.size, failures };
+  const items = [...new Set(names)].flatMap((name) => match(name) ?? []);
+  return { items, unlisted, unidentified: hashed.size, unchecked, failures };
 }
 
 /** Undefined for a key that `longKeys: reject` keeps out of the cache. */

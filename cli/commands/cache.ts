@@ -3,10 +3,12 @@
 import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
+import { readCachedValue } from '../../bridge/cached-value.js';
 import { PartialFailure } from '../../src/client/commands/many.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
 import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
+import { valueNamesOf } from '../../src/lookups/auto/auto-lookup.js';
 import { deleteValue, readValue } from '../../src/lookups/services.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
@@ -20,7 +22,7 @@ export function addCacheCommands(program: Command): void {
     .option('--cached', 'do not run its lookup on a miss')
     .action((key: string, { cached }: { cached?: boolean }, command: Command) =>
       withServices(command, async (services) => {
-        const value = await readValue(cached ? { client: services.client } : services, key);
+        const value = await (cached ? readCachedValue : readValue)(services, key);
         const shown = !value
           ? { value: null }
           : isUtf8(value)
@@ -102,23 +104,34 @@ export function addCacheCommands(program: Command): void {
     .argument('<key>')
     .action((key: string, _options: object, command: Command) =>
       withServices(command, async ({ client, lookups }, config) => {
-        const located = routerOf(client).locate(key);
-        const sent = Buffer.from(located.key, 'latin1').toString();
-        const server = located.server.name;
+        const match = lookups?.match(key);
+        const place = (name: string) => {
+          const located = routerOf(client).locate(name);
+          return { sent: Buffer.from(located.key, 'latin1').toString(), server: located.server.name };
+        };
+        const items = (match?.lookup.watch ? valueNamesOf(match.lookup, match.parameters) : [key]).map(place);
+        const { sent, server } = items.at(-1) ?? place(key);
         const watches = config.watch.flatMap(({ table, keys }) =>
           keys
             .filter((template) => matchKey(parseKeyTemplate(template), key))
             .map((template) => ({ table, key: template })),
         );
-        const match = lookups?.match(key);
         const lookup = match ? { ...match.lookup, parameters: match.parameters } : null;
+        const covering = [
+          ...(lookup?.watch ? ['auto (see "mcdbridge explain")'] : []),
+          ...watches.map((watch) => `${watch.key} on ${watch.table}`),
+        ];
         const text = columns([
           ['sent as', sent],
           ['server', server],
-          ['watch', watches.map((watch) => `${watch.key} on ${watch.table}`).join(', ') || 'none'],
+          ...items
+            .slice(0, -1)
+            .reverse()
+            .map((item) => ['or under', `${item.sent}  on ${item.server}`]),
+          ['watch', covering.join(', ') || 'none'],
           ['lookup', lookup ? `${lookup.query.trim()}  with ${JSON.stringify(lookup.parameters)}` : 'none'],
         ]);
-        report(command, { key, sent, server, watches, lookup }, text);
+        report(command, { key, sent, server, items, watches, lookup }, text);
       }),
     );
 }

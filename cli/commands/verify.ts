@@ -28,18 +28,19 @@ export function addVerifyCommand(program: Command): void {
       withServices(command, async ({ client, lookups }, config) => {
         if (!lookups || config.lookups.length === 0)
           throw new SetupError('the config has no lookups to verify');
-        const { keys, unlisted, unidentified, failures } = await findKeys(
+        const { items, unlisted, unidentified, unchecked, failures } = await findKeys(
           config,
           lookups,
           all ? undefined : sample,
         );
         reportFailures(failures);
-        const { compared, stale } = await compareKeys(
+        const { compared, passedOver, ...found } = await compareKeys(
           lookups,
-          keys,
-          progress || process.stderr.isTTY ? progressBar(keys.length) : () => {},
+          items,
+          progress || process.stderr.isTTY ? progressBar(items.length) : () => {},
         );
-        if (repair) await client.deleteMany(stale);
+        if (repair) await client.deleteMany(found.stale.map(({ name }) => name));
+        const stale = found.stale.map(({ key }) => key).sort();
 
         const agree = compared - stale.length;
         const share = compared === 0 ? null : agree / compared;
@@ -51,12 +52,16 @@ export function addVerifyCommand(program: Command): void {
           ...unlisted.map(
             (server) => `${server} does not list its keys, so keys there without a row were not looked at`,
           ),
+          ...unchecked.map((key) => `no row builds the keys of ${key}, so none of them was looked at there`),
+          ...(passedOver > 0
+            ? [`${passedOver} values are passed over, and were not looked at; "mcdbridge status" says why`]
+            : []),
           ...(unidentified > 0
             ? [`${unidentified} hashed keys match no watched row, and were not looked at`]
             : []),
           // Rounded down, so that only a perfect cache shows 100%.
           share === null
-            ? 'no lookup values are cached'
+            ? `no lookup values ${passedOver + unchecked.length > 0 ? 'were compared' : 'are cached'}`
             : `${agree} of ${compared} cached values agree with their rows (${Math.floor(share * 10_000) / 100}%)`,
           ...(stale.length > 0 ? [repair ? `deleted ${stale.length}` : '--repair deletes the others'] : []),
         ];
@@ -68,6 +73,8 @@ export function addVerifyCommand(program: Command): void {
           repaired: repair ? stale.length : 0,
           unlisted,
           unidentified,
+          unchecked,
+          passedOver,
           unreachable: failures.map(({ server }) => server),
         };
         report(command, data, lines.join('\n'), stale.length === 0 || repair === true);

@@ -1,0 +1,30 @@
+// For values that no server lists: how to build their names from rows, where the lookup has `watch: auto`.
+import pg from 'pg';
+import { planAutoLookups } from '../../adapters/postgres/auto/plan-lookup.js';
+import type { Session } from '../../adapters/postgres/connect.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/read-only.js';
+import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
+import type { Config, Watch } from '../../src/config/schema.js';
+import { valueName } from '../../src/lookups/auto/stored-names.js';
+
+/** `unbuilt` has the lookups whose keys no table's own columns spell. */
+export async function autoWatches(
+  db: Session,
+  config: Config,
+): Promise<{ watches: Watch[]; unbuilt: string[] }> {
+  const watches: Watch[] = [];
+  const unbuilt: string[] = [];
+  for (const { lookup, dependencies } of await inReadOnlyTransaction(db, () => planAutoLookups(db, config))) {
+    const direct = dependencies.find(
+      ({ rule, sources }) => rule?.namesValue && !rule.query && !/[{}]/.test(sources.join()),
+    );
+    if (!direct) {
+      unbuilt.push(lookup.key);
+      continue;
+    }
+    const literals = parseKeyTemplate(lookup.key).literals.map((text) => text.replace(/[{}]/g, '$&$&'));
+    const columns = direct.sources.map((name) => `{${pg.escapeIdentifier(name)}}`);
+    watches.push({ table: direct.table, keys: [valueName(fillKey({ literals, names: [] }, columns))] });
+  }
+  return { watches, unbuilt };
+}

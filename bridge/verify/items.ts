@@ -1,0 +1,39 @@
+// Whose value an item in memcached is.
+import { isUtf8 } from 'node:buffer';
+import { OWN_KEYS } from '../../src/client/placement/keys.js';
+import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
+import type { Lookup } from '../../src/config/schema.js';
+import { valueName } from '../../src/lookups/auto/stored-names.js';
+import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
+
+const VALUE_START = valueName('');
+
+export interface Item extends LookupMatch {
+  /** What it is stored under, which with `watch: auto` is not its key. */
+  name: string;
+}
+
+/** Makes a function that gives undefined for an item that holds no lookup's value. */
+export function itemMatcher(
+  lookups: Lookups,
+  written: Lookup[],
+): (given: string | Buffer) => Item | undefined {
+  const automatic = written
+    .filter(({ watch }) => watch === 'auto')
+    .map((lookup) => ({ lookup, pattern: parseKeyTemplate(lookup.key) }));
+  return (given) => {
+    const name = given.toString();
+    if (!name.startsWith(OWN_KEYS)) {
+      const match = lookups.match(given);
+      return match && !match.lookup.watch ? { ...match, name } : undefined;
+    }
+    if (!name.startsWith(VALUE_START) || !isUtf8(Buffer.from(given))) return undefined;
+    // A prefix's entry is its lookup's even if a hand-written lookup owns the key that it is named after.
+    const key = name.slice(VALUE_START.length);
+    for (const { lookup, pattern } of automatic) {
+      const parameters = matchKey(pattern, key);
+      if (parameters) return { name, key, lookup, parameters };
+    }
+    return undefined;
+  };
+}
