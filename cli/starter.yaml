@@ -8,19 +8,25 @@ cache:
   # import: /etc/asterisk/memcached.conf   # or take them from another tool's file, and drop the line above
   # namespace: "pbx:"                      # put before every key
   # defaultTtl: 0                          # seconds; 0 never expires
-# To keep the cache true to a table, fill in these three sections and run "mcdbridge install".
+# To keep the cache true to your tables, fill in these two sections. "mcdbridge explain" shows what each
+# query depends on, and "mcdbridge install" makes the triggers.
 
 # postgres:
 #   url: ${DATABASE_URL}
 
-# watch:
-#   - table: public.routes
-#     keys: ["did:{did}"]                  # {column}; a change clears the old and the new key
-
 # lookups:
-#   - key: "did:{did}"
+#   - key: "did:{did}"                     # placeholders bind to $1, $2 and so on
 #     query: select target from routes where did = $1
-#     ttl: 300
+#     watch: auto                          # works out the triggers from the query, joins included
+#   - key: "rate:{number}"
+#     query: select cents from rates where prefix = $1
+#     longestPrefix: rates.prefix          # answers for the longest prefix of the number
+#     watch: auto
+
+# Only for keys that other programs cache for themselves.
+# watch:
+#   - table: public.users
+#     keys: ["user:{id}"]                  # {column}; a change clears the old and the new key
 
 # Only what is named starts. A bare port binds loopback.
 listen:

@@ -6,16 +6,9 @@ import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { changeUrl } from '../rig/postgres.js';
 import { freePort, tempFolder, until } from '../rig/process.js';
 import { fakeServer } from '../rig/proxy.js';
+import { commandsFor } from '../support/commands.js';
 import { bridge, closing, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
 import { linked } from '../support/linked.js';
-
-function commandsFor(config) {
-  const file = writeConfig(config);
-  const run = (...args) => mcdbridge([...args, '-c', file]);
-  const json = async (...args) =>
-    run(...args, '--json').then(({ code, stdout }) => ({ exit: code, ...JSON.parse(stdout) }));
-  return { run, json };
-}
 
 async function withRoutes(options = {}) {
   const rig = await bridge({ servers: 2, lookups: LOOKUP_ROUTES, ...options });
@@ -43,7 +36,7 @@ test('init writes a config that check accepts, also with its comments switched o
   });
   expect(JSON.parse(stdout)).toMatchObject({
     postgres: { url: 'postgres://u:***@h/d' },
-    lookups: [{ ttl: 300 }],
+    lookups: [{ watch: 'auto' }, { longestPrefix: 'rates.prefix' }],
     listen: { agi: '4573' },
   });
 });
