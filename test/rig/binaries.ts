@@ -85,22 +85,31 @@ export interface Binary {
   root: string;
 }
 
+function fetchDebian(name: string, packages: string[]) {
+  console.error(`Fetching a private copy of ${name} into .tools/`);
+  try {
+    unpackDebian(packages);
+  } catch (error) {
+    throw cannotGet(name, packages, error);
+  }
+}
+
 export function debianBinary(name: string, packages = [name]): Binary {
   const installed = onPath(name);
   if (installed) return { path: installed, env: {}, root: '/' };
   const unpacked = () => find(name, [join(UNPACKED, 'usr/bin'), join(UNPACKED, 'usr/sbin')]);
-  if (!unpacked()) {
-    console.error(`Fetching a private copy of ${name} into .tools/`);
-    try {
-      unpackDebian(packages);
-    } catch (error) {
-      throw cannotGet(name, packages, error);
-    }
-  }
+  if (!unpacked()) fetchDebian(name, packages);
   const libraries = ['usr/lib', 'lib'].flatMap((lib) =>
     list(join(UNPACKED, lib)).map((arch) => join(UNPACKED, lib, arch)),
   );
   return { path: unpacked() as string, env: { LD_LIBRARY_PATH: libraries.join(':') }, root: UNPACKED };
+}
+
+/** A file or folder of a Debian package, by its path from the root. */
+export function debianFile(path: string, packageName: string): string {
+  const found = () => find(path, ['/', UNPACKED]);
+  if (!found()) fetchDebian(packageName, [packageName]);
+  return found() as string;
 }
 
 /** The version that a vitest project asks for, through its environment. */

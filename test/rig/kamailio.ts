@@ -3,10 +3,13 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { debianBinary } from './binaries.js';
+import { debianBinary, debianFile } from './binaries.js';
 import { freePort, Process, tempFolder } from './process.js';
 
 export const kamailioBinary = () => debianBinary('kamailio', ['kamailio', 'kamailio-memcached-modules']);
+
+/** The folder with the SQL that makes Kamailio's own tables. */
+export const kamailioSchemas = () => debianFile('usr/share/kamailio/postgres', 'kamailio-postgres-modules');
 
 /** Runs a script that is written for SIP on port 5060 and a memcached on 11212, on other ports. */
 export async function startKamailio(script: string, memcachedPort: number) {
