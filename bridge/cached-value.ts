@@ -1,7 +1,6 @@
 import type { Key } from '../src/client/placement/keys.js';
-import { AutoLookup } from '../src/lookups/auto/auto-lookup.js';
-import { MAX_PREFIX_LENGTH, walk } from '../src/lookups/auto/longest-prefix.js';
-import { prefixesOf } from '../src/lookups/auto/stored-names.js';
+import { AutoLookup, waysDown } from '../src/lookups/auto/auto-lookup.js';
+import { walk } from '../src/lookups/auto/longest-prefix.js';
 import { readValue, type Services } from '../src/lookups/services.js';
 
 /** What memcached holds for a key, wherever its lookup keeps it. Runs no lookup's query, and stores nothing. */
@@ -10,11 +9,7 @@ export async function readCachedValue({ client, lookups }: Services, key: Key): 
   const reader = match && lookups?.readerOf(match.lookup);
   if (!match || !(reader instanceof AutoLookup)) return readValue({ client }, key);
   const { lookup, parameters } = match;
-  const each = lookup.longestPrefix
-    ? prefixesOf(parameters.at(-1) ?? '')
-        .slice(0, MAX_PREFIX_LENGTH + 1)
-        .map((prefix) => parameters.with(-1, prefix))
-    : [parameters];
+  const each = lookup.longestPrefix ? waysDown(parameters) : [parameters];
   const found = walk(await Promise.all(each.map(async (one) => (await reader.inspect(one))?.cached)));
   return typeof found === 'number' ? undefined : found.value;
 }

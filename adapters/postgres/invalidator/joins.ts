@@ -8,6 +8,7 @@ import { CANONICAL_STYLE } from '../key-style.js';
 const BUDGET_MS = 500;
 /** A rule that has failed or been too slow is not tried again for this long. */
 const REST_MS = 5000;
+const TOO_SLOW = '57014';
 const LOCK_NOT_FREE = '55P03';
 
 // Row security would hide links, so it makes the query fail instead.
@@ -63,7 +64,8 @@ export class Joins {
       return found.map(({ texts }) => texts).filter((texts) => texts.every((text) => text !== null));
     } catch (error) {
       if (sqlState(error) !== LOCK_NOT_FREE) this.#restingUntil.set(rule, performance.now() + REST_MS);
-      this.#giveUp(error, { lookup: rule.pattern, remedy: 'see "mcdbridge explain" for a missing index' });
+      const remedy = sqlState(error) === TOO_SLOW ? 'see "mcdbridge explain" for a missing index' : undefined;
+      this.#giveUp(error, { lookup: rule.pattern, remedy });
       return undefined;
     }
   }

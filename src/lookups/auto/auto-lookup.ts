@@ -100,7 +100,7 @@ export class AutoLookup {
 }
 
 /** The parameters with each prefix of the last in its place, shortest first. */
-function waysDown(parameters: string[], longest = MAX_PREFIX_LENGTH): string[][] {
+export function waysDown(parameters: string[], longest = MAX_PREFIX_LENGTH): string[][] {
   const others = parameters.slice(0, -1);
   const prefixes = prefixesOf(parameters.at(-1) ?? '', longest);
   return prefixes.map((prefix) => [...others, prefix]);
