@@ -11,6 +11,7 @@ import { addRunCommand } from './commands/run.js';
 import { addStatusCommand } from './commands/status.js';
 import { addSweepCommand } from './commands/sweep.js';
 import { addVerifyCommand } from './commands/verify.js';
+import { addWaitCommand } from './commands/wait.js';
 import { DEFAULT_CONFIG, type GlobalOptions } from './globals.js';
 import { Exit } from './output.js';
 
@@ -38,6 +39,7 @@ addStatusCommand(program);
 addDoctorCommand(program);
 addVerifyCommand(program);
 addSweepCommand(program);
+addWaitCommand(program);
 addCacheCommands(program);
 
 // Whoever reads our output may stop early, as `head` does.

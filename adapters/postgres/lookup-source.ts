@@ -3,15 +3,17 @@ import pg from 'pg';
 import { within } from '../../src/common/deadline.js';
 import { ignore } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
-import type { LookupSource, QueryResult } from '../../src/lookups/load.js';
+import type { Deliveries, LookupSource, QueryResult } from '../../src/lookups/load.js';
 import type { Audit, Reader } from '../../src/trust/audit.js';
 import { audit } from './audit.js';
 import { isOutage, type Queryable, sqlState } from './connect.js';
+import { PostgresDeliveries } from './deliveries.js';
 import { PLAIN_TYPES, SET_CANONICAL_STYLE } from './key-style.js';
 import { openPool, type Pool } from './pool.js';
 import { recordRefusedFlush } from './refused-flush.js';
 import { asSubquery, EXPIRES_AT } from './subquery.js';
 
+const DELIVERIES_CONNECTIONS = 4;
 const MAX_WAITING = 5000;
 const AUDIT_TIMEOUT_MS = 1500;
 /** memcached's default item size. */
@@ -33,13 +35,14 @@ interface Plan {
 /** Runs lookups' queries: read-only, on a bounded pool, with no session state, so a transaction pooler is fine. */
 export class PostgresLookupSource implements LookupSource {
   readonly timeoutMs: number;
+  readonly deliveries: Deliveries;
   closed = false;
   readonly #pool: Pool;
   /** One connection more, so that an audit never waits behind queries. */
   readonly #auditPool: Pool;
-  readonly #bookkeeping: Queryable = {
-    query: async (text, values) => (await this.#auditPool.query(text, values)).rows,
-  };
+  /** For the questions of strict reads and of those who wait, which are quick, and must not queue behind misses. */
+  readonly #deliveriesPool: Pool;
+  readonly #bookkeeping: Queryable;
   #samePartitions = 'true';
   readonly #plans = new Map<string, Plan>();
 
@@ -47,6 +50,9 @@ export class PostgresLookupSource implements LookupSource {
     this.timeoutMs = lookupTimeoutMs;
     this.#pool = openPool(url, 'lookups', lookupConnections, lookupTimeoutMs);
     this.#auditPool = openPool(url, 'audit', 1, AUDIT_TIMEOUT_MS);
+    this.#deliveriesPool = openPool(url, 'deliveries', DELIVERIES_CONNECTIONS, lookupTimeoutMs);
+    this.#bookkeeping = queryable(this.#auditPool);
+    this.deliveries = new PostgresDeliveries(queryable(this.#deliveriesPool));
   }
 
   query(sql: string, parameters: string[]): Promise<QueryResult> {
@@ -81,13 +87,22 @@ export class PostgresLookupSource implements LookupSource {
     return result;
   }
 
+  /** True once all that was committed before the call has been delivered, and false if that takes longer than `timeoutMs`. */
+  settled(timeoutMs = 5000): Promise<boolean> {
+    return this.deliveries.settled(timeoutMs);
+  }
+
   recordRefusedFlush(server: string): Promise<boolean> {
     return recordRefusedFlush(this.#bookkeeping, server);
   }
 
   async close(): Promise<void> {
     this.closed = true;
-    await within(2 * this.timeoutMs, Promise.all([this.#pool.end(), this.#auditPool.end()]), ignore);
+    await within(
+      2 * this.timeoutMs,
+      Promise.all([this.#pool.end(), this.#auditPool.end(), this.#deliveriesPool.end()]),
+      ignore,
+    );
   }
 
   async #inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {
@@ -146,6 +161,10 @@ export class PostgresLookupSource implements LookupSource {
       cacheable: trusted === true && normalized.every((text, at) => text === parameters[at]),
     };
   }
+}
+
+function queryable(pool: Pool): Queryable {
+  return { query: async (text, values) => (await pool.query(text, values)).rows };
 }
 
 /** Undefined if a parameter is no value of its type at all, like `abc` for an integer. */

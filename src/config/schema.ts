@@ -66,6 +66,9 @@ const lookup = section({
   ttl: seconds().optional().describe('Defaults to cache.defaultTtl'),
   absentTtl: seconds().optional().describe('How long "no row" is cached; defaults to ttl'),
   watch: choice(['auto']).optional().describe('auto has install work out the triggers from the query'),
+  consistency: choice(['eventual', 'strict'])
+    .optional()
+    .describe('strict never gives a value from before a commit; defaults to eventual'),
   longestPrefix: z
     .string()
     .regex(/^.+\..+$/s, { error: 'expected table.column, such as rates.prefix' })

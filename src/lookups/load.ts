@@ -3,6 +3,7 @@ import { toExpiry } from '../client/commands/expiry.js';
 import { messageOf } from '../common/errors.js';
 import type { Lookup } from '../config/schema.js';
 import type { Auditor } from '../trust/audit.js';
+import type { PendingWork } from './strict.js';
 
 /** memcached ends an item up to a second early, never late, if its clock ticks on time. This is for when it does not. */
 const CLOCK_SLACK_SECONDS = 0.1;
@@ -16,9 +17,29 @@ export interface QueryResult {
   expiresIn?: number;
 }
 
+/** What one database session has queued, and the request that has to come after it. */
+export interface OwnWork {
+  lastId: string;
+  keys: Buffer[];
+  /** Those whose parked work is worth waiting for. */
+  servers: string[];
+  timeoutMs: number;
+}
+
+/** What the database knows of the work on its way to memcached. Each rejects if it does not answer. */
+export interface Deliveries {
+  pendingWork(): Promise<PendingWork>;
+  /** True once all that was committed before the call has been delivered, and false after `timeoutMs`. */
+  settled(timeoutMs: number): Promise<boolean>;
+  /** Resolves once the work on the keys is delivered, and tells whether all the rest is too. */
+  awaitOwnWork(work: OwnWork): Promise<'all' | 'keys' | 'timeout'>;
+}
+
 /** Where lookups get their rows. */
 export interface LookupSource extends Auditor {
   readonly timeoutMs: number;
+  /** Without it, a strict read always runs its query. */
+  readonly deliveries?: Deliveries;
   /** Settles within `timeoutMs`. */
   query(sql: string, parameters: string[]): Promise<QueryResult>;
 }

@@ -1,15 +1,17 @@
 import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
 import { routerOf } from '../client/router.js';
+import { messageOf } from '../common/errors.js';
 import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
 import { type Logger, processWarnings } from '../common/log.js';
 import type { Lookup, Watch } from '../config/schema.js';
 import { Trust } from '../trust/trust.js';
-import { AutoLookup } from './auto/auto-lookup.js';
+import { AutoLookup, valueNamesOf } from './auto/auto-lookup.js';
 import { GatheredReads } from './auto/gathered-reads.js';
 import type { StoreParts } from './auto/value-store.js';
-import { Loader, type LookupSource } from './load.js';
+import { Loader, LookupError, type LookupSource } from './load.js';
 import { PlainLookup } from './plain-lookup.js';
+import { StrictReads } from './strict.js';
 
 export interface LookupMatch {
   key: string;
@@ -38,6 +40,7 @@ export class Lookups {
   /** By each lookup's key. */
   readonly counts = new Map<string, ReadCounts>();
   readonly #patterns: { lookup: Lookup; pattern: KeyTemplate }[];
+  readonly #strictReads: StrictReads | undefined;
   readonly #parts: StoreParts;
   readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
 
@@ -50,6 +53,8 @@ export class Lookups {
     const router = routerOf(client);
     this.trust = new Trust(router, source, { lookups, watch }, log);
     this.#patterns = lookups.map((lookup) => ({ lookup, pattern: parseKeyPattern(lookup.key) }));
+    const { deliveries } = source;
+    this.#strictReads = deliveries && new StrictReads(() => deliveries.pendingWork(), source.timeoutMs);
     const onLost = (error: Error) => client.emit('lost', error);
     this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
     for (const lookup of lookups) this.readerOf(lookup);
@@ -68,8 +73,20 @@ export class Lookups {
   }
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
-  get({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
-    return this.readerOf(lookup).get(key, parameters);
+  get(match: LookupMatch, strict = false): Promise<Buffer | undefined> {
+    const { key, lookup, parameters } = match;
+    return strict || lookup.consistency === 'strict'
+      ? this.#getStrictly(match)
+      : this.readerOf(lookup).get(key, parameters);
+  }
+
+  async #getStrictly({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
+    const reader = this.readerOf(lookup);
+    const names = () => (lookup.watch ? [key, ...valueNamesOf(lookup, parameters)] : [key]);
+    const upToDate = await this.#strictReads?.isUpToDate(names, reader.id).catch((cause) => {
+      throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
+    });
+    return upToDate ? reader.get(key, parameters) : reader.passOver(parameters);
   }
 
   /** Not part of the stable interface. */

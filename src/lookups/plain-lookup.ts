@@ -6,6 +6,9 @@ import type { ReadCounts } from './lookups.js';
 
 /** Reads one lookup whose values are stored as they are, under their own keys, for hand-written watches to clear. */
 export class PlainLookup {
+  /** Work for such a lookup always names its keys. */
+  readonly id = undefined;
+
   constructor(
     readonly parts: StoreParts,
     readonly loader: Loader,
@@ -22,7 +25,11 @@ export class PlainLookup {
     const admitted = await this.parts.trust
       .admits(key)
       .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
-    if (admitted) return this.#readThrough(key, parameters);
+    return admitted ? this.#readThrough(key, parameters) : this.passOver(parameters);
+  }
+
+  /** Answers from the database, and leaves the cache alone. */
+  async passOver(parameters: string[]): Promise<Buffer | undefined> {
     this.counts.passedOver++;
     return (await this.loader.load(parameters)).value;
   }

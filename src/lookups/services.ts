@@ -10,13 +10,17 @@ import type { Lookups } from './lookups.js';
 export interface Services {
   readonly client: Client;
   readonly lookups?: Lookups;
+  /** Reads every lookup as if it had `consistency: strict`. */
+  readonly strict?: boolean;
 }
 
 /** A key's value, through its lookup if it has one. */
 export function readValue(services: Services, key: Key): Promise<Buffer | undefined> {
   const { client, lookups } = services;
   const match = lookups?.match(key);
-  return lookups && match ? lookups.get(match) : unlessInDoubt(services, key, () => client.getBuffer(key));
+  return lookups && match
+    ? lookups.get(match, services.strict)
+    : unlessInDoubt(services, key, () => client.getBuffer(key));
 }
 
 /** Reads a key that no lookup owns. If a watch covers it and its value may be stale, it is a miss. */

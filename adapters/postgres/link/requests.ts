@@ -1,4 +1,4 @@
-// What mcd.call() in sql/002_link.sql sends as its "query": `<signature> <verb> <argument>...`, with keys and values in
+// What mcd.call() in sql/002_link.sql sends as its "query": `<signature> [after ...] <verb> <argument>...`, with keys and values in
 // hex. The exception is `texts`, whose one argument is a JSON array of keys.
 
 import { expiryIn, toExpiry } from '../../../src/client/commands/expiry.js';
@@ -11,6 +11,7 @@ import { reaches } from '../../../src/common/peers.js';
 import { deleteValue, flushAll, readValue, type Services } from '../../../src/lookups/services.js';
 import { type Answer, printable } from './messages.js';
 import { readBytes, readTexts } from './multi-get.js';
+import { type OwnWork, splitAfter } from './own-work.js';
 import { sameSecret, sha256 } from './scram.js';
 
 const SIGNATURE_LENGTH = 64;
@@ -21,16 +22,26 @@ const bool = (value: boolean): Answer => ({ result: value ? 't' : 'f' });
 const warning = (text: string, result?: string): Answer => ({ result, warning: text });
 
 /** Rejects if memcached or a lookup fails. */
-export async function answer(query: Buffer, password: Buffer, services: Services): Promise<Answer> {
+export async function answer(
+  query: Buffer,
+  password: Buffer,
+  given: Services,
+  ownWork: OwnWork,
+): Promise<Answer> {
   const request = query.subarray(SIGNATURE_LENGTH + 1);
   const signature = fromHex(query.toString('latin1', 0, SIGNATURE_LENGTH));
   if (!sameSecret(signature, sha256(Buffer.concat([password, sha256(request)])))) {
     return warning('this link runs no SQL, only the signed requests of the functions in schema mcd');
   }
-  const text = request.toString();
-  if (text.startsWith(TEXTS)) return readTexts(flatten(JSON.parse(text.slice(TEXTS.length))), services);
+  const [after, text] = splitAfter(request.toString());
+  if (text.startsWith(TEXTS)) {
+    const keys = flatten(JSON.parse(text.slice(TEXTS.length)));
+    return readTexts(keys, await ownWork.awaitFor(after, () => keys.filter((key) => key !== null), given));
+  }
   const [verb = '', ...args] = text.split(' ');
   const key = fromHex(args[0]);
+  const keys = () => (verb === 'bytes' ? args.map(fromHex) : [key]);
+  const services = ['stats', 'server'].includes(verb) ? given : await ownWork.awaitFor(after, keys, given);
   switch (verb) {
     case 'get':
       return { result: (await readValue(services, key))?.toString('hex') };

@@ -3,6 +3,7 @@ import { messageOf } from '../../../src/common/errors.js';
 import { type Listener, type ListenOptions, listen } from '../../../src/common/listener.js';
 import type { Services } from '../../../src/lookups/services.js';
 import { LinkConnection, type LinkContext } from './connection.js';
+import { OwnWork } from './own-work.js';
 import { answer } from './requests.js';
 import { ScramVerifier } from './scram.js';
 
@@ -22,12 +23,13 @@ export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
     const verifier =
       (credentials.password === password && credentials.verifier) || new ScramVerifier(password);
     credentials = { password, verifier };
+    const ownWork = new OwnWork();
     const context: LinkContext = {
       verifier,
       tls: tls && secureContextOf(tls),
       log,
       answer: (query) =>
-        answer(query, Buffer.from(options.password), options.services).catch((error) => {
+        answer(query, Buffer.from(options.password), options.services, ownWork).catch((error) => {
           log?.warn({ error: messageOf(error) }, 'a request on the SQL link failed');
           return { warning: messageOf(error) };
         }),

@@ -13,11 +13,12 @@ import {
   walk,
 } from './longest-prefix.js';
 import type { ReaderPlan } from './plan.js';
-import { prefixesOf, valueName } from './stored-names.js';
+import { lookupId, prefixesOf, valueName } from './stored-names.js';
 import { type Cached, type LoadedEntry, type StoreParts, ValueStore } from './value-store.js';
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
+  readonly id: string;
   readonly #store: ValueStore;
   readonly #trust: Trust;
   readonly #loader: Loader;
@@ -26,7 +27,8 @@ export class AutoLookup {
   #deepest = 0;
 
   constructor(parts: StoreParts, pattern: KeyTemplate, loader: Loader, counts: ReadCounts) {
-    this.#store = new ValueStore(parts, loader.lookup.key, pattern);
+    this.id = lookupId(loader.lookup.key);
+    this.#store = new ValueStore(parts, this.id, pattern);
     this.#trust = parts.trust;
     this.#loader = loader;
     this.#counts = counts;
@@ -35,7 +37,7 @@ export class AutoLookup {
   async get(key: string, parameters: string[]): Promise<Buffer | undefined> {
     if (this.#trust.isOverdue) await this.#trust.catchUp();
     const plan = this.#plan();
-    if (!plan) return this.#passOver(undefined, parameters);
+    if (!plan) return this.passOver(parameters);
     // A lookup with no prefixes is a tree with one entry.
     let each = plan.prefixes ? waysDown(parameters, this.#deepest) : [parameters];
     let entries = await this.#store.read(plan, each);
@@ -51,7 +53,7 @@ export class AutoLookup {
         this.#store.count(key, outcome);
         return next.value;
       }
-      if (entries[next] === FAILED) return this.#passOver(plan, parameters);
+      if (entries[next] === FAILED) return this.passOver(parameters);
       const wanted = each[next] as string[];
       entries[next] = await this.#store.fill(plan, wanted, () => this.#load(plan, wanted));
     }
@@ -78,7 +80,9 @@ export class AutoLookup {
     return { ...(await this.#loader.load(parameters, plan.readsClock)), hasLonger: false };
   }
 
-  async #passOver(plan: ReaderPlan | undefined, parameters: string[]): Promise<Buffer | undefined> {
+  /** Answers from the database, and leaves the cache alone. */
+  async passOver(parameters: string[]): Promise<Buffer | undefined> {
+    const plan = this.#plan();
     this.#counts.passedOver++;
     if (plan?.prefixes) return loadLongest(plan.prefixes, waysDown(parameters), this.#queries(plan));
     // Before `install`, all that there is to go by is the query.

@@ -23,6 +23,13 @@ export function lookupId(pattern: string): string {
   return digest(parseKeyTemplate(pattern).literals.join('\0')).slice(0, 12);
 }
 
+const LOOKUP_WIDE = new RegExp(`^${OWN_KEYS}(?:g|t|retire|change):([0-9a-f]{12})`);
+
+/** For a generation, a tag, or the work that leads to those: the id of the lookup, any of whose keys it may concern. */
+export function lookupIdIn(name: string): string | undefined {
+  return LOOKUP_WIDE.exec(name)?.[1];
+}
+
 /** Not the key itself, so that a client which goes straight to memcached gets a miss. */
 export const valueName = (key: string) => `${OWN_KEYS}v:${key}`;
 

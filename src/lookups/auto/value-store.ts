@@ -11,7 +11,7 @@ import type { Trust } from '../../trust/trust.js';
 import type { LoadedValue } from '../load.js';
 import { FAILED, type Found, type GatheredReads } from './gathered-reads.js';
 import type { ReaderPlan } from './plan.js';
-import { generationNames, lookupId, tagName, valueName } from './stored-names.js';
+import { generationNames, tagName, valueName } from './stored-names.js';
 
 /** Ends the tokens before a value. */
 const SEPARATOR = '|';
@@ -45,10 +45,10 @@ export class ValueStore {
   readonly #generations = new WeakMap<Server, string>();
   #placedBy: unknown;
 
-  constructor(parts: StoreParts, key: string, pattern: KeyTemplate) {
+  constructor(parts: StoreParts, lookupId: string, pattern: KeyTemplate) {
     this.#parts = parts;
     this.#pattern = pattern;
-    this.#id = lookupId(key);
+    this.#id = lookupId;
   }
 
   /** What each set of parameters has cached, in one round trip. */

@@ -1,0 +1,23 @@
+import type { Command } from 'commander';
+import { PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { requirePostgres } from '../../adapters/postgres/install.js';
+import { integerIn } from '../arguments.js';
+import { configOf } from '../globals.js';
+import { report } from '../output.js';
+
+export function addWaitCommand(program: Command): void {
+  program
+    .command('wait')
+    .description('wait until all that has been committed so far has been delivered to memcached')
+    .option('--timeout <seconds>', 'how long to wait', integerIn(0, 86_400), 5)
+    .action(async ({ timeout }: { timeout: number }, command: Command) => {
+      const source = new PostgresLookupSource(requirePostgres(await configOf(command)));
+      const settled = await source.settled(timeout * 1000).finally(() => source.close());
+      report(
+        command,
+        { settled },
+        settled ? 'settled' : `not settled within ${timeout} s; see "mcdbridge status"`,
+        settled,
+      );
+    });
+}
