@@ -20,6 +20,10 @@ export const drained = (db) =>
 export function pgbench(url: string, name: string, args: string) {
   // Row 1 is left to the latency probe.
   const script = `\\set id random(2, ${ROWS})\nupdate ${name} set version = version + 1 where id = :id;\n`;
+  return pgbenchScript(url, script, args);
+}
+
+export function pgbenchScript(url: string, script: string, args: string) {
   const file = writeConfig(script, join(tempFolder(), 'update.sql'));
   return new Process(join(postgresFolder(), 'pgbench'), [
     '-n',

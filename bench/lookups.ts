@@ -6,7 +6,7 @@ import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
 import { until } from '../test/rig/process.js';
-import { commitRate, drained, twin } from './database.js';
+import { commitRate, drained, pgbenchScript, twin } from './database.js';
 import { inTurns, median, megabytes, ms, ratio, table, timed, whole } from './report.js';
 
 const DECK = 1_000_000;
@@ -45,6 +45,7 @@ export async function benchLookups() {
     watch: [{ table: 'by_hand', keys: 'hand:{id}' }],
     lookups: [
       { key: 'join:{prefix}', query: BY_PREFIX, watch: 'auto' },
+      { key: 'strict:{prefix}', query: BY_PREFIX, watch: 'auto', consistency: 'strict' },
       { key: 'rate:{number}', query: BY_PREFIX, longestPrefix: 'rates.prefix', watch: 'auto' },
       { key: 'auto:{id}', query: 'select version from automatic where id = $1', watch: 'auto' },
     ],
@@ -57,7 +58,7 @@ export async function benchLookups() {
   const read = (key: string) => lookups.get(lookups.match(key));
   const pool = new pg.Pool({ connectionString: url, max: 8 });
 
-  await reads(read, pool);
+  await reads(read, pool, url);
   await writers(db, url);
   await replacingTheDeck(db, read, daemon);
   await Promise.all([client.close(), source.close(), pool.end(), db.end(), daemon.stop()]);
@@ -74,12 +75,16 @@ async function rate(read: () => Promise<unknown>) {
   return (1000 * done) / elapsed;
 }
 
-async function reads(read, pool: pg.Pool) {
+async function reads(read, pool: pg.Pool, url: string) {
   const prepared = async (name: string, text: string, value: unknown) =>
     (await pool.query({ name, text, values: [value] })).rows[0];
   const prefixesOf = (number: string) => [...number].map((_, at) => number.slice(0, at + 1));
   for (let at = 0; at < DIALLED; at++)
-    await Promise.all([read(`join:${somePrefix(at)}`), read(`rate:${newNumber(at)}`)]);
+    await Promise.all([
+      read(`join:${somePrefix(at)}`),
+      read(`strict:${somePrefix(at)}`),
+      read(`rate:${newNumber(at)}`),
+    ]);
   const row = table(
     `Cached reads a second, ${IN_FLIGHT} in flight`,
     'Lookup',
@@ -87,17 +92,26 @@ async function reads(read, pool: pg.Pool) {
     'mcdbridge',
     'Ratio',
   );
-  for (const [name, query, cached] of [
-    ['A join', () => prepared('join', BY_PREFIX, somePrefix()), () => read(`join:${somePrefix()}`)],
-    [
-      'A new number, by prefix',
-      () => prepared('number', BY_NUMBER, prefixesOf(newNumber())),
-      () => read(`rate:${newNumber()}`),
-    ],
-  ] as const) {
+  const compare = async (name: string, query, cached) => {
     const { theirs, ours } = await inTurns(5, { theirs: () => rate(query), ours: () => rate(cached) });
     row(name, whole(theirs), whole(ours), ratio(ours / theirs));
-  }
+  };
+  const join = () => prepared('join', BY_PREFIX, somePrefix());
+  const strictly = () => read(`strict:${somePrefix()}`);
+  await compare('A join', join, () => read(`join:${somePrefix()}`));
+  await compare(
+    'A new number, by prefix',
+    () => prepared('number', BY_NUMBER, prefixesOf(newNumber())),
+    () => read(`rate:${newNumber()}`),
+  );
+  await compare('A join, strict', join, strictly);
+  // The prefix after a dialled one is never dialled.
+  const script = `\\set prefix ${FIRST_PREFIX} + 1 + ${DECK / DIALLED} * random(0, ${DIALLED - 1})
+    update rates set cents = cents + 1 where prefix = :prefix::text;`;
+  const writing = pgbenchScript(url, script, '-c 4 -R 1000 -T 60');
+  await compare('The same, during 1,000 commits a second to other prefixes', join, strictly);
+  if (!writing.alive) throw new Error(writing.output);
+  await writing.stop();
 }
 
 async function writers(db, url: string) {

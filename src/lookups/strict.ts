@@ -34,7 +34,7 @@ class Backlog {
     for (const row of work === 'everything' ? [] : work) {
       const id = lookupIdIn(row.key);
       if (id === undefined) this.keys.add(row.key);
-      else this.lookups.set(id, [...(this.lookups.get(id) ?? []), row]);
+      else if (!this.lookups.get(id)?.push(row)) this.lookups.set(id, [row]);
     }
   }
 }
