@@ -30,7 +30,7 @@ import type {
   WriteOptions,
 } from './commands/options.js';
 import type { ServerMetrics } from './connection/counters.js';
-import { fetchText, type Loader, loadText } from './fetch/fetch.js';
+import { fetchValue, type Loader, loadUncached } from './fetch/fetch.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from './options/cache.js';
 import { parseServer } from './placement/address.js';
 import type { Key } from './placement/keys.js';
@@ -84,10 +84,10 @@ export class Client extends EventEmitter<ClientEvents> {
     );
   }
 
-  /** The value as the codec reads it, or undefined for a miss. */
-  async getValue(key: Key, options?: ReadOptions & CodecOptions): Promise<unknown> {
+  /** The value as the codec reads it, or undefined for a miss. Nothing checks that it is a `T`. */
+  async getValue<T = unknown>(key: Key, options?: ReadOptions & CodecOptions): Promise<T | undefined> {
     const item = await this.getItem(key, options);
-    return item && decodeValue(options?.codec ?? this.config.codec, item);
+    return item && (decodeValue(options?.codec ?? this.config.codec, item) as T);
   }
 
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
@@ -113,17 +113,31 @@ export class Client extends EventEmitter<ClientEvents> {
   }
 
   /**
+   * Like `fetch` of text, for any value that the codec can store. Nothing checks that a cached value is a `T`.
+   *
+   * @example
+   * const user = await client.fetch<User>('user:42', () => loadUser(42), { codec: 'json', ttl: 300 });
+   */
+  fetch<T>(
+    key: Key,
+    load: Loader<T>,
+    options: Omit<FetchOptions, 'flags'> & Required<CodecOptions>,
+  ): Promise<T | undefined>;
+  /**
    * The cached value, or else what `load` returns, which is cached unless the key was deleted or written meanwhile.
    * Concurrent misses, in any number of processes, cause one load.
    */
-  fetch(key: Key, load: Loader, options: FetchOptions = {}): Promise<string | undefined> {
+  fetch(key: Key, load: Loader, options?: FetchOptions): Promise<string | undefined>;
+  fetch(key: Key, load: Loader<unknown>, options: FetchOptions & CodecOptions = {}): Promise<unknown> {
     const background = {
       onLost: this.#reportBackgroundError,
       track: (work: Promise<unknown>) => this.#track(work),
     };
-    const fetch = () => this.#inSteps(() => fetchText(this.cluster, key, load, options, background));
+    const fetch = () => this.#inSteps(() => fetchValue(this.cluster, key, load, options, background));
     if (!this.config.errorsAsMisses || this.#discovery?.done !== false) return fetch();
-    return this.#track(this.ready().then(fetch, (error) => this.#asMiss(error) ?? loadText(load, options)));
+    return this.#track(
+      this.ready().then(fetch, (error) => this.#asMiss(error) ?? loadUncached(this.cluster, load, options)),
+    );
   }
 
   /** Stores the value. False only in `write-once` mode, when the key has one already. */

@@ -1,17 +1,18 @@
 import { within } from '../../common/deadline.js';
 import { MemcachedError } from '../../common/errors.js';
 import type { Cluster, Route } from '../cluster.js';
-import { checkFlags, checkOptions, checkValue, invalid } from '../commands/arguments.js';
+import { checkOptions, checkValue, invalid } from '../commands/arguments.js';
 import { type Ttl, toExpiry } from '../commands/expiry.js';
-import type { FetchOptions } from '../commands/options.js';
+import type { CodecOptions, FetchOptions } from '../commands/options.js';
 import { md5 } from '../placement/hashes.js';
 import { type Key, OWN_KEYS } from '../placement/keys.js';
 import type { Item } from '../protocol/protocol.js';
+import { type Format, formatFor } from './format.js';
 import { absence, type Loaded, readThrough, replace } from './read-through.js';
 
 const LOAD_TIMEOUT_MS = 30_000;
 
-export type Loader = () => string | undefined | Promise<string | undefined>;
+export type Loader<T = string> = () => T | undefined | Promise<T | undefined>;
 
 /** For what goes on, or goes wrong, after the caller has its answer. */
 interface Background {
@@ -19,25 +20,35 @@ interface Background {
   onLost(error: Error): void;
 }
 
-export async function loadText(
-  loader: Loader,
+/** Runs the loader within its deadline. */
+async function loadAs(
+  format: Format,
+  loader: Loader<unknown>,
   { loadTimeoutMs = LOAD_TIMEOUT_MS }: FetchOptions,
-): Promise<string | undefined> {
+) {
   const loaded = await within(loadTimeoutMs, Promise.resolve(loader()), () => {
     throw new MemcachedError('TIMEOUT', `the loader took more than ${loadTimeoutMs} ms`);
   });
-  if (loaded === undefined || loaded === null || typeof loaded === 'string') return loaded ?? undefined;
-  throw invalid('a loader must give a string or undefined');
+  return format.write(loaded);
+}
+
+/** Client.fetch when there is no server to ask. */
+export async function loadUncached(
+  { config }: Cluster,
+  loader: Loader<unknown>,
+  options: FetchOptions & CodecOptions,
+): Promise<unknown> {
+  return (await loadAs(formatFor(config, options), loader, options))?.result;
 }
 
 /** Client.fetch: its options, and reloading in the background, on top of readThrough. */
-export function fetchText(
+export function fetchValue(
   cluster: Cluster,
   key: Key,
-  loader: Loader,
-  options: FetchOptions,
+  loader: Loader<unknown>,
+  options: FetchOptions & CodecOptions,
   { track, onLost }: Background,
-): Promise<string | undefined> {
+): Promise<unknown> {
   checkOptions(options);
   const { config } = cluster;
   const {
@@ -47,15 +58,15 @@ export function fetchText(
     waitMs = 10_000,
     loadTimeoutMs = LOAD_TIMEOUT_MS,
   } = options;
-  const flags = checkFlags(options.flags ?? config.flags);
+  const format = formatFor(config, options);
   if (staleTtl !== undefined && !(typeof ttl === 'number' && ttl > 0 && staleTtl >= 0)) {
     throw invalid('staleTtl is a number of seconds, and needs a ttl in seconds above 0');
   }
   const lifetime = staleTtl ? Number(ttl) + staleTtl : ttl;
   const route = () => cluster.route(key, options.group);
 
-  async function load(): Promise<Loaded<string | undefined>> {
-    const loaded = await loadText(loader, options);
+  async function load(): Promise<Loaded<unknown>> {
+    const loaded = await loadAs(format, loader, options);
     if (loaded === undefined) {
       return {
         result: undefined,
@@ -63,7 +74,8 @@ export function fetchText(
       };
     }
     if (staleTtl) await markFresh(route, 'set', ttl).catch(onLost);
-    return { result: loaded, payload: { value: checkValue(loaded), flags, expiry: toExpiry(lifetime) } };
+    const { result, value, flags } = loaded;
+    return { result, payload: { value: checkValue(value), flags, expiry: toExpiry(lifetime) } };
   }
 
   /** The stale item's own token is the lease, so a delete voids this store like any other. */
@@ -81,7 +93,7 @@ export function fetchText(
     route,
     cached(item, from) {
       if (item && staleTtl) track(reloadIfStale(item, from).catch(onLost));
-      return item?.value.toString();
+      return item && format.read(item);
     },
     load,
     waitMs,
