@@ -5,6 +5,7 @@ import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.j
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
 import { kamailioBinary, kamailioSchemas } from '../rig/kamailio.js';
 import { oldRelease } from '../rig/old-release.js';
+import { installTools } from '../rig/tools.js';
 import setUpPostgres from './postgres-setup.js';
 
 /**
@@ -34,6 +35,7 @@ export default function setup() {
   kamailioSchemas();
   asteriskRoot();
   oldRelease();
+  installTools();
   return () => {
     if (!FREESWITCH_BIN)
       console.error('\n!!! SKIPPED: the suite on a real FreeSWITCH. Set FREESWITCH_BIN to run it.\n');
