@@ -7,5 +7,7 @@ export const ENTRY_POINTS = {
   freeswitch: 'adapters/freeswitch/index.js',
   gateway: 'adapters/gateway/index.js',
   kamailio: 'adapters/gateway/index.js',
+  keyv: 'adapters/keyv/index.js',
+  'express-session': 'adapters/express-session/index.js',
   bridge: 'bridge/index.js',
 };

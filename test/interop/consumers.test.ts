@@ -1,6 +1,6 @@
 // The built package in the places where Node programs live: CommonJS, Jest, TypeScript and bundles.
 import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { beforeAll, expect, test } from 'vitest';
@@ -9,10 +9,10 @@ import { PACKAGE_ROOT } from '../../src/common/package.js';
 import { VERSION } from '../../src/common/version.js';
 import { writeConfig } from '../rig/daemon.js';
 import { freePort, Process, tempFolder } from '../rig/process.js';
+import { TOOLS } from '../rig/tools.js';
 import { readText } from '../support/docs.js';
 import { bridge, LOOKUP_ROUTES, ownMemcached } from '../support/fixtures.js';
 
-const TOOLS = join(PACKAGE_ROOT, 'test/interop/tools');
 const tool = (name: string) => join(TOOLS, 'node_modules/.bin', name);
 const SUBPATHS = Object.keys(ENTRY_POINTS).map((name) => (name === 'index' ? '' : `/${name}`));
 const IMPORTS = SUBPATHS.map((path) => `mcdbridge${path}`);
@@ -23,23 +23,25 @@ const WITHOUT_REQUIRE_ESM = ['--no-experimental-require-module'].filter((flag) =
 let project: string;
 let tarball: string;
 
-/** A CommonJS project that has the package and its dependencies, and none of the devDependencies. */
-beforeAll(() => {
-  if (!existsSync(join(TOOLS, 'node_modules')))
-    execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: TOOLS, stdio: 'pipe' });
-  project = tempFolder();
-  const home = join(project, 'node_modules/mcdbridge');
+/** A CommonJS project that has the package, its dependencies and these peers, and no other devDependency. */
+function projectWith(peers: string[]) {
+  const folder = tempFolder();
   for (const file of ['package.json', 'config.schema.json', 'dist'])
-    cpSync(file, join(home, file), { recursive: true });
-  mkdirSync(join(project, 'node_modules/@types'));
-  for (const name of Object.keys(JSON.parse(readText('package.json')).dependencies))
-    symlinkSync(join(PACKAGE_ROOT, 'node_modules', name), join(project, 'node_modules', name));
-  writeFileSync(join(project, 'package.json'), '{}');
-  cpSync('test/fixtures/consumers', project, { recursive: true });
+    cpSync(file, join(folder, 'node_modules/mcdbridge', file), { recursive: true });
+  mkdirSync(join(folder, 'node_modules/@types'));
+  for (const name of [...Object.keys(JSON.parse(readText('package.json')).dependencies), ...peers])
+    symlinkSync(join(PACKAGE_ROOT, 'node_modules', name), join(folder, 'node_modules', name));
+  writeFileSync(join(folder, 'package.json'), '{}');
+  cpSync('test/fixtures/consumers', folder, { recursive: true });
+  return folder;
+}
+
+beforeAll(() => {
+  project = projectWith(['express-session', '@types/express-session']);
   // Not `npm pack`, which would rebuild dist/ under the other tests.
   tarball = join(tempFolder(), 'mcdbridge.tgz');
   execFileSync('tar', ['-czf', tarball, '--transform=s/^mcdbridge/package/', 'mcdbridge'], {
-    cwd: join(home, '..'),
+    cwd: join(project, 'node_modules'),
   });
 });
 
@@ -55,6 +57,22 @@ test('import and require give the same classes and functions, through every entr
     env: { SERVER: `127.0.0.1:${await freePort()}` },
   });
   expect(output).toBe('ok\n');
+});
+
+test('with no peer installed, every entry point loads but the one that extends a class of express-session', async () => {
+  const paths = IMPORTS.filter((path) => path !== 'mcdbridge/express-session');
+  await run(process.execPath, [...WITHOUT_REQUIRE_ESM, 'mixed.cjs', ...paths], {
+    cwd: projectWith([]),
+    env: { SERVER: `127.0.0.1:${await freePort()}` },
+  });
+});
+
+test("TypeScript takes the stores for their hosts' own", { timeout: 180_000 }, async () => {
+  const cwd = projectWith(['express-session', '@types/express-session']);
+  for (const name of ['keyv', 'keyv6'])
+    symlinkSync(join(TOOLS, 'node_modules', name), join(cwd, 'node_modules', name));
+  const flags = '--strict --noEmit --skipLibCheck --target es2022 --module nodenext'.split(' ');
+  await run(join(PACKAGE_ROOT, 'node_modules/.bin/tsc'), [...flags, 'typed-stores.mts'], { cwd });
 });
 
 test.each([

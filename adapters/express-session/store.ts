@@ -1,0 +1,96 @@
+import session, { type SessionData } from 'express-session';
+import { Client } from '../../src/client/client.js';
+import { type ClientOrOptions, useClient } from '../../src/client/client-or-options.js';
+import { invalid } from '../../src/client/commands/arguments.js';
+import type { Ttl } from '../../src/client/commands/expiry.js';
+import type { CacheOptions } from '../../src/client/options/cache.js';
+
+export interface SessionStoreOptions {
+  /** Put before each session's id, after the client's namespace. Defaults to `sess:`. */
+  prefix?: string;
+  /** Seconds that an unused session lasts if its cookie has no expiry. Defaults to a day. */
+  ttl?: number;
+}
+
+type Callback<T = void> = (error: unknown, result?: T) => void;
+
+const DAY_SECONDS = 24 * 3600;
+
+/**
+ * A store for express-session. PostgreSQL does not invalidate it.
+ *
+ * @example
+ * app.use(session({ secret, store: new SessionStore({ servers: ['127.0.0.1:11211'], prefix: 'shop:' }) }));
+ */
+export class SessionStore extends session.Store {
+  readonly client: Client;
+  readonly #close: () => Promise<void>;
+  readonly #prefix: string;
+  readonly #ttl: number;
+
+  constructor(
+    clientOrOptions: Client | string | (CacheOptions & SessionStoreOptions) = {},
+    options: SessionStoreOptions = {},
+  ) {
+    super();
+    const [forClient, own] = splitOptions(clientOrOptions);
+    const { prefix = own.prefix ?? 'sess:', ttl = own.ttl ?? DAY_SECONDS, ...others } = options;
+    const [unknown] = Object.keys(others);
+    if (unknown) throw invalid(`unknown option ${unknown}; there are prefix and ttl`);
+    if (typeof prefix !== 'string') throw invalid('prefix must be a string');
+    if (!(typeof ttl === 'number' && ttl > 0)) throw invalid('ttl must be a number of seconds above 0');
+    this.#prefix = prefix;
+    this.#ttl = ttl;
+    ({ client: this.client, close: this.#close } = useClient(forClient));
+  }
+
+  override get(id: string, callback: Callback<SessionData | null>): void {
+    this.#run(callback, async () => {
+      const stored = await this.client.getValue<SessionData>(this.#prefix + id, { codec: 'json' });
+      // express-session fails the request on anything without a cookie, and would until the item expired.
+      return stored?.cookie ? stored : null;
+    });
+  }
+
+  override set(id: string, data: SessionData, callback?: Callback): void {
+    this.#run(callback, async () => {
+      const ttl = this.#ttlOf(data);
+      await this.client.setValue(this.#prefix + id, data, { codec: 'json', mode: 'overwrite', ttl });
+    });
+  }
+
+  /** Sets only the expiry, so that it neither undoes another request's change nor revives a destroyed session. */
+  override touch(id: string, data: SessionData, callback?: Callback): void {
+    this.#run(callback, async () => void (await this.client.touch(this.#prefix + id, this.#ttlOf(data))));
+  }
+
+  override destroy(id: string, callback?: Callback): void {
+    this.#run(callback, async () => void (await this.client.delete(this.#prefix + id)));
+  }
+
+  /** Closes the client if this store made it. */
+  close(): Promise<void> {
+    return this.#close();
+  }
+
+  #ttlOf({ cookie }: SessionData): Ttl {
+    // It is a string in a session that has been through JSON.
+    if (cookie?.expires) return new Date(cookie.expires);
+    return typeof cookie?.maxAge === 'number' ? new Date(Date.now() + cookie.maxAge) : this.#ttl;
+  }
+
+  #run<T>(callback: Callback<T> | undefined, work: () => Promise<T>): void {
+    work().then(
+      (result) => callback?.(null, result),
+      (error) => (callback ? callback(error) : this.client.emit('lost', error)),
+    );
+  }
+}
+
+function splitOptions(
+  given: Client | string | (CacheOptions & SessionStoreOptions),
+): [ClientOrOptions, SessionStoreOptions] {
+  if (given instanceof Client || typeof given === 'string') return [given, {}];
+  const { prefix, ttl, ...forClient } = given;
+  return [forClient, { prefix, ttl }];
+}

@@ -1,0 +1,1 @@
+export { KeyvStore } from './store.js';
