@@ -28,3 +28,9 @@ export class OpenServices implements Services {
     await Promise.all([this.client.close(), this.source?.close()]);
   }
 }
+
+export function logClientEvents(client: Client, log: Logger): void {
+  client.on('down', (server, error) => log.error({ server, error: error.reason }, 'a memcached is down'));
+  client.on('up', (server) => log.info({ server }, 'a memcached is back'));
+  client.on('lost', (error) => log.warn({ error: error.message }, 'a read or a store was given up'));
+}

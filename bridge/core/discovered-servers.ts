@@ -18,7 +18,7 @@ export class DiscoveredServers {
 
   constructor(readonly log: Logger) {}
 
-  /** For a daemon that has no list to keep. While the endpoint is down, the list is empty. */
+  /** For a process that has no list to keep. While the endpoint is down, the list is empty. */
   async resolveFirst(cache: CacheConfig): Promise<CacheConfig> {
     try {
       return await this.resolve(cache, async () => true);
