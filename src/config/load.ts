@@ -1,4 +1,5 @@
 import { dirname, resolve } from 'node:path';
+import type { z } from 'zod';
 import type { Path } from '../client/options/complaints.js';
 import { isMapping } from '../client/options/fields.js';
 import { isOptionString, recognise, withImport } from '../client/options/import/index.js';
@@ -20,6 +21,9 @@ export type LoadedConfig = Config & {
   notes: Problem[];
 };
 
+/** A config as a program writes it: the keys of the file, with the same defaults and shorthands. */
+export type WrittenConfig = z.input<typeof configSchema>;
+
 const FILE_KEYS = [
   'cache.import',
   'cache.tls.ca',
@@ -37,7 +41,20 @@ export async function loadConfig(
   source: string,
   { env = process.env }: LoadOptions = {},
 ): Promise<LoadedConfig> {
-  const { data, placeOf } = read(source, env);
+  return check(read(source, env), env);
+}
+
+/** Checks an object as `loadConfig` checks a file. What that has returned is valid here too. */
+export function parseConfig(given: WrittenConfig | LoadedConfig): LoadedConfig {
+  let data: unknown = given;
+  if (isMapping(data) && Array.isArray(data.notes)) {
+    const { notes: _, ...settings } = data;
+    data = settings;
+  }
+  return check({ data, placeOf: () => ({}) }, process.env);
+}
+
+function check({ data, placeOf }: YamlFile, env: Environment): LoadedConfig {
   if (!isMapping(data) || !isMapping(data.cache ?? {}))
     return { ...validate(configSchema, data, placeOf), notes: [] };
   const { options, notes, fileOf } = withImport(data.cache, env);
