@@ -2,14 +2,17 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Ajv } from 'ajv';
-import { expect, test } from 'vitest';
+import { transform } from 'esbuild';
+import { expect, inject, test } from 'vitest';
 import { parse } from 'yaml';
 import { jsonSchema } from '../../src/config/json-schema.js';
 import { loadConfig, ReturnCode } from '../../src/index.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
+import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { Process } from '../rig/process.js';
 import { codeBlocks, readText } from '../support/docs.js';
 import { bridge, LOOKUP_ROUTES, ownMemcached, roleIn } from '../support/fixtures.js';
+import { TEAMS } from '../support/users.js';
 
 const PAGES = [
   'README.md',
@@ -92,20 +95,40 @@ test('every error code is documented', () => {
   ).toEqual(expect.toSatisfy((missing) => missing.every((name) => results.includes(name))));
 });
 
-test.each(['README.md', 'docs/client.md'])('the program in %s prints what its comments say', async (page) => {
-  const [code] = codeBlocks(page, 'js');
+const printedBy = (code: string) =>
+  [...code.matchAll(/; \/\/ (.*)/g)].map(([, printed]) => `${printed}\n`).join('');
+
+test('the program in docs/client.md prints what its comments say', async () => {
+  const [code] = codeBlocks('docs/client.md', 'js');
   const program = new Process(process.execPath, [
     '--input-type=module',
     '-e',
     code.replace('127.0.0.1:11211', (await ownMemcached()).address),
   ]);
-  expect([await program.exited, program.output]).toEqual([
-    0,
-    [...code.matchAll(/; \/\/ (.*)/g)].map(([, printed]) => `${printed}\n`).join(''),
-  ]);
+  expect([await program.exited, program.output]).toEqual([0, printedBy(code)]);
 });
 
-test('the program in docs/embedding.md runs', async () => {
+const NUMBERS = `
+  create table users as select 1 as id, 'PJSIP/alice' as device;
+  create table numbers as select '100' as did, 1 as owner;
+  create table routes (prefix text primary key, trunk text)`;
+
+test.each([
+  ['README.md', 'js', NUMBERS],
+  ['docs/embedding.md', 'ts', TEAMS],
+] as const)('openBridge in %s prints what its comments say', async (page, loader, schema) => {
+  const { url } = await createDatabase(inject('postgresUrl'));
+  await queryOnce(url, schema);
+  const config = codeBlocks(page, 'yaml')[0].replace('127.0.0.1:11211', (await ownMemcached()).address);
+  const [sample] = codeBlocks(page, loader);
+  const { code } = await transform(sample.replace('mcdbridge.yaml', writeConfig(config)), { loader });
+  const program = new Process(process.execPath, ['--input-type=module', '-e', code], {
+    env: { DATABASE_URL: url },
+  });
+  expect([await program.exited, program.output]).toEqual([0, printedBy(sample)]);
+});
+
+test('the program of parts in docs/embedding.md runs', async () => {
   const { written } = await bridge({ lookups: LOOKUP_ROUTES });
   const code = codeBlocks('docs/embedding.md', 'js')[0]
     .replace('mcdbridge.yaml', writeConfig(written))
