@@ -6,11 +6,14 @@ import type { QueryTree } from './query-tree.js';
 import { type ColumnTerm, Scope, type Wrap } from './scope.js';
 
 const PARAM_EXTERN = 0;
+const DEFAULT_COLLATION = 100;
 const builtIn = (names: string) => new Set(names.split(' ').map((name) => `pg_catalog.${name}`));
 const TEXTS = builtIn('text varchar');
 const INTEGERS = builtIn('int2 int4 int8');
 /** Equal values of one of these have one text. */
-const SPELLED_ONE_WAY = builtIn('bpchar uuid bool date timestamp timestamptz inet bytea macaddr anyenum');
+const SPELLED_ONE_WAY = builtIn(
+  'bpchar uuid bool date time timestamp timestamptz inet bytea macaddr macaddr8 anyenum',
+);
 const CASE_FUNCTIONS = new Map<string | undefined, Wrap>([
   ['pg_catalog.lower', 'lower'],
   ['pg_catalog.upper', 'upper'],
@@ -79,6 +82,7 @@ export class Equalities {
     if (number < 1 || (mayFilter && levels > 0)) return [];
     const home = scope.up(levels);
     const [aliases, source] = [home.aliases(index), home.sources.get(index)];
+    if (!aliases && mayFilter?.(index)) home.outerJoins.require(index);
     let terms: ColumnTerm[] = [];
     if (aliases) terms = this.#columnsBehind({ expression: aliases[number - 1], scope: home }, mayFilter);
     else if (mayFilter?.(index) === false) terms = [];
@@ -96,16 +100,18 @@ export class Equalities {
     const expression = target.node('expr');
     if (!scope.isSetOperation)
       return this.#columnsBehind({ expression, scope }, toFilter ? () => true : undefined);
-    if (!toFilter) return [];
-    const type = this.#bare(expression)?.type;
-    const branches = [...scope.sources.values()].filter((source) => source instanceof Scope);
-    // A branch of another type is converted on its way out.
-    return branches
+    if (!toFilter || !scope.combinesAlike(number)) return [];
+    const type = this.#bare(expression)?.type ?? '';
+    const collation = expression?.number('varcollid');
+    // A branch of another type or collation is converted on its way out.
+    const isAlike = ({ column, wrap }: ColumnTerm) =>
+      !wrap &&
+      (column.type === type || [TEXTS, INTEGERS].some((all) => all.has(column.type) && all.has(type)));
+    return [...scope.sources.values()]
+      .filter((source) => source instanceof Scope)
+      .filter((branch) => branch.output(number)?.node('expr')?.number('varcollid') === collation)
       .flatMap((branch) => this.#columnsOfOutput(branch, number, true))
-      .filter(
-        ({ column, wrap }) =>
-          !wrap && (column.type === type || (TEXTS.has(column.type) && TEXTS.has(type ?? ''))),
-      );
+      .filter(isAlike);
   }
 
   #bare(node: Node | undefined): Bare | undefined {
@@ -114,6 +120,16 @@ export class Equalities {
     if (node.type === 'VAR' || node.type === 'PARAM')
       return { node, type: types.get(node.number('vartype') || node.number('paramtype')) ?? '' };
     const [argument, ...more] = node.type === 'FUNCEXPR' ? node.nodes('args') : [node.node('arg')];
+    const wrap = CASE_FUNCTIONS.get(routines.get(node.number('funcid'))?.name);
+    // Equal values of citext are the same under `lower`, which takes them as text.
+    if (
+      wrap === 'lower' &&
+      argument?.type === 'RELABELTYPE' &&
+      node.number('inputcollid') === DEFAULT_COLLATION
+    ) {
+      const relabelled = this.#bare(argument.node('arg'));
+      if (relabelled?.type.endsWith('.citext')) return { ...relabelled, wrap };
+    }
     const inner = more.length === 0 ? this.#bare(argument) : undefined;
     if (!inner) return undefined;
     const result = types.get(node.number('resulttype')) ?? '';
@@ -126,7 +142,6 @@ export class Equalities {
         (INTEGERS.has(inner.type) || inner.type === 'pg_catalog.uuid')
         ? { ...inner, wrap: 'text' }
         : undefined;
-    const wrap = CASE_FUNCTIONS.get(routines.get(node.number('funcid'))?.name);
     return wrap && TEXTS.has(inner.type) ? { ...inner, wrap } : undefined;
   }
 }

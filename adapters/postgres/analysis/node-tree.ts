@@ -36,6 +36,11 @@ export class Node {
     return Array.isArray(value) ? value.map(asNode) : [];
   }
 
+  words(name: string): string[] {
+    const value = this.fields.get(name);
+    return Array.isArray(value) ? value.filter((item) => typeof item === 'string') : [];
+  }
+
   nodes(name: string): Node[] {
     return this.list(name).filter((node) => node !== undefined);
   }

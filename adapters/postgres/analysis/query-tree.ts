@@ -21,6 +21,8 @@ export interface Relation {
   /** As in pg_class.relkind. */
   kind: string;
   builtIn: boolean;
+  /** A view's query. */
+  definition: string | null;
   /** By their numbers. */
   columns: Record<number, Attribute>;
 }
@@ -38,7 +40,10 @@ export interface QueryTree {
   routines: Map<number, Routine>;
   /** The type under each domain, and any other type's own name. An enum is `anyenum`. */
   types: Map<number, string>;
-  /** Only those that are the equality of some ordering, as they are written in SQL. */
+  /**
+   * Only those that are the equality of some ordering, as they are written in SQL. One that depends on a setting, as
+   * between a date and a timestamptz, is left out: the invalidator follows joins under other settings than readers have.
+   */
   equalities: Map<number, string>;
   /** Those under which different bytes can be equal. */
   looseCollations: Set<number>;
@@ -57,6 +62,7 @@ const typeName = (oid: string) =>
 const DESCRIBE = `select
   (select json_agg(json_build_array(c.oid::int8, json_build_object(
      'name', format('%s.%I', relnamespace::regnamespace, relname), 'kind', relkind, 'builtIn', c.oid < ${FIRST_USER_OID},
+     'definition', case when relkind = 'v' then pg_get_viewdef(c.oid) end,
      'columns', (select coalesce(json_object_agg(attnum, json_build_object('name', attname, 'type', ${typeName('atttypid')}, 'collation', (
                    select format('%s.%I', collnamespace::regnamespace, collname) from pg_collation where oid = attcollation and collname <> 'default'))), '{}')
                  from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped))))
@@ -69,7 +75,7 @@ const DESCRIBE = `select
    from unnest($3::oid[]) given) as types,
   (select json_agg(json_build_array(oid::int8, format('operator(%s.=)', oprnamespace::regnamespace)))
    from pg_operator where oid = any ($4) and oprname = '=' and oprcanmerge
-     and (select proisstrict from pg_proc where oid = oprcode)) as equalities,
+     and (select proisstrict and provolatile = 'i' from pg_proc where oid = oprcode)) as equalities,
   (select json_agg(oid::int8) from pg_collation where not collisdeterministic) as "looseCollations"`;
 
 interface Described {
@@ -90,7 +96,7 @@ export async function readQueryTree(db: Session, sql: string): Promise<QueryTree
   const [found] = await db.query<Described>(DESCRIBE, [
     numbers('relid'),
     numbers('funcid', 'opfuncid', 'aggfnoid', 'winfnoid'),
-    numbers('vartype', 'paramtype', 'resulttype'),
+    numbers('vartype', 'paramtype', 'resulttype', 'consttype', 'funcresulttype'),
     numbers('opno'),
   ]);
   return {

@@ -5,15 +5,18 @@ import type { QueryTree } from './query-tree.js';
 
 const CLOCK_FUNCTIONS =
   /^(now|(clock|statement|transaction)_timestamp|timeofday|current_(date|time|timestamp)|localtime(stamp)?)$/;
-const CLOCK_WORDS =
-  /'\s*(now|today|tomorrow|yesterday)\b[^']*'|\b(current_(date|time|timestamp)|localtime(stamp)?)\b/i;
+const CLOCK_KEYWORDS = /\b(current_(date|time|timestamp)|localtime(stamp)?)\b/i;
+/** These read the clock when they are taken as a date or a time, alone or in a range or an array. */
+const CLOCK_LITERALS = /'([^']*[\d[({,"])?\s*(now|today|tomorrow|yesterday)\b[^']*'/i;
+const TIME_TYPES = /^pg_catalog\._?(date|time|ts(tz)?(multi)?range)/;
 /** Stable by PostgreSQL's word, yet they read tables, the catalog or the session. */
 const PRYING_FUNCTIONS =
-  /^(pg_(?!sleep|typeof|size_|input_)|has_|to_reg|lo_|txid_|inet_(client|server)|current_|session_user|system_user|enum_(range|first|last)|ts_(stat|rewrite)|format_type|row_security)|_to_xml|_description$/;
+  /^(pg_(?!sleep|typeof|size_|input_)|has_|to_reg|lo_|txid_|inet_(client|server)|current_|session_user|system_user|getpgusername|enum_(range|first|last)|ts_(stat|rewrite)|format_type|row_security)|_to_xml|_description$/;
 /** SQL and PL/pgSQL cannot read a table without one of these words. */
 const READING_WORDS =
-  /\b(from|table|execute|call|fetch|operator|show|current_user|session_user|current_role)\b/i;
-const HARMLESS_FROM = /\bdistinct\s+from\b|\b(extract|substring|trim|overlay)\s*\([\w\s'.$^]*?\bfrom\b/gi;
+  /\b(from|table|execute|call|fetch|operator|show|current_(user|role|schema)|session_user)\b/i;
+const HARMLESS_FROM =
+  /\bdistinct +from\b|(?<!')\b(extract|substring|trim|overlay)\s*\([\w\s'.$^]*?\bfrom\b/gi;
 /** SQLValueFunction.op: below this are CURRENT_DATE and its kin, and from it on CURRENT_USER and its kin. */
 const FIRST_SESSION_VALUE = 9;
 
@@ -22,8 +25,22 @@ const COLUMNS = `
          p.oid < 16384 as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
          exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) as "inExtension",
          case when p.oid >= 16384 and lanname in ('sql', 'plpgsql') then
-           coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source
+           coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source,
+         case when p.oid >= 16384 then pg_get_expr(proargdefaults, 0) end as defaults
   from pg_proc p join pg_language l on l.oid = prolang`;
+
+/**
+ * All that some SQL may call. It names functions, not overloads, so all of a name count. It calls others unnamed:
+ * as a field of a row, through an operator, or by a cast, which may be implicit.
+ */
+const CALLED = `${COLUMNS}
+  where proname = any ($1) or p.oid >= 16384 and (
+    proname = any ($2) and pronargs - pronargdefaults <= 1 and (select typtype from pg_type where oid = proargtypes[0]) in ('c', 'p')
+    or not exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) and (
+      p.oid in (select oprcode from pg_operator where strpos($3, oprname) > 0) or p.oid in (select castfunc from pg_cast)))`;
+const NAME = String.raw`(?:"((?:[^"]|"")+)"|([\p{L}_][\p{L}\d_$]*))`;
+const CALL = new RegExp(String.raw`${NAME}(?:\s|/\*.*?\*/|--[^\n]*\n)*\(`, 'gsu');
+const FIELD = new RegExp(String.raw`\.\s*${NAME}`, 'gu');
 
 interface Row {
   oid: number;
@@ -35,6 +52,8 @@ interface Row {
   language: string;
   inExtension: boolean;
   source: string | null;
+  /** The defaults of its arguments, which are put into a call only after it has been parsed. */
+  defaults: string | null;
 }
 
 export interface RoutineInputs {
@@ -54,16 +73,15 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
     userDefined: [],
     opaque: [],
     unwatchable: values.some((op) => op >= FIRST_SESSION_VALUE) ? ['current_user'] : [],
-    readsClock: values.some((op) => op < FIRST_SESSION_VALUE) || CLOCK_WORDS.test(sql),
+    readsClock: values.some((op) => op < FIRST_SESSION_VALUE) || hasClockLiteral(tree, sql),
   };
   const seen = new Set<number>();
   let rows = await db.query<Row>(`${COLUMNS} where p.oid = any ($1)`, [[...tree.routines.keys()]]);
   while (rows.length > 0) {
     for (const { oid } of rows) seen.add(oid);
-    const called = rows.flatMap((row) => classify(row, inputs));
-    // A body names functions, not overloads, so all of that name count.
-    const found =
-      called.length > 0 ? await db.query<Row>(`${COLUMNS} where proname = any ($1)`, [called]) : [];
+    const code = rows.flatMap((row) => classify(row, inputs)).join('\n');
+    if (CLOCK_KEYWORDS.test(code) || CLOCK_LITERALS.test(code)) inputs.readsClock = true;
+    const found = code ? await db.query<Row>(CALLED, [namesIn(code, CALL), namesIn(code, FIELD), code]) : [];
     rows = found.filter(({ oid }) => !seen.has(oid));
   }
   const unique = (names: string[]) => [...new Set(names)].sort();
@@ -75,7 +93,21 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
   };
 }
 
-/** Adds a function to `inputs`. Returns the names that its body may call. */
+function hasClockLiteral({ types, relations }: QueryTree, sql: string): boolean {
+  const texts = [sql, ...[...relations.values()].map(({ definition }) => definition ?? '')];
+  return (
+    [...types.values()].some((type) => TIME_TYPES.test(type)) &&
+    texts.some((text) => CLOCK_LITERALS.test(text))
+  );
+}
+
+function namesIn(code: string, pattern: RegExp): string[] {
+  return [...code.matchAll(pattern)].map(
+    ([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase(),
+  );
+}
+
+/** Adds a function to `inputs`. Returns the SQL that a call of it runs, where that is known. */
 function classify(row: Row, inputs: RoutineInputs): string[] {
   const { name, bareName, volatility, source } = row;
   if (row.builtIn) {
@@ -90,12 +122,9 @@ function classify(row: Row, inputs: RoutineInputs): string[] {
     return [];
   }
   inputs.userDefined.push(name);
+  const defaults = row.defaults === null || row.inExtension ? [] : [row.defaults];
   // IMMUTABLE is only its author's word, which is good for an extension, and often given lightly in SQL.
-  if (volatility === 'i' && (row.inExtension || row.language === 'c')) return [];
+  if (volatility === 'i' && (row.inExtension || row.language === 'c')) return defaults;
   if (source === null || READING_WORDS.test(source.replace(HARMLESS_FROM, ''))) inputs.opaque.push(name);
-  if (CLOCK_WORDS.test(source ?? '')) inputs.readsClock = true;
-  const calls = (source ?? '').matchAll(
-    /(?:"((?:[^"]|"")+)"|([\p{L}_][\p{L}\d_$]*))\s*(?:\/\*.*?\*\/\s*)?\(/gsu,
-  );
-  return [...calls].map(([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase());
+  return source === null ? defaults : [source, ...defaults];
 }

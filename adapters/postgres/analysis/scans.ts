@@ -5,7 +5,7 @@ import { Node, nodesIn, type Tree } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
 import { RTE, type Scan, Scope } from './scope.js';
 
-const JOIN = { INNER: 0, LEFT: 1, RIGHT: 3 };
+const JOIN = { INNER: 0, LEFT: 1, FULL: 2, RIGHT: 3 };
 const SUBLINK = { EXISTS: 0, ANY: 2 };
 /** A WITH query is walked once for each use, so a few that use each other can add up to very many. */
 const MAX_SCOPES = 5000;
@@ -91,11 +91,21 @@ class Walk implements Reads {
     const [left, right] = [item.node('larg'), item.node('rarg')];
     for (const child of [...item.nodes('fromlist'), left, right]) this.#readConditions(child, scope);
     this.#read(item.fields.get('quals'), scope);
+    const thin = (side: Node | undefined) => {
+      const indexes = itemsIn(side);
+      for (const test of conjuncts(item.node('quals')))
+        this.#recordTest(test, scope, (index) => indexes.includes(index));
+    };
+    const type = item.number('jointype');
     // An outer join keeps the rows of its outer side whatever the condition says.
-    const thinned = { [JOIN.INNER]: item, [JOIN.LEFT]: right, [JOIN.RIGHT]: left }[item.number('jointype')];
-    const indexes = itemsIn(thinned);
-    for (const test of conjuncts(item.node('quals')))
-      this.#recordTest(test, scope, (index) => indexes.includes(index));
+    thin({ [JOIN.INNER]: item, [JOIN.LEFT]: right, [JOIN.RIGHT]: left }[type]);
+    const nullable = (side: Node | undefined, other: Node | undefined) => [
+      { indexes: itemsIn(side), thinOtherSide: () => thin(other) },
+    ];
+    scope.outerJoins.add([
+      ...(type === JOIN.LEFT || type === JOIN.FULL ? nullable(right, left) : []),
+      ...(type === JOIN.RIGHT || type === JOIN.FULL ? nullable(left, right) : []),
+    ]);
   }
 
   #recordTest(test: Node, scope: Scope, mayFilter: (index: number) => boolean): void {

@@ -1,6 +1,7 @@
 // One SELECT within a query, and what its column references lead to.
 import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
-import type { Node } from './node-tree.js';
+import { type Node, nodesIn } from './node-tree.js';
+import { OuterJoins } from './outer-joins.js';
 import type { Attribute, Relation } from './query-tree.js';
 
 /** RangeTblEntry.rtekind */
@@ -43,6 +44,7 @@ export class Scope {
   readonly sources = new Map<number, Scan | Scope>();
   /** The numbers of the output columns that have been read. */
   readonly outputsRead = new Set<number>();
+  readonly outerJoins = new OuterJoins();
 
   constructor(
     readonly query: Node,
@@ -74,6 +76,18 @@ export class Scope {
 
   get isSetOperation(): boolean {
     return this.query.has('setOperations');
+  }
+
+  /** Whether every step of a set operation compares an output column under one type and collation. */
+  combinesAlike(number: number): boolean {
+    const steps = [...nodesIn(this.query.node('setOperations'))].filter(
+      ({ type }) => type === 'SETOPERATIONSTMT',
+    );
+    // A list of object ids starts with the letter o.
+    const ways = steps.map((step) =>
+      ['colTypes', 'colCollations'].map((field) => step.words(field)[number]).join(),
+    );
+    return new Set(ways).size === 1;
   }
 
   get isGrouped(): boolean {

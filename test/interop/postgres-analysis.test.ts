@@ -1,0 +1,106 @@
+import { expect, inject, test } from 'vitest';
+import { analyze } from '../../adapters/postgres/analysis/analyze.js';
+import { anchorsAlong } from '../../adapters/postgres/analysis/paths.js';
+import { Session } from '../../adapters/postgres/connect.js';
+import { createDatabase } from '../rig/postgres.js';
+import { automatic } from '../support/auto.js';
+import { closing } from '../support/fixtures.js';
+
+const TABLES = `create extension citext;
+  create table a (id int, x int, s text, mail citext, at time);
+  create table b (id bigint, x int, s varchar, padded char(4), icu text collate "und-x-icu");
+  create table c (id int, x int, s text);
+  create view ab as select a.id, a.s, b.x from a left join b on b.id = a.id`;
+
+/** What `describe` says of each query, beside the query. */
+async function analyzed(schema: string, cases: string[][], describe) {
+  const { url } = await createDatabase(inject('postgresUrl'));
+  const db = closing(await Session.open(url, 'test', 20_000));
+  await db.query(`begin; ${schema}`);
+  const found: string[][] = [];
+  for (const [query] of cases) found.push([query, describe(await analyze(db, query))]);
+  return found;
+}
+
+test('which tables clear by key', async () => {
+  const cases = [
+    ['select s from ab where x = $1', 'a b'],
+    ['select 1 from a full join b using (x) where a.id = $1', 'a b'],
+    ['select 1 from b right join a using (x) left join c on c.x = b.x where c.id = $1', 'a b c'],
+    ['select 1 from a left join b on a.x = b.x and b.id = $1', 'b'],
+    ['select 1 from a left join b on a.x = b.x left join c on c.x = b.x and c.id = $1', 'c'],
+    ['select 1 from a left join b on a.x = b.x and b.id = $1 where b.x is null', 'b'],
+    ['select 1 from a left join b on a.x = b.x where b.id = $1 or b.id is null', ''],
+    ['select 1 from a full join b on a.x = b.x and a.id = $1 where b.x = 5', 'a'],
+    ['select 1 from a where lower(mail) = lower($1)', 'a'],
+    ['select 1 from a where at = $1', 'a'],
+    ['select 1 from (select id from a union select id from b) u where id = $1', 'a b'],
+    // `x ` in b takes `x` out of the result, since the two are compared as char.
+    [
+      'select 1 from (select s from a union (select padded from b except select s from b)) u where s = $1',
+      '',
+    ],
+    // `lower` runs under the collation of b here, and would not in a join to a alone.
+    [
+      'select 1 from (select s from a union all select icu from b) u, c where lower(u.s) = c.s and c.id = $1',
+      'b c',
+    ],
+  ];
+  const byKey = ({ paths }) =>
+    paths
+      .filter((path) => anchorsAlong(path).length > 0)
+      .map(({ scan }) => scan.relation.name.replace('public.', ''))
+      .sort()
+      .join(' ');
+  expect(await analyzed(TABLES, cases, byKey)).toEqual(cases);
+});
+
+const HIDING = `${TABLES};
+  create function reads(int) returns int language sql as 'select x from c where id = $1';
+  create function by_default(n int default reads(1)) returns int language sql as 'select n';
+  create function is_open(at timestamptz default now()) returns bool language sql as 'select isfinite(at)';
+  create operator ### (rightarg = int, function = reads);
+  create function by_operator(int) returns int language sql as 'select ### $1';
+  create function total(a) returns bigint language sql as 'select count(*) from c';
+  create function by_field(r a) returns bigint language sql as 'select r.total';
+  create function past_comment(int) returns int language sql as $$ select reads -- which
+    ($1) $$;
+  create function harmless(r a) returns bool language sql as 'select r.x + 1 is distinct from r.id';
+  create view fresh as select 'now'::text::timestamptz as at`;
+
+const inputsOf = ({ opaque, readsClock }) => [...opaque, ...(readsClock ? ['clock'] : [])].join(' ');
+
+test('where a table read or the clock can hide', async () => {
+  const cases = [
+    ['select by_default()', 'public.reads'],
+    ['select by_operator(1)', 'public.reads'],
+    ['select by_field(a) from a', 'public.total'],
+    ['select past_comment(1)', 'public.reads'],
+    ['select harmless(a) from a', ''],
+    ['select is_open()', 'clock'],
+    ['select at from fresh', 'clock'],
+    [`select timestamp '10:00 tomorrow'`, 'clock'],
+    [`select daterange '[today,)'`, 'clock'],
+    [`select id as "current_date" from a where s = 'today'`, ''],
+  ];
+  expect(await analyzed(HIDING, cases, inputsOf)).toEqual(cases);
+});
+
+test('a cast in the body of a function can hide a table read', async () => {
+  const schema = `${TABLES}; create function row_of(int) returns c language sql as 'select * from c where id = $1';
+    create cast (int as c) with function row_of; create function by_cast(int) returns int language sql as 'select ($1::c).x'`;
+  const cases = [['select by_cast(1)', 'public.row_of']];
+  expect(await analyzed(schema, cases, inputsOf)).toEqual(cases);
+});
+
+test("a join that depends on the database's time zone", async () => {
+  const schema = `do $$ begin execute format('alter database %I set timezone = ''Asia/Tokyo''', current_database()); end $$;
+    create table shifts (id int, starts timestamptz); insert into shifts values (1, '2030-01-01 00:00+09');
+    create table days (day date, name text); insert into days values ('2030-01-01', 'old')`;
+  const { read, change } = await automatic(schema, [
+    { key: 'k:{id}', query: 'select name from shifts join days on day = starts where id = $1' },
+  ]);
+  expect(await read('k:1')).toBe('old');
+  await change(`update days set name = 'new'`);
+  expect(await read('k:1')).toBe('new');
+});
