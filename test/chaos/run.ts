@@ -1,13 +1,17 @@
 // Writers, readers and faults at once; then every key is compared with its row.
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { createClient } from '../../src/index.js';
+import { PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { validate } from '../../src/config/fields.js';
+import { configSchema } from '../../src/config/schema.js';
+import { createClient, Lookups } from '../../src/index.js';
 import { mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
 import { startMemcached } from '../rig/memcached.js';
 import { changeUrl, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
+import { AUTO_LOOKUPS, AUTO_SCHEMA, autoChange, autoKey, compareAuto } from './auto-lookups.js';
 
 const ROWS = 300;
 
@@ -29,13 +33,25 @@ export async function runChaos(seed: number, seconds: number) {
   const proxy = await startProxy(postgres.port);
   const pool = new pg.Pool({ connectionString: postgres.url, max: 12 }).on('error', () => {});
   pool.on('connect', (connection) => connection.on('error', () => {}));
-  await pool.query(SCHEMA);
+  await pool.query(`${SCHEMA}; ${AUTO_SCHEMA}`);
   const cache = { servers: memcacheds.map(({ address }) => address), timeoutMs: 300 };
   const url = changeUrl(postgres.url, { port: String(proxy.port) });
-  const file = writeConfig({ cache, postgres: { url }, watch: [{ table: 'routes', keys: 'did:{did}' }] });
+  const written = {
+    cache,
+    postgres: { url },
+    watch: [{ table: 'routes', keys: 'did:{did}' }],
+    lookups: AUTO_LOOKUPS,
+  };
+  const file = writeConfig(written);
   await mcdbridge(['install', '-c', file]);
   const daemons = [await startDaemon(file), await startDaemon(file)];
   const client = createClient(cache);
+  const config = validate(configSchema, { ...written, postgres: { url: postgres.url } });
+  const source = new PostgresLookupSource(config.postgres);
+  const quiet = () => {};
+  const lookups = new Lookups(client, source, config.lookups, {
+    log: { debug: quiet, info: quiet, warn: quiet, error: quiet },
+  });
   const rowOf = async (did) =>
     (await pool.query('select target from routes where did = $1', [did])).rows[0]?.target;
 
@@ -59,6 +75,8 @@ export async function runChaos(seed: number, seconds: number) {
       const statement = random.pick([
         upsert,
         upsert,
+        autoChange(random),
+        autoChange(random),
         `delete from routes where did = ${did}`,
         `begin; ${upsert}; select pg_sleep(0.0${random.below(5)}); commit`,
         `begin; ${upsert}; rollback`,
@@ -80,6 +98,16 @@ export async function runChaos(seed: number, seconds: number) {
       await client.fetch(`did:${did}`, load, { absentTtl: 0, waitMs: 100 }).then(
         () => report.reads++,
         () => {},
+      );
+      await sleep(1);
+    }
+  }
+
+  async function autoReader(random) {
+    while (running) {
+      await lookups.get(lookups.match(autoKey(random))).then(
+        () => report.reads++,
+        () => sleep(20),
       );
       await sleep(1);
     }
@@ -127,7 +155,9 @@ export async function runChaos(seed: number, seconds: number) {
     'queue a value too large': () => pool.query(`select mcd.memcache_set('big', repeat('x', 1100000))`),
   };
 
-  const workers = random.times(10, (at) => (at < 4 ? writer : reader)(seeded(seed * 100 + at + 1)));
+  const workers = random.times(12, (at) =>
+    (at < 4 ? writer : at < 9 ? reader : autoReader)(seeded(seed * 100 + at + 1)),
+  );
   const endAt = performance.now() + seconds * 1000;
   for (let deck: string[] = []; performance.now() < endAt; await aWhile()) {
     if (deck.length === 0) deck = Object.keys(faults);
@@ -155,7 +185,9 @@ export async function runChaos(seed: number, seconds: number) {
     if (cached) report.compared++;
     if (value !== row) report.stale.push(`${key} is ${value}, its row ${row}`);
   }
+  const auto = await compareAuto(lookups, pool);
+  report.stale.push(...auto.stale);
   const ended = daemons.filter((daemon) => !daemon.alive).map(({ output }) => output.slice(-2000));
-  await Promise.all([client.close(), pool.end(), proxy.close()]);
-  return { ...report, ended };
+  await Promise.all([client.close(), source.close(), pool.end(), proxy.close()]);
+  return { ...report, autoHits: auto.hits, ended };
 }
