@@ -87,9 +87,10 @@ export class QueryGenerator {
 
   #plainSelect(context: Context, anchors: number[]): string {
     const { random } = this;
-    const { sql, rows, tests } = this.#from(context);
+    const unplaced = [...anchors];
+    const { sql, rows, tests } = this.#from(context, unplaced);
     const any = () => random.pick(rows);
-    for (const at of anchors) tests.push(this.#anchor(context, at, random.below(2) ? rows[0] : any()));
+    for (const at of unplaced) tests.push(this.#anchor(context, at, random.below(2) ? rows[0] : any()));
     if (context.outer.length > 0 && random.below(6)) tests.push(this.link(any(), random.pick(context.outer)));
     if (random.below(3) === 0) tests.push(this.#test(context, rows));
     const from = `from ${sql}${tests.length > 0 ? ` where ${tests.join(' and ')}` : ''}`;
@@ -117,14 +118,27 @@ export class QueryGenerator {
     return random.below(5) < 2 ? `select ${list()} ${from}` : random.pick(shapes)();
   }
 
-  #from(context: Context): { sql: string; rows: Row[]; tests: string[] } {
+  /** May take one of the anchors into the condition of a join, where an outer one treats it otherwise. */
+  #from(context: Context, anchors: number[]): { sql: string; rows: Row[]; tests: string[] } {
     const { random } = this;
     const first = this.item({ ...context, outer: [] });
     const [rows, tests] = [[first.row], [] as string[]];
     let { sql } = first;
     const joins = random.pick(context.depth > 0 ? [0, 1, 1, 2] : [0, 0, 1]);
     for (let at = 1; at <= joins; at++) {
-      const kind = random.pick(['', '', '', 'left', 'left', 'left', 'right', 'full', 'cross', 'lateral']);
+      const kind = random.pick([
+        '',
+        '',
+        '',
+        'left',
+        'left',
+        'left',
+        'right',
+        'right',
+        'full',
+        'cross',
+        'lateral',
+      ]);
       if (kind === 'lateral') {
         const alias = `r${this.#names++}`;
         const inner = this.select({ ...context, depth: 0, outer: [...rows] });
@@ -144,7 +158,9 @@ export class QueryGenerator {
         rows[0] = { ...first.row, a, isTable: false };
       } else {
         const more = random.below(3) ? '' : ` and ${this.#test({ ...context, depth: 0 }, rows)}`;
-        sql += ` ${kind} join ${next.sql} on ${link}${more}`;
+        const anchored = anchors.length > 0 && random.below(3) === 0;
+        const anchor = anchored ? ` and ${this.#anchor(context, anchors.pop(), random.pick(rows))}` : '';
+        sql += ` ${kind} join ${next.sql} on ${link}${anchor}${more}`;
       }
     }
     return { sql, rows, tests };
@@ -164,6 +180,7 @@ export class QueryGenerator {
       () => `(${anchor()} or ${other.v} < 30)`,
       () => `not (${anchor()})`,
       () => `${row.v} is ${not} null`,
+      () => `${row.a} = ${other.b}`,
       () => `${row.a} is not distinct from ${other.b}`,
       () =>
         `${not} exists ${this.#subquery(context, rows, (inner) => random.pick([inner.v, inner.v, 'count(*)']))}`,
