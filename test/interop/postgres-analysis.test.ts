@@ -33,6 +33,9 @@ test('which tables clear by key', async () => {
     ['select 1 from a left join b on a.x = b.x where b.id = $1 or b.id is null', ''],
     ['select 1 from a full join b on a.x = b.x and a.id = $1 where b.x = 5', 'a'],
     ['select 1 from a where lower(mail) = lower($1)', 'a'],
+    ['select 1 from a where mail = lower($1)', 'a'],
+    ['select 1 from a where x = (select x from b where id = $1 limit 1)', 'a b'],
+    ['select 1 from a where x = (select max(x) from b where id = $1)', 'b'],
     ['select 1 from a where at = $1', 'a'],
     ['select 1 from (select id from a union select id from b) u where id = $1', 'a b'],
     // `x ` in b takes `x` out of the result, since the two are compared as char.

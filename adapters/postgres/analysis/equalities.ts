@@ -54,9 +54,12 @@ export class Equalities {
   record(test: Node, filtered: Operand, by: Operand, mayFilter: (index: number) => boolean): void {
     const operator = this.tree.equalities.get(test.number('opno')) ?? '';
     const given = this.#bare(by.expression);
-    for (const own of this.#columnsBehind(filtered, mayFilter)) {
+    // A citext column that equals a parameter as text equals it as citext too.
+    const citext = given?.node.type === 'PARAM' ? this.#citextUnder(filtered.expression) : undefined;
+    const expression = citext?.node ?? filtered.expression;
+    for (const own of this.#columnsBehind({ ...filtered, expression }, mayFilter)) {
       if (given?.node.type === 'PARAM') {
-        const likeness = likenessOf(own, this.#bare(filtered.expression)?.type ?? '', given);
+        const likeness = citext ? 'case' : likenessOf(own, this.#bare(expression)?.type ?? '', given);
         const parameter = given.node.number('paramid') - 1;
         if (likeness && given.node.number('paramkind') === PARAM_EXTERN)
           own.scan.anchors.push({ column: own.column, parameter, likeness });
@@ -114,6 +117,14 @@ export class Equalities {
       .filter(isAlike);
   }
 
+  /** The citext that this takes as text. */
+  #citextUnder(node: Node | undefined): Bare | undefined {
+    if (node?.type !== 'RELABELTYPE' || !TEXTS.has(this.tree.types.get(node.number('resulttype')) ?? ''))
+      return undefined;
+    const inner = this.#bare(node.node('arg'));
+    return inner?.type.endsWith('.citext') && !inner.wrap ? inner : undefined;
+  }
+
   #bare(node: Node | undefined): Bare | undefined {
     if (!node) return undefined;
     const { types, routines } = this.tree;
@@ -122,14 +133,8 @@ export class Equalities {
     const [argument, ...more] = node.type === 'FUNCEXPR' ? node.nodes('args') : [node.node('arg')];
     const wrap = CASE_FUNCTIONS.get(routines.get(node.number('funcid'))?.name);
     // Equal values of citext are the same under `lower`, which takes them as text.
-    if (
-      wrap === 'lower' &&
-      argument?.type === 'RELABELTYPE' &&
-      node.number('inputcollid') === DEFAULT_COLLATION
-    ) {
-      const relabelled = this.#bare(argument.node('arg'));
-      if (relabelled?.type.endsWith('.citext')) return { ...relabelled, wrap };
-    }
+    const citext = wrap === 'lower' && this.#citextUnder(argument);
+    if (citext && node.number('inputcollid') === DEFAULT_COLLATION) return { ...citext, wrap };
     const inner = more.length === 0 ? this.#bare(argument) : undefined;
     if (!inner) return undefined;
     const result = types.get(node.number('resulttype')) ?? '';

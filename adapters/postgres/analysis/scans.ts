@@ -6,7 +6,7 @@ import type { QueryTree } from './query-tree.js';
 import { RTE, type Scan, Scope } from './scope.js';
 
 const JOIN = { INNER: 0, LEFT: 1, FULL: 2, RIGHT: 3 };
-const SUBLINK = { EXISTS: 0, ANY: 2 };
+const SUBLINK = { EXISTS: 0, ANY: 2, EXPR: 4 };
 /** A WITH query is walked once for each use, so a few that use each other can add up to very many. */
 const MAX_SCOPES = 5000;
 /** These are walked by their own rules. Every other field of a SELECT is searched for what it reads. */
@@ -115,8 +115,8 @@ class Walk implements Reads {
     if (!inner) {
       const [left, right] = equalities.sidesOf(test) ?? [];
       if (!left || !right) return;
-      equalities.record(test, at(left), at(right), mayFilter);
-      equalities.record(test, at(right), at(left), mayFilter);
+      equalities.record(test, at(left), this.#valueOf(right, scope), mayFilter);
+      equalities.record(test, at(right), this.#valueOf(left, scope), mayFilter);
     } else if (test.number('subLinkType') === SUBLINK.ANY) {
       const comparison = test.node('testexpr') as Node;
       const [left, right] = equalities.sidesOf(comparison) ?? [];
@@ -136,6 +136,14 @@ class Walk implements Reads {
         });
       }
     }
+  }
+
+  /** A scalar subquery has the value of its output column, in one of its rows. */
+  #valueOf(expression: Node, scope: Scope): Operand {
+    const inner = this.#subLinks.get(scope)?.get(expression);
+    return inner && expression.number('subLinkType') === SUBLINK.EXPR && !inner.isSetOperation
+      ? { expression: inner.output(1)?.node('expr'), scope: inner }
+      : { expression, scope };
   }
 
   #read(tree: Tree | undefined, scope: Scope): void {
