@@ -188,6 +188,8 @@ export class QueryGenerator {
         `${this.#number(row)} ${not} in ${this.#subquery(context, random.pick([[], rows]), (inner) => inner.a)}`,
       () =>
         `${this.#number(row)} in (select ${this.schema.columns.b} from (${this.select({ ...context, depth: 0 })}) x)`,
+      () =>
+        `${this.#number(row)} = (select ${this.schema.columns.b} from (${this.select({ ...context, depth: 0 }, [...context.parameters.keys()])}) x order by 1 limit 1)`,
       () => `${row.v} >= all ${this.#subquery(context, rows, (inner) => inner.v)}`,
     ])();
   }
