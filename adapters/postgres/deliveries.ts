@@ -8,6 +8,8 @@ import { type Queryable, queryRow, sqlState } from './connect.js';
 
 /** mcd.pending_work() lists one more than this of each table. */
 const MAX_LISTED = 500;
+/** Even with no time to wait, `settled` connects and looks once. */
+const FIRST_LOOK_MS = 2000;
 const MAX_PAUSE_MS = 25;
 
 const OWN_WORK = `
@@ -35,8 +37,12 @@ export class PostgresDeliveries implements Deliveries {
     }));
   }
 
-  async settled(timeoutMs: number): Promise<boolean> {
-    const giveUpAt = performance.now() + timeoutMs;
+  settled(timeoutMs: number): Promise<boolean> {
+    const waiting = this.#awaitDelivery(performance.now() + timeoutMs);
+    return within(Math.max(timeoutMs, FIRST_LOOK_MS), waiting, () => false);
+  }
+
+  async #awaitDelivery(giveUpAt: number): Promise<boolean> {
     const { lastId, askedAt } = await queryRow<{ lastId: string | null; askedAt: string }>(
       this.db,
       `select mcd.last_queued() as "lastId", to_json(clock_timestamp()) as "askedAt"`,

@@ -12,6 +12,7 @@ import { until } from '../rig/process.js';
 import { startProxy } from '../rig/proxy.js';
 import { seeded } from '../rig/random.js';
 import { AUTO_LOOKUPS, AUTO_SCHEMA, autoChange, autoKey, compareAuto } from './auto-lookups.js';
+import { STRICT_LOOKUPS, STRICT_SCHEMA, strictWorkers } from './strict-lookups.js';
 
 const ROWS = 300;
 
@@ -33,14 +34,14 @@ export async function runChaos(seed: number, seconds: number) {
   const proxy = await startProxy(postgres.port);
   const pool = new pg.Pool({ connectionString: postgres.url, max: 12 }).on('error', () => {});
   pool.on('connect', (connection) => connection.on('error', () => {}));
-  await pool.query(`${SCHEMA}; ${AUTO_SCHEMA}`);
+  await pool.query(`${SCHEMA}; ${AUTO_SCHEMA}; ${STRICT_SCHEMA}`);
   const cache = { servers: memcacheds.map(({ address }) => address), timeoutMs: 300 };
   const url = changeUrl(postgres.url, { port: String(proxy.port) });
   const written = {
     cache,
     postgres: { url },
     watch: [{ table: 'routes', keys: 'did:{did}' }],
-    lookups: AUTO_LOOKUPS,
+    lookups: [...AUTO_LOOKUPS, ...STRICT_LOOKUPS],
   };
   const file = writeConfig(written);
   await mcdbridge(['install', '-c', file]);
@@ -158,6 +159,8 @@ export async function runChaos(seed: number, seconds: number) {
   const workers = random.times(12, (at) =>
     (at < 4 ? writer : at < 9 ? reader : autoReader)(seeded(seed * 100 + at + 1)),
   );
+  const strict = strictWorkers(pool, lookups, () => running, report.stale);
+  workers.push(...strict.workers.map((work, at) => work(seeded(seed * 100 + 50 + at))));
   const endAt = performance.now() + seconds * 1000;
   for (let deck: string[] = []; performance.now() < endAt; await aWhile()) {
     if (deck.length === 0) deck = Object.keys(faults);
@@ -189,5 +192,5 @@ export async function runChaos(seed: number, seconds: number) {
   report.stale.push(...auto.stale);
   const ended = daemons.filter((daemon) => !daemon.alive).map(({ output }) => output.slice(-2000));
   await Promise.all([client.close(), source.close(), pool.end(), proxy.close()]);
-  return { ...report, autoHits: auto.hits, ended };
+  return { ...report, autoHits: auto.hits, strictHits: strict.hits(), ended };
 }
