@@ -1,7 +1,8 @@
 // Lookups with `watch: auto` beside the prepared query through pg, on a deck of prefixes joined to carriers.
+// They are read through the build, since tsx adds a cost to every closure.
 import pg from 'pg';
-import { PostgresLookupSource } from '../adapters/postgres/index.js';
-import { createClient, Lookups, loadConfig } from '../src/index.js';
+import { PostgresLookupSource } from '../dist/adapters/postgres/index.js';
+import { createClient, Lookups, loadConfig } from '../dist/src/index.js';
 import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';

@@ -3,10 +3,13 @@
 
 -- These read the outbox by its index, since the table may be all dead rows.
 
--- For lookups with `consistency: strict`; adapters/postgres/deliveries.ts reads it.
+-- For lookups with `consistency: strict`. Null if there is none; adapters/postgres/deliveries.ts reads it.
 create function mcd.pending_work() returns json language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 begin
+  if not exists (select from mcd.outbox) and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
+    return null;
+  end if;
   return json_build_object('sweeping', exists (select from mcd.sweeps), 'rows', array(
     (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < statement_timestamp() - interval '50 ms')
      from mcd.outbox order by id limit 501)

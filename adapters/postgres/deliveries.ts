@@ -26,8 +26,9 @@ export class PostgresDeliveries implements Deliveries {
 
   async pendingWork(): Promise<PendingWork> {
     const { work } = await queryRow<{
-      work: { sweeping: boolean; rows: [key: string | null, id: number, stuck: boolean][] };
+      work: { sweeping: boolean; rows: [key: string | null, id: number, stuck: boolean][] } | null;
     }>(this.db, 'select mcd.pending_work() as work');
+    if (!work) return [];
     if (work.sweeping || work.rows.length > MAX_LISTED || work.rows.some(([key]) => key === null))
       return 'everything';
     return work.rows.map(([key, id, stuck]) => ({

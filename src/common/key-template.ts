@@ -36,11 +36,13 @@ export function parseKeyPattern(text: string): KeyTemplate {
 
 /** The text of each placeholder, or undefined if the key does not fit. Each takes as little as it can. */
 export function matchKey({ literals }: KeyTemplate, key: string): string[] | undefined {
-  const [prefix = '', ...rest] = literals;
+  const prefix = literals[0] ?? '';
+  // Most patterns are ruled out here, before anything is allocated.
+  if (!key.startsWith(prefix)) return undefined;
+  const rest = literals.slice(1);
   const suffix = rest.pop();
   if (suffix === undefined) return key === prefix ? [] : undefined;
-  if (key.length < prefix.length + suffix.length || !key.startsWith(prefix) || !key.endsWith(suffix))
-    return undefined;
+  if (key.length < prefix.length + suffix.length || !key.endsWith(suffix)) return undefined;
   let left = key.slice(prefix.length, key.length - suffix.length);
   const values: string[] = [];
   for (const separator of rest) {
@@ -49,9 +51,12 @@ export function matchKey({ literals }: KeyTemplate, key: string): string[] | und
     values.push(left.slice(0, at));
     left = left.slice(at + separator.length);
   }
-  return [...values, left];
+  values.push(left);
+  return values;
 }
 
 export function fillKey({ literals }: KeyTemplate, values: string[]): string {
-  return literals.map((literal, at) => literal + (values[at] ?? '')).join('');
+  let key = '';
+  for (let at = 0; at < literals.length; at++) key += literals[at] + (values[at] ?? '');
+  return key;
 }

@@ -188,6 +188,28 @@ test('a link that is cut while a change is on its way does not let that change l
   expect(await until(() => seen[0])).toBe(2);
 });
 
+test.each([
+  [
+    'a link that is too long to queue',
+    `create table u (id int, s text); create table t (s text, v text); insert into u values (1, repeat('a', 1200)); insert into t select s, 'x' from u`,
+    'select v from u join t using (s) where id = $1',
+    `update t set s = repeat('b', 1200)`,
+    undefined,
+  ],
+  [
+    'a space at the end of a char',
+    `create table t (id int, s bpchar); insert into t values (1, 'a')`,
+    'select id, s from t where id = $1',
+    `update t set s = 'a '`,
+    '{"id":1,"s":"a "}',
+  ],
+])('%s is a change', async (_, schema, query, statement, expected) => {
+  const { read, change } = await automatic(schema, [{ key: 'k:{id}', query }]);
+  expect(await read('k:1')).not.toBe(expected);
+  await change(statement);
+  expect(await read('k:1')).toBe(expected);
+});
+
 test('what a change has led to waits for a server that is down', async () => {
   const { memcached, read, sql, drained } = await automatic(PEOPLE, JOINED);
   await read('k:1');

@@ -1,13 +1,15 @@
 // The statements that queue a table's changes for one lookup with `watch: auto`.
-import pg from 'pg';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import { lookupId, valueName } from '../../../src/lookups/auto/stored-names.js';
 import type { Dependency } from '../auto/dependencies.js';
 import { changeKeyStart, MAX_KEYS_BY_NAME, retireKey } from '../auto/rules.js';
+import type { Column } from './catalog.js';
 import {
   type Change,
+  columnText,
   type Expression,
   enqueue,
+  field,
   keyExpression,
   literal,
   op,
@@ -17,6 +19,7 @@ import {
 
 /** The invalidator reads no more of a key than 1,000 bytes, and a character can become four. */
 const MAX_CHANGE_BYTES = 1000;
+const PADDED_TEXT = 'pg_catalog.bpchar';
 
 /** All the ways in which one lookup depends on one table. */
 export interface AutoWatch {
@@ -33,15 +36,16 @@ type TextOf = (column: string) => Expression;
 export function autoStatement(
   { pattern, dependencies }: AutoWatch,
   change: Change,
-  textOf: TextOf,
+  columnOf: (name: string) => Column,
   encoding: string,
 ): string {
-  const exactly = (name: string) => textOf(pg.escapeIdentifier(name));
   const selects = dependencies.map((dependency) => {
-    const key = keyOf(pattern, dependency, exactly, encoding);
+    const key = keyOf(pattern, dependency, (name) => columnText(columnOf(name)), encoding);
     // A key shows a change to its one column. With two, it may not: `a:` and `b`, or `a` and `:b`.
-    const others = dependency.columns?.filter((name) => dependency.sources.join('\0') !== name);
-    return changedKeys(key, others?.map(exactly), change);
+    const shownByKey = ({ name, type }: Column) =>
+      namesValueItself(dependency) && dependency.sources.join('\0') === name && type !== PADDED_TEXT;
+    const compared = dependency.columns?.map(columnOf).filter((column) => !shownByKey(column));
+    return changedKeys(key, compared?.map(wholeText), change);
   });
   const counter = literal(`mcd.queued_${lookupId(pattern)}`);
   // The setting is missing at first, and empty in later transactions.
@@ -61,11 +65,20 @@ export function retireStatement(pattern: string): string {
   return `insert into mcd.outbox (key) values (${utf8(literal(retireKey(lookupId(pattern))), 'UTF8')})`;
 }
 
-function keyOf(pattern: string, { rule, sources }: Dependency, textOf: TextOf, encoding: string): Expression {
+const namesValueItself = ({ rule }: Dependency) => rule?.namesValue && !rule.query && !rule.prefixes;
+
+/** A cast to text drops the spaces at the end of a `char`, which are part of a value. */
+function wholeText(column: Column): Expression {
+  if (column.type !== PADDED_TEXT || column.virtual) return columnText(column);
+  return (row) => `pg_catalog.format('%L', ${field(row, column.name)}) collate pg_catalog."C"`;
+}
+
+function keyOf(pattern: string, dependency: Dependency, textOf: TextOf, encoding: string): Expression {
+  const { rule, sources } = dependency;
   const id = lookupId(pattern);
   const retire = literal(retireKey(id));
   if (!rule) return () => retire;
-  if (rule.namesValue && !rule.query && !rule.prefixes) {
+  if (namesValueItself(dependency)) {
     const [first = '', ...rest] = parseKeyTemplate(pattern).literals;
     return keyExpression({ literals: [valueName(first), ...rest], names: sources }, textOf);
   }

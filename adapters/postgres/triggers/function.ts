@@ -39,17 +39,20 @@ export function triggerFunctions(
   encoding: string,
 ): { functions: Record<TriggerKind, TriggerFunction>; columns: string[] } {
   const used = new Set<Column>();
-  const textOf = (written: string) => {
+  const use = (written: string) => {
     const column = findColumn(table, written);
     used.add(column);
-    return columnText(column);
+    return column;
   };
+  const textOf = (written: string) => columnText(use(written));
   const byHand = (change: Change) =>
     watches.length > 0 ? [watchStatement(watches, change, textOf, encoding)] : [];
   const queue = (change: Change) =>
     [
       ...byHand(change).map((statement) => `${statement};\n  queued := found`),
-      ...autoWatches.map((watch) => autoStatement(watch, change, textOf, encoding)),
+      ...autoWatches.map((watch) =>
+        autoStatement(watch, change, (name) => use(pg.escapeIdentifier(name)), encoding),
+      ),
     ].join(';\n  ');
 
   // An update names every column that any of the statements does.
