@@ -67,7 +67,8 @@ begin
 end $$;
 
 -- What goes before a request on the SQL link, so that the daemon holds it until this session's own work is delivered.
--- The sequence remembers the session's last row, whether a trigger or a function queued it, and at no cost to writers.
+-- The sequence remembers the session's last row. Asking it is slow where there is none, so whatever queues a row also
+-- sets mcd.has_queued, and this is called only then.
 create function mcd.after_own_work(timeout interval) returns text language plpgsql as $$
 begin
   return format('after %s %s %s ', currval('mcd.outbox_id_seq'), pg_current_xact_id_if_assigned() is null,
@@ -80,11 +81,14 @@ end $$;
 -- A daemon of an earlier release does not know `after`, and is asked again without.
 do $$
 begin
+  execute replace(pg_get_functiondef('mcd.enqueue'::regproc),
+    '  -- NOTIFY serializes', E'  perform set_config(''mcd.has_queued'', ''1'', false);\n  -- NOTIFY serializes');
   execute replace(replace(replace(pg_get_functiondef('mcd.call'::regproc),
     '  problem text;', E'  problem text;\n  plain_request text := request;'),
     '  -- Anyone in this session',
     E'  if request like ''!%'' then request := substr(request, 2);\n'
-    '  else request := mcd.after_own_work(link.timeout) || request;\n  end if;\n  -- Anyone in this session'),
+    '  elsif current_setting(''mcd.has_queued'', true) = ''1'' then request := mcd.after_own_work(link.timeout) || request;\n'
+    '  end if;\n  -- Anyone in this session'),
     '  if problem is not null then',
     E'  if problem like ''the daemon does not know%'' and substr(request, 66) like ''after %'' then\n'
     '    return mcd.call(''!'' || plain_request);\n  end if;\n  if problem is not null then');

@@ -55,12 +55,13 @@ async function readAll(keys: (Key | null)[], services: Services): Promise<(ByteS
 /** With one command to each server. */
 async function readSome(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
   const { client, lookups } = services;
+  const inDoubt = lookups?.trust.admitsAll === false;
   const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
   const singly: [at: number, key: Key][] = [];
   const shares = new Map<Connection, { places: number[]; keys: ByteString[] }>();
   keys.forEach((key, at) => {
     if (!key?.length) return;
-    if (lookups?.match(key) || lookups?.trust.mustAskAbout(key)) {
+    if (lookups?.match(key) || (inDoubt && lookups?.trust.mustAskAbout(key))) {
       singly.push([at, key]);
       return;
     }

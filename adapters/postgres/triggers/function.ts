@@ -145,8 +145,10 @@ begin
   exception when undefined_column or undefined_object or invalid_schema_name or datatype_mismatch or insufficient_privilege then return null;
   end;
   ${statements};
-  -- Wakes the invalidator only if it sleeps; see mcd.enqueue.
-  if queued and not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
+  if not queued then return null; end if;
+  -- As mcd.enqueue does: orders the session's SQL calls, and wakes the invalidator only if it sleeps.
+  counted := pg_catalog.set_config('mcd.has_queued', '1', false);
+  if not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
     perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
   end if;
   return null;
