@@ -44,7 +44,8 @@ export class PostgresLookupSource implements LookupSource {
   readonly #deliveriesPool: Pool;
   readonly #bookkeeping: Queryable;
   #samePartitions = 'true';
-  readonly #plans = new Map<string, Plan>();
+  #plans = new Map<string, Plan>();
+  #epochs = '';
 
   constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
     this.timeoutMs = lookupTimeoutMs;
@@ -83,7 +84,11 @@ export class PostgresLookupSource implements LookupSource {
       isOutage(error) ? undefined : Promise.reject(error),
     );
     const result = await within(AUDIT_TIMEOUT_MS, asking, ignore);
-    if (result) this.#samePartitions = result.samePartitions ?? 'true';
+    if (!result) return undefined;
+    this.#samePartitions = result.samePartitions ?? 'true';
+    // What is stored under a new epoch must not come from a plan that was made before the migration.
+    const epochs = JSON.stringify(result.plans);
+    if (epochs !== this.#epochs) [this.#epochs, this.#plans] = [epochs, new Map()];
     return result;
   }
 
@@ -128,14 +133,15 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   async #run(db: pg.PoolClient, sql: string, given: string[]): Promise<QueryResult> {
-    const kept = this.#plans.get(sql);
+    const plans = this.#plans;
+    const kept = plans.get(sql);
     const plan = kept && performance.now() - kept.madeAt < PLAN_LIFE_MS ? kept : await prepare(db, sql);
     // It is kept only while it works, since an error may mean that the table has changed.
     const forget = (error: unknown) => {
-      this.#plans.delete(sql);
+      plans.delete(sql);
       throw error;
     };
-    this.#plans.set(sql, plan);
+    plans.set(sql, plan);
     const parameters = given.slice(0, plan.parameters);
     const normalized = await normalize(db, plan, parameters).catch(forget);
     if (!normalized) return { value: undefined, cacheable: false };

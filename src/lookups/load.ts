@@ -68,6 +68,11 @@ export class Loader {
     this.#absentTtl = lookup.absentTtl ?? this.#ttl;
   }
 
+  /** In seconds, or Infinity. */
+  get longestTtl(): number {
+    return this.#ttl && this.#absentTtl ? Math.max(this.#ttl, this.#absentTtl) : Number.POSITIVE_INFINITY;
+  }
+
   /** The answer of a query that `readsClock` can change with no write, so it is cached only if something ends it. */
   async load(parameters: string[], readsClock = false): Promise<LoadedValue> {
     const askedAt = performance.now();

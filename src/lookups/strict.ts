@@ -1,9 +1,10 @@
 // Before a strict read looks at the cache, it asks the database whether undelivered work could concern its key.
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import { keyBytes } from '../client/placement/keys.js';
 import type { ByteString } from '../common/bytes.js';
 import { within } from '../common/deadline.js';
 import { ignore } from '../common/errors.js';
+import { nextTick, performance, sleep } from '../common/timers.js';
 import { lookupIdIn } from './auto/stored-names.js';
 
 /** A healthy delivery is over by then, and waiting for it is cheaper than having every read of a lookup run its query. */
@@ -80,7 +81,7 @@ export class StrictReads {
   #ask(): Promise<Backlog> {
     if (this.#next) return this.#next;
     const asking = this.#previous
-      .then(() => new Promise((resolve) => process.nextTick(resolve)))
+      .then(() => new Promise<void>(nextTick))
       .then(async () => {
         this.#next = undefined;
         return new Backlog(await this.#pendingWork());

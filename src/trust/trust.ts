@@ -5,6 +5,7 @@ import type { Router } from '../client/router.js';
 import { within } from '../common/deadline.js';
 import { ignore, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
+import { clearTimeout, performance, setTimeout } from '../common/timers.js';
 import { AUDIT_EVERY_MS, AUDIT_LIFE_MS, type Audit, type Auditor, type Doubt, type Reader } from './audit.js';
 import { CleanNotes } from './clean-notes.js';
 import { KeyPatterns, patternsOf } from './key-patterns.js';

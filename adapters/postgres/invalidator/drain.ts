@@ -31,7 +31,8 @@ export class Drain {
 
   /** Reads one batch, delivers or parks every entry, and only then removes it. */
   async next(): Promise<Batch> {
-    const { batch, entries } = await this.resolver.read(this.outbox);
+    const isParking = [...this.#retryQueues.values()].some(({ open }) => open);
+    const { batch, entries } = await this.resolver.read(this.outbox, isParking);
     if (batch.entries.length === 0) return batch;
 
     // First, in case another placement has one of our servers under another name.

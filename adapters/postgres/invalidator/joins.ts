@@ -28,6 +28,8 @@ export class Joins {
   readonly #restingUntil = new Map<Rule, number>();
   #session: Session | undefined;
   #closed = false;
+  #inTransaction = false;
+  #offlineUntil = 0;
   #leftMs = 0;
 
   constructor(
@@ -37,14 +39,19 @@ export class Joins {
 
   /** Takes a snapshot for the joins that follow, and runs `read` in it. Undefined if that fails; then so do the joins. */
   async begin<T>(read: (session: Session) => Promise<T>): Promise<T | undefined> {
+    const started = performance.now();
+    if (started < this.#offlineUntil) return undefined;
     try {
       const session = this.#session ?? (await this.#connect());
       await session.query('begin isolation level repeatable read');
+      this.#inTransaction = true;
       const result = await read(session);
       this.#leftMs = BUDGET_MS;
       return result;
     } catch (error) {
       this.#giveUp(error, {});
+      // A connection that was merely found closed is opened anew for the next batch.
+      if (performance.now() - started > BUDGET_MS) this.#offlineUntil = performance.now() + REST_MS;
       this.#disconnect();
       return undefined;
     }
@@ -72,6 +79,8 @@ export class Joins {
 
   async end(): Promise<void> {
     this.#leftMs = 0;
+    if (!this.#inTransaction) return;
+    this.#inTransaction = false;
     await this.#session?.query('rollback').catch(() => this.#disconnect());
   }
 

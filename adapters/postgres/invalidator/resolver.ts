@@ -1,4 +1,5 @@
 // Turns what triggers queue for lookups with `watch: auto` into the names of the items to delete.
+import { isUtf8 } from 'node:buffer';
 import { OWN_KEYS } from '../../../src/client/placement/keys.js';
 import { fillKey, type KeyTemplate, matchKey, parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Logger } from '../../../src/common/log.js';
@@ -12,10 +13,13 @@ import {
   tagName,
   valueName,
 } from '../../../src/lookups/auto/stored-names.js';
-import { parseWorkKey, type Rule } from '../auto/rules.js';
+import { MAX_KEYS_BY_NAME, parseWorkKey, type Rule } from '../auto/rules.js';
 import type { Queryable } from '../connect.js';
 import { Joins } from './joins.js';
 import type { Batch, Entry, Outbox } from './outbox.js';
+
+/** While a server's work is parked, each name may become a row there, so retiring is soon the smaller step. */
+const MAX_NAMES_TO_PARK = 100;
 
 /** The changes that one rule is to follow. What comes of them is acknowledged with the first. */
 interface Changes {
@@ -50,17 +54,18 @@ export class Resolver {
    * Reads a batch, and gives the entries to deliver for it. Joins are followed now, after the commit: a trigger would
    * miss a link that another transaction was making. Whatever cannot be followed retires its lookup.
    */
-  async read(outbox: Outbox): Promise<{ batch: Batch; entries: Entry[] }> {
+  async read(outbox: Outbox, isParking: boolean): Promise<{ batch: Batch; entries: Entry[] }> {
+    const maxNames = isParking ? MAX_NAMES_TO_PARK : MAX_KEYS_BY_NAME;
     const first = await outbox.read();
     if (!(await this.#needsJoins(first)))
-      return { batch: first, entries: await this.#resolve(first.entries) };
+      return { batch: first, entries: await this.#resolve(first.entries, maxNames) };
     // A link that a later commit has cut would be missed, and its key cleared only with that commit's work.
     // So the joins share a snapshot with a batch that has all the work there is.
     try {
       const again = first.complete ? await this.#joins.begin((session) => outbox.read(session)) : undefined;
       if (!again?.complete) await this.#joins.end();
       const batch = again ?? first;
-      return { batch, entries: await this.#resolve(batch.entries) };
+      return { batch, entries: await this.#resolve(batch.entries, maxNames) };
     } finally {
       await this.#joins.end();
     }
@@ -72,7 +77,7 @@ export class Resolver {
     return false;
   }
 
-  async #resolve(entries: Entry[]): Promise<Entry[]> {
+  async #resolve(entries: Entry[], maxNames: number): Promise<Entry[]> {
     const resolved: Entry[] = [];
     const byRule = new Map<string, Changes>();
     const retired = new Map<string, Entry>();
@@ -98,7 +103,7 @@ export class Resolver {
     for (const [id, changes] of byRule) {
       if (retired.has(changes.lookupId)) continue;
       const names = await this.#follow(id, changes);
-      if (names) clear(changes.first, names);
+      if (names && names.size <= maxNames) clear(changes.first, names);
       else retired.set(changes.lookupId, changes.first);
     }
     for (const [lookupId, entry] of retired) {
@@ -143,7 +148,9 @@ export class Resolver {
 const OWN_START = OWN_KEYS.charCodeAt(0);
 
 function workOf({ op, key }: Entry) {
-  return op === 'delete' && key?.[0] === OWN_START ? parseWorkKey(String(key)) : undefined;
+  const work = op === 'delete' && key?.[0] === OWN_START ? parseWorkKey(String(key)) : undefined;
+  // A database in SQL_ASCII can hold bytes that are no text, and so cannot be sent back to it.
+  return work && key && !isUtf8(key) ? { lookupId: work.lookupId, change: undefined } : work;
 }
 
 function withPrefixes({ tag }: Rule, texts: string[]): string[][] {

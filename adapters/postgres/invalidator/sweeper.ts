@@ -1,8 +1,10 @@
 // Works off mcd.sweeps. Only the active invalidator does, since a sweep is of use only where keys are being cleared.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { deleteKeys } from '../../../src/client/admin/clearing.js';
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
 import { ignore, MemcachedError } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
+import { generationNames, lookupId } from '../../../src/lookups/auto/stored-names.js';
 import { type SweepOrder, sweep } from '../../../src/trust/sweep.js';
 import type { Queryable } from '../connect.js';
 import type { PlacementInUse, Placements } from './placements.js';
@@ -17,6 +19,7 @@ const READ_DUE = `
   select id, placement, server, patterns, kept_by as "keptBy" from mcd.sweeps
   where server is not null and not_before <= now() order by not_before`;
 
+const AUTO_PATTERNS = 'select patterns[1] as pattern from mcd.seals where plan is not null';
 const WATCHED_PATTERNS = `select unnest(patterns) as pattern from mcd.seals where subject like 'table %'`;
 
 /** What an earlier sweep left stays, unless this one has dealt with every pattern. A new epoch retires the values of `watch: auto`. */
@@ -68,6 +71,21 @@ export class Sweeper {
     }
   }
 
+  /** At once, since readers hear of the server's new epoch only with their next audit. */
+  async #retireAutoLookups({ cluster }: PlacementInUse, serverName: string): Promise<void> {
+    const lookups = await this.db.query<{ pattern: string }>(AUTO_PATTERNS);
+    const located = lookups
+      .flatMap(({ pattern }) => generationNames(lookupId(pattern)))
+      .map((name) => cluster.locate(name));
+    const here = located.filter(({ server }) => server.name === serverName);
+    if (here[0])
+      await deleteKeys(
+        cluster,
+        here[0].server,
+        here.map(({ key }) => key),
+      );
+  }
+
   async #sweep(placement: PlacementInUse, server: string, rows: Row[]): Promise<void> {
     const { signal } = placement.claim;
     const cache = { ...placement.cluster.config, exclusive: placement.settings?.exclusive ?? false };
@@ -78,6 +96,8 @@ export class Sweeper {
     ]);
     try {
       const { deleted, leftovers } = await sweep(cache, server, order, signal);
+      const concernsAll = rows.some(({ patterns }) => !patterns);
+      if (concernsAll) await this.#retireAutoLookups(placement, server);
       const thorough =
         order.keptBy?.length === 0 || order.ours.every((pattern) => order.stale.includes(pattern));
       await this.db.query(FINISH, [
@@ -86,7 +106,7 @@ export class Sweeper {
         rows.map(({ id }) => id),
         leftovers,
         thorough,
-        rows.some(({ patterns }) => !patterns),
+        concernsAll,
       ]);
       if (leftovers !== 'all') this.log.info({ server, deleted }, 'swept copies that may have been stale');
       else

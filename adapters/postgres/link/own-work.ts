@@ -44,6 +44,9 @@ export class OwnWork {
       throw new Error(
         `this session's own writes were not delivered within ${timeoutMs} ms; see "mcdbridge status"`,
       );
+    // A server that has come back meanwhile may have parked work on the keys.
+    if (outcome === 'keys' && routerOf(client).servers.some(({ name, up }) => up && !servers.includes(name)))
+      return this.awaitFor(after, keys, services);
     if (outcome === 'all' && after.committed) this.#delivered = after.lastId;
     return { client, lookups, strict: outcome === 'keys' };
   }

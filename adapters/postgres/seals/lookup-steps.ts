@@ -6,6 +6,7 @@ import type { AutoPlan } from '../auto/plan-lookup.js';
 import { ruleId } from '../auto/rules.js';
 import { type Session, sqlState } from '../connect.js';
 import type { Step } from '../step.js';
+import { retireStatement } from '../triggers/auto-statements.js';
 import type { WatchedTable } from '../triggers/plan.js';
 import { literal, type Seal, sealing, sweeping, topicsOf } from './steps.js';
 import { digest, lookupDefinition, lookupSubject, ownersOf, tableSubject } from './subjects.js';
@@ -80,6 +81,8 @@ export function planAutoSeals(plans: AutoPlan[], seals: Seal[], mended: string[]
       sealing(subject, [lookup.key], definitions, topics),
       `update mcd.seals set plan = ${literal(JSON.stringify(forReaders))} where subject = ${literal(subject)};`,
       `insert into mcd.rules select key, ${literal(subject)}, value from jsonb_each(${literal(JSON.stringify(rules))});`,
+      // Readers hear of the new epoch only with their next audit.
+      ...(seal?.auto ? [`${retireStatement(lookup.key)};`] : []),
       // Nothing will clear the values that are stored under its own keys any more.
       ...(hasPast && !seal?.auto
         ? [sweeping(`lookup ${lookup.key} now has watch: auto`, [lookup.key], seal ? AUDIT_LIFE_MS : 0)]

@@ -62,7 +62,9 @@ function planTableSeal(watched: WatchedTable, seal: Seal | undefined, hasPast: b
   const plainPatterns = patternsOf({ watch: watches });
   const patterns = [...plainPatterns, ...autoWatches.map(({ pattern }) => pattern)];
   const topics = ['identity', 'partitions', 'crashes', 'files', 'rewrite', `triggers ${tag}`];
-  topics.push(...keyColumns.flatMap((name) => [`column ${name}`, `key column ${name}`]));
+  topics.push(...keyColumns.map((name) => `column ${name}`));
+  // While a column is away, the triggers queue no keys for a hand-written watch, so even a moment counts.
+  if (watches.length > 0) topics.push(...keyColumns.map((name) => `key column ${name}`));
   const reason =
     seal?.cause ?? `the watch of ${table.name} is ${seal ? 'not as it was installed' : 'not recorded'}`;
   const missedChanges = seal

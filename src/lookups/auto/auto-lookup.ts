@@ -28,7 +28,7 @@ export class AutoLookup {
 
   constructor(parts: StoreParts, pattern: KeyTemplate, loader: Loader, counts: ReadCounts) {
     this.id = lookupId(loader.lookup.key);
-    this.#store = new ValueStore(parts, this.id, pattern);
+    this.#store = new ValueStore(parts, this.id, pattern, loader.longestTtl);
     this.#trust = parts.trust;
     this.#loader = loader;
     this.#counts = counts;

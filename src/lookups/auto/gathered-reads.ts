@@ -1,6 +1,7 @@
 import type { Route } from '../../client/cluster.js';
 import type { Connection } from '../../client/connection/connection.js';
 import type { ByteString } from '../../common/bytes.js';
+import { nextTick } from '../../common/timers.js';
 
 /** ElastiCache Serverless takes a line of 16 kB. */
 const MAX_LINE_BYTES = 15_000;
@@ -61,7 +62,7 @@ export class GatheredReads {
   #begin(connection: Connection): Batch {
     const batch: Batch = { places: new Map(), bytes: 0, found: [], waiters: [] };
     this.#open.set(connection, batch);
-    process.nextTick(() => {
+    nextTick(() => {
       if (this.#open.get(connection) === batch) this.#open.delete(connection);
       const keys = [...batch.places.keys()];
       const settle = (found: Found[]) => {

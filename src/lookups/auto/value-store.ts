@@ -16,6 +16,9 @@ import { generationNames, tagName, valueName } from './stored-names.js';
 /** Ends the tokens before a value. */
 const SEPARATOR = '|';
 
+/** A caller can make a tag for any text, so tags must end. The values behind one then miss once. */
+const MAX_TAG_SECONDS = 24 * 3600;
+
 /** What one key holds. The two letters that it is stored with are part of the stored format. */
 export interface Entry {
   value: Buffer | undefined;
@@ -42,10 +45,12 @@ export class ValueStore {
   readonly #parts: StoreParts;
   readonly #pattern: KeyTemplate;
   readonly #id: string;
+  readonly #tagExpiry: number;
   readonly #generations = new WeakMap<Server, string>();
   #placedBy: unknown;
 
-  constructor(parts: StoreParts, lookupId: string, pattern: KeyTemplate) {
+  constructor(parts: StoreParts, lookupId: string, pattern: KeyTemplate, longestTtl: number) {
+    this.#tagExpiry = Math.min(2 * longestTtl, MAX_TAG_SECONDS);
     this.#parts = parts;
     this.#pattern = pattern;
     this.#id = lookupId;
@@ -70,7 +75,7 @@ export class ValueStore {
     const { router, trust, waitMs, onLost } = this.#parts;
     const routes: (Route | undefined)[] = [];
     this.#addRoutes(routes, plan, parameters);
-    const header = await prepareToFill(plan, routes).catch(ignore);
+    const header = await prepareToFill(plan, routes, this.#tagExpiry).catch(ignore);
     if (header === undefined) return load();
     const name = valueName(fillKey(this.#pattern, parameters));
     const entry = await readThrough<Entry | undefined>({
@@ -146,10 +151,17 @@ export class ValueStore {
 }
 
 /** Makes the tokens that are missing, and removes a value from behind older ones. Returns the header to store with. */
-async function prepareToFill(plan: ReaderPlan, routes: (Route | undefined)[]): Promise<string | undefined> {
+async function prepareToFill(
+  plan: ReaderPlan,
+  routes: (Route | undefined)[],
+  tagExpiry: number,
+): Promise<string | undefined> {
   const [valueRoute, ...tokenRoutes] = routes;
   if (!valueRoute || !tokenRoutes.every((route) => route !== undefined)) return undefined;
-  const [old, ...tokens] = await Promise.all([readUncounted(valueRoute), ...tokenRoutes.map(ensureToken)]);
+  const [old, ...tokens] = await Promise.all([
+    readUncounted(valueRoute),
+    ...tokenRoutes.map((route, at) => ensureToken(route, at === 0 ? 0 : tagExpiry)),
+  ]);
   const header = headerOf(plan, tokens, 0, tokens.length);
   if (typeof header !== 'string') return undefined;
   // A lease is empty, and is left to its holder.
@@ -160,10 +172,10 @@ async function prepareToFill(plan: ReaderPlan, routes: (Route | undefined)[]): P
 
 const readUncounted = ({ key, connection }: Route) => connection.send({ verb: 'read', key, uncounted: true });
 
-async function ensureToken(route: Route): Promise<string | undefined> {
+async function ensureToken(route: Route, expiry: number): Promise<string | undefined> {
   const token = await readUncounted(route);
   if (token) return token.value.toString('latin1');
-  await add(route, { value: randomBytes(9).toString('base64url'), flags: 0, expiry: 0 });
+  await add(route, { value: randomBytes(9).toString('base64url'), flags: 0, expiry });
   return (await readUncounted(route))?.value.toString('latin1');
 }
 
