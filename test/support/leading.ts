@@ -4,6 +4,7 @@ import { Drain } from '../../adapters/postgres/invalidator/drain.js';
 import { Outbox } from '../../adapters/postgres/invalidator/outbox.js';
 import { Placements } from '../../adapters/postgres/invalidator/placements.js';
 import { Registration } from '../../adapters/postgres/invalidator/registration.js';
+import { Resolver } from '../../adapters/postgres/invalidator/resolver.js';
 import { Cluster } from '../../src/client/cluster.js';
 import { bridge, closing, PATIENT_MS } from './fixtures.js';
 
@@ -22,8 +23,9 @@ export async function leading(options = {}) {
   onTestFinished(() => session.abort());
   const context = { cluster, log: rig.log, confirmLeader: async () => {}, flushed: async () => {} };
   const outbox = new Outbox(db, 'md5');
-  const drain = new Drain(outbox, placements, context, session, () => {});
+  const resolver = closing(new Resolver(db, rig.log, {}));
+  const drain = new Drain(outbox, resolver, placements, context, session, () => {});
   /** Calls a `memcache_` function, and delivers or parks what it has queued. */
   const queue = (call: string) => rig.sql(`select mcd.memcache_${call}`).then(() => drain.next());
-  return { ...rig, db, placements, session, context, outbox, drain, queue };
+  return { ...rig, db, placements, session, context, outbox, resolver, drain, queue };
 }
