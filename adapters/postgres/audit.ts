@@ -2,7 +2,7 @@
 import { type PlacementRules, placeAlike, serverNames } from '../../src/client/placement/placement.js';
 import type { Audit, Doubt, Reader } from '../../src/trust/audit.js';
 import type { Leftovers } from '../../src/trust/sweep.js';
-import { type Queryable, queryRow, sqlState } from './connect.js';
+import { isNotInstalled, type Queryable, queryRow } from './connect.js';
 import { doubtsAboutSeals, plansFor, type SealRecord } from './seals/doubts.js';
 import { isTableSubject } from './seals/subjects.js';
 
@@ -67,7 +67,7 @@ export async function audit(db: Queryable, reader: Reader): Promise<PostgresAudi
   const records = await queryRow<{ database: DatabaseRecords; servers: ServerRecords }>(
     db,
     'select mcd.audit_database() as database, mcd.audit_servers() as servers',
-  ).catch((error) => (['3F000', '42883'].includes(sqlState(error)) ? undefined : Promise.reject(error)));
+  ).catch((error) => (isNotInstalled(error) ? undefined : Promise.reject(error)));
   if (!records)
     return wholly({
       subject: 'schema mcd',

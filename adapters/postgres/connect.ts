@@ -147,3 +147,8 @@ export function isOutage(error: unknown): boolean {
 export function sqlState(error: unknown): string {
   return error instanceof pg.DatabaseError ? (error.code ?? '') : '';
 }
+
+/** For a call of a function in schema `mcd`: whether there is no such schema, or no such function yet. */
+export function isNotInstalled(error: unknown): boolean {
+  return ['3F000', '42883'].includes(sqlState(error));
+}

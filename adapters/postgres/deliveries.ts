@@ -4,7 +4,7 @@ import { within } from '../../src/common/deadline.js';
 import { SetupError } from '../../src/common/errors.js';
 import type { Deliveries, OwnWork } from '../../src/lookups/load.js';
 import type { PendingWork } from '../../src/lookups/strict.js';
-import { type Queryable, queryRow, sqlState } from './connect.js';
+import { isNotInstalled, type Queryable, queryRow, sqlState } from './connect.js';
 
 /** mcd.pending_work() lists one more than this of each table. */
 const MAX_LISTED = 500;
@@ -66,7 +66,7 @@ export class PostgresDeliveries implements Deliveries {
 }
 
 function explain(error: unknown): never {
-  if (['3F000', '42883'].includes(sqlState(error)))
+  if (isNotInstalled(error))
     throw new SetupError('schema mcd is missing or out of date; run "mcdbridge install"');
   if (sqlState(error) === '42501')
     throw new SetupError('this role may not see the outbox; grant it that with mcd.grant_to');

@@ -5,7 +5,7 @@ import { asSubquery } from '../subquery.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
 
 /** Objects that come with PostgreSQL have lower numbers. */
-const FIRST_USER_OID = 16384;
+export const FIRST_USER_OID = 16384;
 
 export interface Attribute {
   name: string;

@@ -1,7 +1,7 @@
 // What the functions in a query may depend on besides their arguments.
 import type { Queryable } from '../connect.js';
 import { nodesIn } from './node-tree.js';
-import type { QueryTree } from './query-tree.js';
+import { FIRST_USER_OID, type QueryTree } from './query-tree.js';
 
 const CLOCK_FUNCTIONS =
   /^(now|(clock|statement|transaction)_timestamp|timeofday|current_(date|time|timestamp)|localtime(stamp)?)$/;
@@ -22,11 +22,11 @@ const FIRST_SESSION_VALUE = 9;
 
 const COLUMNS = `
   select p.oid::int8::float8 as oid, format('%s.%I', pronamespace::regnamespace, proname) as name, proname as "bareName",
-         p.oid < 16384 as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
+         p.oid < ${FIRST_USER_OID} as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
          exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) as "inExtension",
-         case when p.oid >= 16384 and lanname in ('sql', 'plpgsql') then
+         case when p.oid >= ${FIRST_USER_OID} and lanname in ('sql', 'plpgsql') then
            coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source,
-         case when p.oid >= 16384 then pg_get_expr(proargdefaults, 0) end as defaults
+         case when p.oid >= ${FIRST_USER_OID} then pg_get_expr(proargdefaults, 0) end as defaults
   from pg_proc p join pg_language l on l.oid = prolang`;
 
 /**
@@ -34,7 +34,7 @@ const COLUMNS = `
  * as a field of a row, through an operator, or by a cast, which may be implicit.
  */
 const CALLED = `${COLUMNS}
-  where proname = any ($1) or p.oid >= 16384 and (
+  where proname = any ($1) or p.oid >= ${FIRST_USER_OID} and (
     proname = any ($2) and pronargs - pronargdefaults <= 1 and (select typtype from pg_type where oid = proargtypes[0]) in ('c', 'p')
     or not exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) and (
       p.oid in (select oprcode from pg_operator where strpos($3, oprname) > 0) or p.oid in (select castfunc from pg_cast)))`;
