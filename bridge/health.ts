@@ -2,13 +2,15 @@
 
 import { withSession } from '../adapters/postgres/connect.js';
 import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
+import { type NodeStatus, readRefreshStatus } from '../adapters/postgres/refresh/status.js';
 import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
 import type { Client } from '../src/client/client.js';
 import { PROBE } from '../src/client/connection/server.js';
 import { routerOf } from '../src/client/router.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
-import type { PostgresConfig } from '../src/config/schema.js';
+import type { Config, PostgresConfig } from '../src/config/schema.js';
 import type { Services } from '../src/lookups/services.js';
+import { targetsOf } from '../src/refresh/targets.js';
 import type { Doubt } from '../src/trust/audit.js';
 
 /** Delivery takes milliseconds, so a row this old is not just passing through. */
@@ -71,9 +73,30 @@ export async function checkTrust({ lookups }: Services): Promise<CacheTrust> {
   };
 }
 
-export function outboxStatus({ url }: PostgresConfig): Promise<OutboxStatus> {
+export interface DatabaseStatus extends OutboxStatus {
+  /** Each node that the config's `refresh` names. Left out if it names none. */
+  refresh?: NodeStatus[];
+}
+
+export function databaseStatus({ url }: PostgresConfig, config: Config): Promise<DatabaseStatus> {
   return withSession(url, 'status', QUERY_TIMEOUT_MS, async (db) => {
     await requireCurrentSchema(db);
-    return readStatus(db);
+    const refresh = await readRefreshStatus(db, targetsOf(config));
+    return { ...(await readStatus(db)), ...(refresh.length > 0 && { refresh }) };
   });
+}
+
+/** Some modules take a reload only every 5 s, and a large one runs for as long again. */
+const REFRESH_STUCK_SECONDS = 15;
+
+export function isKeptTrue({ installed, error, lagSeconds }: NodeStatus): boolean {
+  return installed && error === null && lagSeconds < REFRESH_STUCK_SECONDS;
+}
+
+export function describeNode({ installed, waiting, lagSeconds, error, refreshedAt }: NodeStatus): string {
+  if (!installed) return 'a refresh is not installed; run "mcdbridge install"';
+  if (waiting === 0)
+    return `nothing waits; ${refreshedAt ? `last refreshed ${refreshedAt.replace(/\.\d+/, '')}` : 'not refreshed yet'}`;
+  const count = waiting === 1 ? '1 refresh has' : `${waiting} refreshes have`;
+  return `${count} waited up to ${lagSeconds.toFixed(1)} s${error ? `: ${error}` : ''}`;
 }

@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} answers from PostgreSQL because of {{ $labels.subject }}: {{ $labels.remedy }}."
 
+      - alert: McdbridgeSwitchNotRefreshed
+        expr: max by (node) (mcdbridge_refresh_ok) == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.node }} keeps an old copy of a table. "mcdbridge status" says why.'
+
       - alert: McdbridgeServerDown
         expr: mcdbridge_server_up == 0
         for: 30s

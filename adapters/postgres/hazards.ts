@@ -32,14 +32,14 @@ export async function refuseIfCalled(db: Queryable): Promise<void> {
   );
 }
 
-/** A daemon from before `watch: auto` would take what its triggers queue for ordinary keys, and so lose it. */
-export async function refuseIfOldDaemonRuns(db: Queryable): Promise<void> {
+/** A daemon from before this feature would take what its triggers queue for ordinary keys, and so lose it. */
+export async function refuseIfOldDaemonRuns(db: Queryable, feature: string): Promise<void> {
   // A daemon that has only just connected has not taken its lock yet.
   if (
     (await db.query(`select where ${oldDaemonRuns(`backend_start < now() - interval '1 s'`)}`)).length === 0
   )
     return;
   throw new SetupError(
-    'a daemon of an earlier release is running; upgrade every daemon before you add "watch: auto"',
+    `a daemon of an earlier release is running; upgrade every daemon before you add "${feature}"`,
   );
 }

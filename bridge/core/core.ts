@@ -8,9 +8,11 @@ import type { Logger } from '../../src/common/log.js';
 import { performance, sleep } from '../../src/common/timers.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
+import type { RefresherOptions } from '../../src/refresh/refresher.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';
 import { probeServers } from '../health.js';
 import { logClientEvents, OpenServices } from '../open-services.js';
+import { Refreshers } from '../refresh.js';
 import { awaitsList, DiscoveredServers } from './discovered-servers.js';
 
 /** How long a change waits for its sweeps before it takes effect. Most are done by then, and no lookup is passed over. */
@@ -21,10 +23,11 @@ const FIRST_LIST_POLL_MS = 1000;
 
 export interface CoreOptions {
   log: Logger;
-  /** Whether this process runs an invalidator, and sweeps after a change of servers. */
+  /** Whether this process runs an invalidator, refreshes switches, and sweeps after a change of servers. */
   invalidate: boolean;
   /** For metrics: the callbacks of each new invalidator, and each config's services as they come and go. */
   invalidatorCallbacks?(config: Config): Pick<InvalidatorOptions, 'onDelivered' | 'onRetired'>;
+  onRefresh?: RefresherOptions['onCommand'];
   onOpened?(services: Services): void;
   onClosing?(services: Services): void;
 }
@@ -45,6 +48,7 @@ export class BridgeCore implements Services {
   config: Config;
   readonly #options: CoreOptions;
   readonly #discovered: DiscoveredServers;
+  readonly #refreshers: Refreshers;
   readonly #stopping = new AbortController();
   /** Those of earlier configs, each with the timer that closes it. */
   readonly #retired = new Map<OpenServices, NodeJS.Timeout>();
@@ -59,6 +63,7 @@ export class BridgeCore implements Services {
     this.config = config;
     this.#discovered = discovered;
     this.#options = options;
+    this.#refreshers = new Refreshers({ log: options.log, onCommand: options.onRefresh });
     this.#services = this.#openServices(config);
   }
 
@@ -111,7 +116,7 @@ export class BridgeCore implements Services {
     await this.#turn;
     clearInterval(this.#discoveryTimer);
     await this.#dependent.stop?.();
-    await this.#invalidator?.stop();
+    await Promise.all([this.#invalidator?.stop(), this.#refreshers.stop()]);
     await Promise.all([this.#services, ...this.#retired.keys()].map((services) => this.#close(services)));
   }
 
@@ -138,6 +143,7 @@ export class BridgeCore implements Services {
     if (retired !== services) await this.#retire(retired, config);
     this.config = config;
     this.#invalidator = invalidator;
+    if (invalidate) this.#refreshers.apply(config);
     this.#followDiscovery(written);
     await Promise.all([this.#dependent.changed?.(config), replaced && previous?.stop()]);
   }

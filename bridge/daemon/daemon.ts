@@ -35,6 +35,7 @@ export class Daemon implements Services, Observed {
         onDelivered: metrics.onDelivered,
         onRetired: metrics.lookups.onRetired(lookups),
       }),
+      onRefresh: metrics.onRefresh,
       onOpened: ({ lookups }) => metrics.lookups.follow(lookups),
       onClosing: ({ lookups }) => metrics.lookups.release(lookups),
     });

@@ -1,8 +1,9 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
-import type { OutboxStatus } from '../../adapters/postgres/status.js';
+import type { NodeStatus } from '../../adapters/postgres/refresh/status.js';
 import type { ServerMetrics } from '../../src/client/connection/counters.js';
 import type { Doubt } from '../../src/trust/audit.js';
+import { type DatabaseStatus, isKeptTrue } from '../health.js';
 import type { Page } from './http.js';
 import { LookupMetrics } from './lookup-metrics.js';
 
@@ -14,7 +15,7 @@ export interface Snapshot {
   /** Undefined without a `postgres` section. */
   invalidator: InvalidatorState | undefined;
   /** Undefined too while PostgreSQL does not answer. */
-  outbox: OutboxStatus | undefined;
+  outbox: DatabaseStatus | undefined;
 }
 
 /** No label ever holds a caller's text, so the number of series is fixed by the config. */
@@ -42,6 +43,10 @@ export class Metrics {
     'The age of the oldest row of each batch',
     [],
   );
+  readonly #refreshes = this.#counter('refresh_commands_total', 'Commands sent to refresh a switch', [
+    'node',
+    'outcome',
+  ]);
   readonly #reloads = this.#counter('reloads_total', 'Attempts to reload the config', ['outcome']);
   readonly lookups = new LookupMetrics(
     this.#counter('lookup_reads_total', 'Reads through a lookup', ['lookup', 'outcome']),
@@ -64,6 +69,7 @@ export class Metrics {
 
   readonly onRequest = (command: string, failed: boolean) =>
     this.#requests.inc({ command, outcome: failed ? 'failed' : 'ok' });
+  readonly onRefresh = (node: string, outcome: string) => this.#refreshes.inc({ node, outcome });
   readonly onReload = (outcome: 'ok' | 'failed') => this.#reloads.inc({ outcome });
   readonly onDelivered = (rows: number, lagSeconds: number) => {
     this.#delivered.inc(rows);
@@ -123,6 +129,13 @@ function stateOf({ servers, doubts, invalidator, outbox }: Snapshot): Registry {
     new Gauge(settings('backlog_rows', 'Rows not yet delivered')).set(outbox.backlog);
     new Gauge(settings('lag_seconds', 'The age of the oldest row not yet delivered')).set(outbox.lagSeconds);
     byServer('parked_rows', 'Rows that wait for the server', ({ server }) => outbox.parked[server] ?? 0);
+    const byNode = (name: string, help: string, value: (node: NodeStatus) => number) => {
+      const gauge = new Gauge(settings(name, help, ['node']));
+      for (const status of outbox.refresh ?? []) gauge.set({ node: status.node }, value(status));
+    };
+    byNode('refresh_ok', 'Whether the switch gets its refreshes', (status) => Number(isKeptTrue(status)));
+    byNode('refresh_waiting', 'Refreshes that wait for the switch', ({ waiting }) => waiting);
+    byNode('refresh_lag_seconds', 'The age of the oldest of them', ({ lagSeconds }) => lagSeconds);
   }
   return registry;
 }

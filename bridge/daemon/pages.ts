@@ -1,10 +1,9 @@
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
-import type { OutboxStatus } from '../../adapters/postgres/status.js';
 import { ignore } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import { type Doubt, describeDoubt } from '../../src/trust/audit.js';
-import { checkTrust, outboxStatus, probeServers } from '../health.js';
+import { checkTrust, type DatabaseStatus, databaseStatus, probeServers } from '../health.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
 
@@ -16,12 +15,12 @@ export interface Observed extends Services {
 
 export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
   // Scrapes that overlap share one query, so that no number of them can use up PostgreSQL's connections.
-  let asking: Promise<OutboxStatus | undefined> | undefined;
+  let asking: Promise<DatabaseStatus | undefined> | undefined;
   function askPostgres() {
     const { postgres } = daemon.config;
     asking ??=
       postgres &&
-      outboxStatus(postgres)
+      databaseStatus(postgres, daemon.config)
         .catch(ignore)
         .finally(() => (asking = undefined));
     return asking;

@@ -4,13 +4,16 @@ import { queryRow, type Session, sessionUrl, withSession } from '../../adapters/
 import { install, type PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { pendingMigrations } from '../../adapters/postgres/migrations.js';
 import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
+import { readRefreshStatus } from '../../adapters/postgres/refresh/status.js';
 import { readStatus } from '../../adapters/postgres/status.js';
 import type { Client } from '../../src/client/client.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
+import { targetsOf } from '../../src/refresh/targets.js';
 import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
 import type { Findings } from './findings.js';
 import { checkLookups } from './lookups.js';
 import { probeKeys } from './network.js';
+import { checkWaitingRefreshes } from './refresh.js';
 
 const INSTALL = 'run "mcdbridge install"';
 const ROUND_TRIP_MS = 5000;
@@ -41,6 +44,7 @@ export async function checkDatabase(findings: Findings, parts: Parts): Promise<v
       if (!ownSession || (await pendingMigrations(db)).length > 0) return;
       if (parts.postgres.linkPassword) await checkLink(findings, db, parts);
       await checkBacklog(findings, db);
+      checkWaitingRefreshes(findings, await readRefreshStatus(db, targetsOf(parts.config)));
       await findings.attempt('round trip', undefined, () => roundTrip(findings, db, parts));
     }),
   );

@@ -1,10 +1,12 @@
 import { describeProblem } from '../../src/common/config-error.js';
 import type { LoadedConfig } from '../../src/config/load.js';
+import { targetsOf } from '../../src/refresh/targets.js';
 import { checkTrust, UNSWEPT } from '../health.js';
 import type { OpenServices } from '../open-services.js';
 import { checkDatabase } from './database.js';
 import { type Finding, Findings } from './findings.js';
 import { checkListeners, checkServers, checkSwitches } from './network.js';
+import { checkNodes } from './refresh.js';
 
 /** Tries every part, and ends with a real invalidation. */
 export async function examine(services: OpenServices, config: LoadedConfig): Promise<Finding[]> {
@@ -15,6 +17,7 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   const reachable = await checkServers(findings, client);
   await checkListeners(findings, config);
   await checkSwitches(findings, config);
+  await checkNodes(findings, targetsOf(config));
   const { doubts, unswept } = await checkTrust(services);
   for (const { subject, reason, remedy } of doubts)
     findings.problem(subject, `passed over: ${reason}`, remedy);

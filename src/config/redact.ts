@@ -10,6 +10,8 @@ export function redact(value: unknown, name = ''): unknown {
   }
   if (typeof value !== 'string') return value;
   if (/password$/i.test(name) || isPem(value)) return HIDDEN;
+  if (name === 'address')
+    return value.replace(/^(\w+:\/\/)?.*@/s, `$1${HIDDEN}@`).replace(/\?.*/s, `?${HIDDEN}`);
   if (!/url$/i.test(name)) return value;
   // Not by parsing it: a password with a stray # or / would spill into the other parts.
   return value

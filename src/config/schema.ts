@@ -17,6 +17,7 @@ import {
   seconds,
   section,
 } from './fields.js';
+import { refreshEntry } from './refresh.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -142,6 +143,10 @@ export const configSchema = section({
   postgres: postgres.optional(),
   watch: z.array(watch).default([]),
   lookups: z.array(lookup).default([]),
+  refresh: z
+    .array(refreshEntry)
+    .default([])
+    .describe("Switches' own caches, to refresh when a table changes"),
   listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
@@ -154,7 +159,7 @@ export const configSchema = section({
   (config, context) => {
     const complain = (message: string, ...path: string[]) =>
       context.addIssue({ code: 'custom', message, path });
-    for (const name of ['watch', 'lookups'] as const) {
+    for (const name of ['watch', 'lookups', 'refresh'] as const) {
       if (config[name].length > 0 && !config.postgres) complain('needs postgres.url', name);
     }
     if (config.listen.sql !== undefined && !config.postgres?.linkPassword)

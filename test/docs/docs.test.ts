@@ -21,7 +21,12 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
-const env = { DATABASE_URL: 'postgres://localhost/db', ESL_PASSWORD: 'x', LINK_PASSWORD: 'x' };
+const env = {
+  DATABASE_URL: 'postgres://localhost/db',
+  AMI_SECRET: 'x',
+  ESL_PASSWORD: 'x',
+  LINK_PASSWORD: 'x',
+};
 const schema = JSON.parse(JSON.stringify(jsonSchema()));
 const validate = new Ajv({ strictTypes: false }).compile(schema);
 

@@ -5,6 +5,7 @@ import { Outbox } from '../../adapters/postgres/invalidator/outbox.js';
 import { Placements } from '../../adapters/postgres/invalidator/placements.js';
 import { Registration } from '../../adapters/postgres/invalidator/registration.js';
 import { Resolver } from '../../adapters/postgres/invalidator/resolver.js';
+import { FanOut } from '../../adapters/postgres/refresh/fan-out.js';
 import { Cluster } from '../../src/client/cluster.js';
 import { bridge, closing, PATIENT_MS } from './fixtures.js';
 
@@ -24,7 +25,7 @@ export async function leading(options = {}) {
   const context = { cluster, log: rig.log, confirmLeader: async () => {}, flushed: async () => {} };
   const outbox = new Outbox(db, 'md5');
   const resolver = closing(new Resolver(db, rig.log, {}));
-  const drain = new Drain(outbox, resolver, placements, context, session, () => {});
+  const drain = new Drain(outbox, resolver, new FanOut(db), placements, context, session, () => {});
   /** Calls a `memcache_` function, and delivers or parks what it has queued. */
   const queue = (call: string) => rig.sql(`select mcd.memcache_${call}`).then(() => drain.next());
   return { ...rig, db, placements, session, context, outbox, resolver, drain, queue };

@@ -1,4 +1,5 @@
 import type { Server } from '../../../src/client/connection/server.js';
+import type { FanOut } from '../refresh/fan-out.js';
 import { type DeliveryContext, deliverPromptly, sortByServer } from './deliver.js';
 import type { Job } from './net-effect.js';
 import type { Batch, Entry, Outbox, Parking } from './outbox.js';
@@ -13,6 +14,7 @@ export class Drain {
   constructor(
     readonly outbox: Outbox,
     readonly resolver: Resolver,
+    readonly fanOut: FanOut,
     readonly placements: Placements,
     readonly context: DeliveryContext,
     /** Aborted when the session ends. A retry queue that loses the database aborts it too. */
@@ -32,8 +34,9 @@ export class Drain {
   /** Reads one batch, delivers or parks every entry, and only then removes it. */
   async next(): Promise<Batch> {
     const isParking = [...this.#retryQueues.values()].some(({ open }) => open);
-    const { batch, entries } = await this.resolver.read(this.outbox, isParking);
+    const { batch, entries: resolved } = await this.resolver.read(this.outbox, isParking);
     if (batch.entries.length === 0) return batch;
+    const entries = this.fanOut.setAside(resolved);
 
     // First, in case another placement has one of our servers under another name.
     await this.placements.clearElsewhere(entries, this.context);
@@ -48,6 +51,7 @@ export class Drain {
         parking.push([server.name, jobs.map(({ entry }) => entry)]);
       }),
     );
+    await this.fanOut.queue();
     await this.outbox.acknowledge(batch, parking);
     for (const arrived of arrivals) arrived();
 

@@ -10,6 +10,7 @@ import { LOCKS, queryRow, requireSamePrimary, Session, sessionUrl } from '../con
 import { SURVEY_EVERY_MS } from '../hosts.js';
 import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
+import { FanOut } from '../refresh/fan-out.js';
 import { Drain } from './drain.js';
 import { tryToLead } from './election.js';
 import { OldLeader } from './old-leader.js';
@@ -197,7 +198,7 @@ export class Invalidator {
     const outbox = new Outbox(db, this.#options.cache.longKeys);
     const resolver = new Resolver(db, this.#log, this.#options);
     session.signal.addEventListener('abort', () => resolver.close());
-    const drain = new Drain(outbox, resolver, placements, context, session, (entries) =>
+    const drain = new Drain(outbox, resolver, new FanOut(db), placements, context, session, (entries) =>
       this.#delivered(entries),
     );
     const schedule = new PollSchedule(db, wakeups);

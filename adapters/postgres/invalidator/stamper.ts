@@ -14,7 +14,7 @@ const NOTE_HISTORY = `
     insert into mcd.history (history) select mcd.current_history()
     on conflict (only_row) do update set history = excluded.history where history.history <> excluded.history returning true),
   ordered as (insert into mcd.sweeps (reason) select $1 from changed)
-  select mcd.current_history() as history, exists (select from changed) as changed`;
+  select mcd.current_history() as history, exists (select from changed) as changed, (select mcd.refresh_all() from changed)`;
 
 // A stamp must be on disk before it is on the server, or a crash would look like a restore.
 const STORE = `
@@ -35,7 +35,7 @@ export class Stamper {
     readonly log: Logger,
   ) {}
 
-  /** Orders a sweep if this is not the database that was last led. */
+  /** Orders a sweep, and a refresh of every switch, if this is not the database that was last led. */
   static async start(db: Queryable, placements: Placements, log: Logger): Promise<Stamper> {
     const { history, changed } = await queryRow<{ history: string; changed: boolean }>(db, NOTE_HISTORY, [
       NEW_HISTORY,

@@ -1,9 +1,12 @@
 // Compares the triggers and seals that the config calls for with those that the database has.
 import type { Config } from '../../../src/config/schema.js';
+import { targetsOf } from '../../../src/refresh/targets.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { planAutoLookups } from '../auto/plan-lookup.js';
 import type { Queryable, Session } from '../connect.js';
 import { refuseIfOldDaemonRuns } from '../hazards.js';
+import { sourceDefinition } from '../refresh/keys.js';
+import { planTargets } from '../refresh/plan.js';
 import type { Step } from '../step.js';
 import { groupByTable, planTriggers, type WatchedTable } from '../triggers/plan.js';
 import { planAutoSeals, planLookupSeals } from './lookup-steps.js';
@@ -15,13 +18,18 @@ export async function planWatches(db: Session, config: Config, hasPast: boolean)
   const seals = await readSeals(db);
   const plans = await planAutoLookups(db, config);
   const sealOf = (table: string) => seals.find(({ subject }) => subject === tableSubject(table));
-  const watched = await groupByTable(db, config.watch, plans);
+  const targets = targetsOf(config);
+  const sources = new Map(targets.map(({ source }) => [source.id, source]));
+  const watched = await groupByTable(db, config.watch, plans, [...sources.values()]);
   const { steps, tables } = await planTriggers(db, watched, (table) => Boolean(sealOf(table)?.cause));
   const mended = tables.map(({ table }) => table.name).filter((name) => sealOf(name)?.cause !== null);
   const autoSteps = planAutoSeals(plans, seals, mended, hasPast);
-  if (plans.length > 0 && autoSteps.length > 0) await refuseIfOldDaemonRuns(db);
+  const targetSteps = await planTargets(db, targets);
+  if (plans.length > 0 && autoSteps.length > 0) await refuseIfOldDaemonRuns(db, 'watch: auto');
+  if (targets.length > 0 && targetSteps.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
   return [
     ...steps,
+    ...targetSteps,
     ...seals
       .filter(
         ({ subject }) =>
@@ -52,11 +60,15 @@ function unsealing({ subject }: Seal): Step {
 }
 
 function planTableSeal(watched: WatchedTable, seal: Seal | undefined, hasPast: boolean): Step[] {
-  const { table, watches, autoWatches, tag, keyColumns, touched, wasWorking } = watched;
+  const { table, watches, autoWatches, refreshes, tag, keyColumns, touched, wasWorking } = watched;
   const byHand = [
     ...new Set(watches.flatMap((watch) => watch.keys.map((key) => watchDefinition(watch, key)))),
   ].sort();
-  const definitions = [...byHand, ...autoWatches.map(({ pattern }) => lookupSubject(pattern))];
+  const definitions = [
+    ...byHand,
+    ...autoWatches.map(({ pattern }) => lookupSubject(pattern)),
+    ...refreshes.map(({ id }) => sourceDefinition(id)).sort(),
+  ];
   if (seal && !seal.cause && !touched && seal.definitions.join() === definitions.join()) return [];
 
   const plainPatterns = patternsOf({ watch: watches });
@@ -72,5 +84,7 @@ function planTableSeal(watched: WatchedTable, seal: Seal | undefined, hasPast: b
     : hasPast && !wasWorking;
   const sql = [sealing(tableSubject(table.name), patterns, definitions, { [table.name]: topics })];
   if (missedChanges && plainPatterns.length > 0) sql.push(sweeping(reason, plainPatterns, 0));
+  if (seal?.cause && refreshes.length > 0)
+    sql.push(`select mcd.refresh_all(array[${refreshes.map(({ id }) => literal(id)).join(', ')}]);`);
   return [{ reason, sql: sql.join('\n'), lock: { table: table.name } }];
 }

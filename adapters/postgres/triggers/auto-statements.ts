@@ -10,6 +10,7 @@ import {
   type Expression,
   enqueue,
   field,
+  jsonKey,
   keyExpression,
   literal,
   op,
@@ -17,8 +18,6 @@ import {
   utf8,
 } from './sql-pieces.js';
 
-/** The invalidator reads no more of a key than 1,000 bytes, and a character can become four. */
-const MAX_CHANGE_BYTES = 1000;
 const PADDED_TEXT = 'pg_catalog.bpchar';
 
 /** All the ways in which one lookup depends on one table. */
@@ -82,12 +81,7 @@ function keyOf(pattern: string, dependency: Dependency, textOf: TextOf, encoding
     const [first = '', ...rest] = parseKeyTemplate(pattern).literals;
     return keyExpression({ literals: [valueName(first), ...rest], names: sources }, textOf);
   }
-  const literals = [`${changeKeyStart(id, rule)}[`, ...sources.slice(1).map(() => ','), ']'];
-  const asJson: TextOf = (name) => (row) => `pg_catalog.to_json(${textOf(name)(row)})::pg_catalog.text`;
-  const key = keyExpression({ literals, names: sources }, asJson);
-  const limit = encoding === 'UTF8' ? MAX_CHANGE_BYTES : MAX_CHANGE_BYTES / 4;
-  return (row) =>
-    `case when pg_catalog.octet_length(${key(row)})${op('>')}${limit} then ${retire} else ${key(row)} end`;
+  return jsonKey(changeKeyStart(id, rule), sources.map(textOf), retire, encoding);
 }
 
 /** A query's result depends only on how many rows have which values in the columns that it reads. */

@@ -1,15 +1,19 @@
 // Writes the trigger functions of one watched table.
 import pg from 'pg';
 import type { Watch } from '../../../src/config/schema.js';
+import type { Source as RefreshSource } from '../../../src/refresh/targets.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { LOCKS, WAKE_CHANNEL } from '../connect.js';
 import { CANONICAL_STYLE } from '../key-style.js';
 import { type AutoWatch, autoStatement, retireStatement } from './auto-statements.js';
 import { type Column, findColumn, type Table } from './catalog.js';
+import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
 import { type Change, columnText, field, literal, op, rowsOf, type Source } from './sql-pieces.js';
 import { watchStatement } from './watch-statements.js';
 
 const THIS_TABLE = `(pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, tg_relid, 0)).identity`;
+
+const UNSEEN_ROWS = 'a table was truncated, and not all of its rows could be read';
 
 /** The first three are statement triggers. */
 export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
@@ -26,6 +30,7 @@ export interface TableWatches {
   table: Table;
   watches: Watch[];
   autoWatches: AutoWatch[];
+  refreshes: RefreshSource[];
 }
 
 // Named fields are looked up as the trigger runs. `old.*` would go by position, and miss a rename.
@@ -35,7 +40,7 @@ const [OLD_ROWS, NEW_ROWS] = [rowsOf('old_rows'), rowsOf('new_rows')];
 
 /** Also gives the columns that the functions name. */
 export function triggerFunctions(
-  { table, watches, autoWatches }: TableWatches,
+  { table, watches, autoWatches, refreshes }: TableWatches,
   encoding: string,
 ): { functions: Record<TriggerKind, TriggerFunction>; columns: string[] } {
   const used = new Set<Column>();
@@ -47,10 +52,16 @@ export function triggerFunctions(
   const textOf = (written: string) => columnText(use(written));
   const byHand = (change: Change) =>
     watches.length > 0 ? [watchStatement(watches, change, textOf, encoding)] : [];
-  const retiring = autoWatches.map(({ pattern }) => retireStatement(pattern));
+  const refreshing = (change: Change, sources = refreshes) =>
+    sources.length > 0 ? [refreshStatement(sources, change, textOf, encoding)] : [];
+  const retiring = [
+    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
+    ...refreshes.map(refreshAllStatement),
+  ];
   const queue = (change: Change) => {
     const statements = [
       ...byHand(change).map((statement) => `${statement};\n  queued := found`),
+      ...refreshing(change).map((statement) => `${statement};\n  queued := queued or found`),
       ...autoWatches.map((watch) =>
         autoStatement(watch, change, (name) => use(pg.escapeIdentifier(name)), encoding),
       ),
@@ -96,6 +107,17 @@ export function triggerFunctions(
     );
 
   const truncating = byHand([rowsOf('\0')]).map(onThisTable);
+  const onTruncate = [
+    ...truncating.map((statement) => forEveryRow(statement, sweepStatement(UNSEEN_ROWS, watches))),
+    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
+    ...refreshes.map((source) => {
+      const [byObject] = source.keyColumns.length > 0 ? refreshing([rowsOf('\0')], [source]) : [];
+      return byObject
+        ? forEveryRow(onThisTable(byObject), refreshAllStatement(source))
+        : refreshAllStatement(source);
+    }),
+    'queued := true',
+  ];
 
   const functions = {
     insert: perStatement([NEW_ROWS]),
@@ -107,12 +129,7 @@ export function triggerFunctions(
       settings,
     },
     truncate: {
-      body: body(
-        'null',
-        [...truncating.map((statement) => orSweep(statement, watches)), ...retiring, 'queued := true'].join(
-          ';\n  ',
-        ),
-      ),
+      body: body('null', onTruncate.join(';\n  ')),
       statements: truncating,
       settings: [...settings, 'row_security = off'],
     },
@@ -125,13 +142,12 @@ function sweepStatement(reason: string, watches: Watch[]): string {
     values (${literal(reason)}, array[${patternsOf({ watch: watches }).map(literal).join(', ')}])`;
 }
 
-/** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Their keys take a sweep. */
-function orSweep(statement: string, watches: Watch[]): string {
-  const sweep = sweepStatement('a table was truncated, and not all of its rows could be read', watches);
+/** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Those take `fallback`. */
+function forEveryRow(statement: string, fallback: string): string {
   return `begin
     ${statement};
-    if pg_catalog.current_setting('transaction_isolation')${op('<>')}'read committed' then ${sweep}; end if;
-  exception when others then ${sweep};
+    if pg_catalog.current_setting('transaction_isolation')${op('<>')}'read committed' then ${fallback}; end if;
+  exception when others then ${fallback};
   end`;
 }
 

@@ -2,6 +2,7 @@
 
 import { createHash } from 'node:crypto';
 import type { Watch } from '../../../src/config/schema.js';
+import type { Source as RefreshSource } from '../../../src/refresh/targets.js';
 import type { AutoPlan } from '../auto/plan-lookup.js';
 import { type Queryable, queryRow } from '../connect.js';
 import type { Step } from '../step.js';
@@ -115,11 +116,12 @@ export async function groupByTable(
   db: Queryable,
   watches: Watch[],
   plans: AutoPlan[] = [],
+  sources: RefreshSource[] = [],
 ): Promise<TableWatches[]> {
   const groups = new Map<string, TableWatches>();
   const groupOf = async (written: string) => {
     const table = groups.get(written)?.table ?? (await describeTable(db, written));
-    const group = groups.get(table.name) ?? { table, watches: [], autoWatches: [] };
+    const group = groups.get(table.name) ?? { table, watches: [], autoWatches: [], refreshes: [] };
     groups.set(table.name, group);
     return group;
   };
@@ -131,6 +133,7 @@ export async function groupByTable(
         dependencies: all.filter(({ table }) => table === name),
       });
   }
+  for (const source of sources) (await groupOf(source.table)).refreshes.push(source);
   return [...groups.values()];
 }
 

@@ -6,6 +6,9 @@ import pg from 'pg';
 import type { KeyTemplate } from '../../../src/common/key-template.js';
 import type { Column } from './catalog.js';
 
+/** In UTF-8, where a character of another encoding can become four. */
+const MAX_KEY_BYTES = 1000;
+
 export const op = (symbol: string) => ` operator(pg_catalog.${symbol}) `;
 export const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
 export const field = (row: string, column: string) => `${row}.${pg.escapeIdentifier(column)}`;
@@ -43,6 +46,19 @@ export function keyExpression(
     return [...(text ? [() => literal(text)] : []), ...(name ? [textOf(name)] : [])];
   });
   return (row) => parts.map((part) => part(row)).join(op('||'));
+}
+
+/** `start` and a JSON array of the texts, or `otherwise` if that is more than the invalidator reads of a key. */
+export function jsonKey(start: string, texts: Expression[], otherwise: string, encoding: string): Expression {
+  const limit = encoding === 'UTF8' ? MAX_KEY_BYTES : MAX_KEY_BYTES / 4;
+  return (row) => {
+    const parts = texts.flatMap((text, at) => [
+      literal(at === 0 ? `${start}[` : ','),
+      `pg_catalog.to_json(${text(row)})::pg_catalog.text`,
+    ]);
+    const key = [...parts, literal(']')].join(op('||'));
+    return `case when pg_catalog.octet_length(${key})${op('>')}${limit} then ${otherwise} else ${key} end`;
+  };
 }
 
 export function utf8(text: string, encoding: string): string {

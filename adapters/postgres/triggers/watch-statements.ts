@@ -13,16 +13,14 @@ import {
 
 export function watchStatement(
   watches: Watch[],
-  [before, after]: Change,
+  change: Change,
   textOf: (column: string) => Expression,
   encoding: string,
 ): string {
   const selects = watches.flatMap(({ keys, columns }) => {
     const expressions = keys.map((key) => keyExpression(parseKeyTemplate(key), textOf));
     const compared = columns?.map(textOf);
-    return expressions.flatMap((key) =>
-      after ? changedKeys(key, compared, before, after) : `select distinct ${key(before.row)}${before.from}`,
-    );
+    return expressions.flatMap((key) => keysOfChange(key, compared, change));
   });
   return enqueue(selects, encoding);
 }
@@ -31,12 +29,12 @@ export function watchStatement(
  * What is in only one of the two sources has changed. Transition tables list old and new rows in the same order, so
  * numbering them also catches two rows of one key that trade their values.
  */
-function changedKeys(
+export function keysOfChange(
   key: Expression,
   compared: Expression[] | undefined,
-  before: Source,
-  after: Source,
+  [before, after]: Change,
 ): string[] {
+  if (!after) return [`select distinct ${key(before.row)}${before.from}`];
   const fields = compared ? [key, ...compared, () => 'pg_catalog.row_number() over ()'] : [key];
   const select = ({ row, from }: Source) => `select ${fields.map((field) => field(row)).join(', ')}${from}`;
   const [old, current] = [select(before), select(after)];

@@ -1,0 +1,137 @@
+// One turn on one node: its due refreshes, one at a time.
+import { within } from '../common/deadline.js';
+import { ignore, messageOf } from '../common/errors.js';
+import type { Logger } from '../common/log.js';
+import { clearInterval, performance, setInterval } from '../common/timers.js';
+import type { Command } from '../config/refresh.js';
+import {
+  type Answer,
+  LOGIN_TIMEOUT_MS,
+  type Manager,
+  type ManagerSession,
+  NotSent,
+  printable,
+} from './manager.js';
+import { type Attempt, TURN_LAPSE_MS, type Turn, type TurnResult, type Waiting } from './queue.js';
+import { fillCommand, type Target } from './targets.js';
+
+const RENEW_MS = 1000;
+/** No command starts later than this, so that progress is recorded often. */
+const ROUND_MS = 2000;
+const RETRY_MS = 1000;
+/** After a reload of everything. A slow one earns a rest as long as itself, within this range. */
+const REST_MS = [500, 5000] as const;
+
+const NEEDS_ALL =
+  'too many objects have changed, or some could not be named; give this refresh an "all" command, and reload';
+
+export interface RoundOptions {
+  manager: Manager;
+  /** Those of this node. */
+  targets: Target[];
+  log: Logger;
+  onCommand?(node: string, outcome: Answer['outcome'] | 'failed'): void;
+}
+
+export class Round {
+  readonly #connection = new AbortController();
+  readonly #attempts: Attempt[] = [];
+  readonly #result: TurnResult = { restMs: 0, slowestMs: 0 };
+  #session: ManagerSession | undefined;
+  #lastStartAt = performance.now() + ROUND_MS;
+  /** Up to when the turn is surely ours. A process that was frozen finds this passed. */
+  #oursUntil: number;
+
+  constructor(
+    readonly turn: Turn,
+    askedAt: number,
+    readonly options: RoundOptions,
+  ) {
+    this.#oursUntil = askedAt + TURN_LAPSE_MS / 2;
+  }
+
+  /** Rejects only if the queue fails, which leaves the work waiting. */
+  async run(): Promise<void> {
+    const renewing = setInterval(() => void this.#renew().catch(ignore), RENEW_MS);
+    try {
+      for (const waiting of await this.turn.read()) {
+        if (this.#result.error || performance.now() > this.#lastStartAt) break;
+        const target = this.options.targets.find(({ id }) => id === waiting.target);
+        if (target) await this.#refresh(target, waiting);
+      }
+    } finally {
+      clearInterval(renewing);
+      this.#connection.abort();
+    }
+    await this.turn.record(this.#attempts);
+    await this.turn.end(this.#result);
+  }
+
+  /** Starts no further command. */
+  finish(): void {
+    this.#lastStartAt = 0;
+  }
+
+  /** Stops waiting for the one under way. */
+  abandon(): void {
+    this.#connection.abort();
+  }
+
+  async #renew(): Promise<void> {
+    const askedAt = performance.now();
+    this.#oursUntil = (await this.turn.renew()) ? askedAt + TURN_LAPSE_MS / 2 : 0;
+  }
+
+  async #refresh(target: Target, waiting: Waiting): Promise<void> {
+    const { texts } = waiting;
+    if (!texts.every((text) => this.options.manager.canCarry(text, target.command)))
+      return this.turn.widen(waiting);
+    const command = texts.length === 0 ? target.all : target.command;
+    const answer: Answer | undefined = command
+      ? await this.#send(target, fillCommand(command, target.source.keyColumns, texts), texts.length === 0)
+      : { outcome: 'refused', reason: NEEDS_ALL };
+    if (!answer) return;
+    if (answer.outcome === 'done') return void this.#attempts.push(waiting);
+    const reason = printable(answer.reason, target.node);
+    const refused = answer.outcome === 'refused';
+    this.#attempts.push({ ...waiting, reason, refused });
+    if (refused)
+      this.options.log.warn(
+        { node: this.turn.node, command: target.command[0], reason },
+        'a refresh is refused; retrying',
+      );
+  }
+
+  /** Undefined if there was no answer. */
+  async #send({ node, timeoutMs }: Target, command: Command, isWhole: boolean): Promise<Answer | undefined> {
+    const { manager, log, onCommand } = this.options;
+    const result = this.#result;
+    let startedAt: number | undefined;
+    try {
+      this.#session ??= await inTime(LOGIN_TIMEOUT_MS, manager.open(node, this.#connection.signal));
+      if (performance.now() > this.#oursUntil) return undefined;
+      startedAt = performance.now();
+      const answer = await inTime(timeoutMs, this.#session.run(command));
+      const tookMs = performance.now() - startedAt;
+      result.slowestMs = Math.max(result.slowestMs, tookMs);
+      if (isWhole) result.restMs = Math.min(Math.max(result.slowestMs, REST_MS[0]), REST_MS[1]);
+      onCommand?.(node.name, answer.outcome);
+      return answer;
+    } catch (error) {
+      const mayBeRunning = startedAt !== undefined && !(error instanceof NotSent);
+      result.restMs = mayBeRunning ? undefined : RETRY_MS;
+      result.error = this.#connection.signal.aborted
+        ? 'a daemon stopped before the answer'
+        : printable(messageOf(error), node);
+      onCommand?.(node.name, 'failed');
+      log.warn({ node: node.name, error: result.error }, 'cannot refresh a switch; retrying');
+      return undefined;
+    }
+  }
+}
+
+function inTime<T>(ms: number, work: Promise<T>): Promise<T> {
+  return within(ms, work, () => {
+    throw new Error(`no answer within ${ms} ms`);
+  });
+}
