@@ -143,10 +143,7 @@ export const configSchema = section({
   postgres: postgres.optional(),
   watch: z.array(watch).default([]),
   lookups: z.array(lookup).default([]),
-  refresh: z
-    .array(refreshEntry)
-    .default([])
-    .describe("Switches' own caches, to refresh when a table changes"),
+  refresh: z.array(refreshEntry).optional().describe("Switches' own caches, to refresh when a table changes"),
   listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
@@ -160,7 +157,7 @@ export const configSchema = section({
     const complain = (message: string, ...path: string[]) =>
       context.addIssue({ code: 'custom', message, path });
     for (const name of ['watch', 'lookups', 'refresh'] as const) {
-      if (config[name].length > 0 && !config.postgres) complain('needs postgres.url', name);
+      if (config[name]?.length && !config.postgres) complain('needs postgres.url', name);
     }
     if (config.listen.sql !== undefined && !config.postgres?.linkPassword)
       complain('needs postgres.linkPassword', 'listen', 'sql');

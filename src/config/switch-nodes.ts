@@ -26,21 +26,24 @@ const SCHEMES: Record<SwitchKind, Record<string, number>> = {
   freeswitch: { esl: 8021, tcp: 8021 },
 };
 
-const ADDRESS = /^(?:([a-z]+):\/\/)?(?:([^:/]*)(?::(.*))?@)?([^@/]+)(\/[!-~]*)?$/is;
+/** Only Kamailio has a path, so elsewhere a password may hold a slash. FreeSWITCH has no user. */
+const ADDRESSES: Record<SwitchKind, RegExp> = {
+  kamailio: /^(?:([a-z]+):\/\/)?(?:([^:/]*)(?::(.*))?@)?([^@/]+)(\/[!-?A-~]*)?$/is,
+  asterisk: /^(?:([a-z]+):\/\/)?(?:([^:]*):(.*)@)?([^@/]+)\/?$/is,
+  freeswitch: /^(?:([a-z]+):\/\/)?(?:():?(.*)@)?([^@/]+)\/?$/is,
+};
 
 /** Throws an Error that says what is wrong, without quoting the address. */
 export function parseSwitchNode(kind: SwitchKind, written: WrittenNode): SwitchNode {
   const { address, ...given } = typeof written === 'string' ? { address: written } : written;
   const schemes = Object.keys(SCHEMES[kind]);
-  const [, prefix = schemes[0], user, secret, hostAndPort = '', path = ''] =
-    ADDRESS.exec(address.trim()) ?? [];
+  const [, prefix = schemes[0], username, password, hostAndPort = '', path = ''] =
+    ADDRESSES[kind].exec(address.trim()) ?? [];
   const scheme = prefix?.toLowerCase() ?? '';
   if (!schemes.includes(scheme)) throw new Error(`the scheme must be ${schemes.join(' or ')}`);
   const endpoint = parseEndpoint(hostAndPort.toLowerCase(), SCHEMES[kind][scheme]);
   const decode = (text?: string) =>
     text ? percentDecode(Buffer.from(text).toString('latin1')).toString() : undefined;
-  // FreeSWITCH has only a password, so `ClueCon@host` is one.
-  const [username, password] = kind === 'freeswitch' ? [undefined, secret ?? user] : [user, secret];
   const login = {
     username: given.username ?? decode(username),
     password: given.password ?? decode(password),

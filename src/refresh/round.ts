@@ -19,6 +19,8 @@ const RENEW_MS = 1000;
 /** No command starts later than this, so that progress is recorded often. */
 const ROUND_MS = 2000;
 const RETRY_MS = 1000;
+/** Once a node has declined this many objects of one command, the others wait for the next turn. */
+const MAX_DECLINED = 10;
 /** After a reload of everything. A slow one earns a rest as long as itself, within this range. */
 const REST_MS = [500, 5000] as const;
 
@@ -37,6 +39,7 @@ export class Round {
   readonly #connection = new AbortController();
   readonly #attempts: Attempt[] = [];
   readonly #result: TurnResult = { restMs: 0, slowestMs: 0 };
+  readonly #declined = new Map<Target, number>();
   #session: ManagerSession | undefined;
   #lastStartAt = performance.now() + ROUND_MS;
   /** Up to when the turn is surely ours. A process that was frozen finds this passed. */
@@ -57,7 +60,9 @@ export class Round {
       for (const waiting of await this.turn.read()) {
         if (this.#result.error || performance.now() > this.#lastStartAt) break;
         const target = this.options.targets.find(({ id }) => id === waiting.target);
-        if (target) await this.#refresh(target, waiting);
+        if (!target) continue;
+        if (this.#declined.get(target) === MAX_DECLINED) this.#result.restMs ||= RETRY_MS;
+        else await this.#refresh(target, waiting);
       }
     } finally {
       clearInterval(renewing);
@@ -95,6 +100,7 @@ export class Round {
     const reason = printable(answer.reason, target.node);
     const refused = answer.outcome === 'refused';
     this.#attempts.push({ ...waiting, reason, refused });
+    this.#declined.set(target, (this.#declined.get(target) ?? 0) + 1);
     if (refused)
       this.options.log.warn(
         { node: this.turn.node, command: target.command[0], reason },
@@ -102,7 +108,7 @@ export class Round {
       );
   }
 
-  /** Undefined if there was no answer. */
+  /** Undefined if the turn may no longer be ours. */
   async #send({ node, timeoutMs }: Target, command: Command, isWhole: boolean): Promise<Answer | undefined> {
     const { manager, log, onCommand } = this.options;
     const result = this.#result;
@@ -125,7 +131,8 @@ export class Round {
         : printable(messageOf(error), node);
       onCommand?.(node.name, 'failed');
       log.warn({ node: node.name, error: result.error }, 'cannot refresh a switch; retrying');
-      return undefined;
+      // It goes to the back of the line, in case the fault lies with this one command.
+      return { outcome: 'later', reason: result.error };
     }
   }
 }

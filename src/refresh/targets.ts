@@ -38,7 +38,7 @@ export function sourceOf({ table, command, columns }: Refresh): Source {
 }
 
 export function targetsOf(config: Pick<Config, 'refresh' | 'freeswitch'>): Target[] {
-  const targets = config.refresh.flatMap((entry) =>
+  const targets = (config.refresh ?? []).flatMap((entry) =>
     SWITCH_KINDS.flatMap((kind) => (entry[kind] ?? []).map((written) => parseSwitchNode(kind, written))).map(
       (node): Target => {
         const { command, timeoutMs } = entry;

@@ -1,11 +1,12 @@
 import { expect, test, vi } from 'vitest';
 import { withSession } from '../../adapters/postgres/connect.js';
 import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
+import { PostgresRefreshQueue } from '../../adapters/postgres/refresh/queue.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { startPgBouncer } from '../rig/pgbouncer.js';
 import { queryOnce } from '../rig/postgres.js';
-import { bridge, LOOKUP_ROUTES, stopping } from '../support/fixtures.js';
+import { bridge, closing, LOOKUP_ROUTES, stopping } from '../support/fixtures.js';
 
 test.each(['', 'default_pool_size = 1', 'server_round_robin = 1\nmin_pool_size = 4'])(
   'in transaction mode (%j), start-up says why not',
@@ -71,3 +72,12 @@ test.each(['session', 'transaction'])(
     expect(await agi(port, 'mcdget,V,did:100')).toEqual({ V: 'carol', MCDRESULT: '0' });
   },
 );
+
+test("refreshes leave no settings behind for a pool's other clients", async () => {
+  const { url } = await bridge();
+  const pooler = stopping(await startPgBouncer(url, 'pool_mode = transaction\ndefault_pool_size = 1'));
+  await expect(closing(new PostgresRefreshQueue(pooler.url, [])).takeTurns([])).rejects.toThrow(
+    'transaction mode',
+  );
+  expect(await queryOnce(pooler.url, 'select from routes')).toHaveLength(2);
+});

@@ -158,26 +158,29 @@ describe('daemons that come and go', () => {
     expect([node.calls, added.calls]).toEqual([[RELOAD], [RELOAD]]);
   });
 
-  test('correcting an address keeps its work, and uninstall leaves nothing', async () => {
-    const [wrong, right] = [await absentKamailio(), await fakeKamailio()];
-    const { sql, written, daemon, drained, refreshed } = await refreshing([
-      { kamailio: wrong.url, command: RELOAD },
-    ]);
-    const old = await daemon();
-    await sql(CHANGE);
-    await drained();
-    await old.stop();
-    const refresh = [{ ...written.refresh[0], kamailio: right.url }];
-    const config = validate(configSchema, { ...written, refresh });
-    await install(config);
-    expect(await install(config, { dryRun: true })).toEqual([]);
-    const running = await daemon({ refresh });
-    await refreshed();
-    expect(right.calls).toEqual([RELOAD]);
-    await running.stop();
-    await uninstall(config);
-    expect(await sql.value(`select to_regnamespace('mcd')`)).toBe(null);
-  });
+  test.each([{}, { columns: ['target'] }])(
+    'correcting an address, with %o, keeps its work; uninstall leaves nothing',
+    async (edit) => {
+      const [wrong, right] = [await absentKamailio(), await fakeKamailio()];
+      const { sql, written, daemon, drained, refreshed } = await refreshing([
+        { kamailio: wrong.url, command: RELOAD },
+      ]);
+      const old = await daemon();
+      await sql(CHANGE);
+      await drained();
+      await old.stop();
+      const refresh = [{ ...written.refresh[0], kamailio: right.url, ...edit }];
+      const config = validate(configSchema, { ...written, refresh });
+      await install(config);
+      expect(await install(config, { dryRun: true })).toEqual([]);
+      const running = await daemon({ refresh });
+      await refreshed();
+      expect(right.calls).toEqual([RELOAD]);
+      await running.stop();
+      await uninstall(config);
+      expect(await sql.value(`select to_regnamespace('mcd')`)).toBe(null);
+    },
+  );
 });
 
 describe('a node in trouble', () => {
@@ -247,6 +250,33 @@ describe('a node in trouble', () => {
     node.answer = async () => (node.calls.length === 1 ? first : OK);
     await daemon();
     expect(await after(CHANGE)).toEqual([RELOAD, RELOAD]);
+  });
+
+  test("a command that always fails does not starve the node's others", async () => {
+    const node = await fakeKamailio();
+    node.answer = async ([method]) => (method === 'htable.delete' ? 'no JSON' : OK);
+    const { sql, daemon } = await refreshing(
+      [DELETE, RELOAD].map((command, at) => ({
+        kamailio: node.url,
+        command,
+        columns: [['target'], ['note']][at],
+      })),
+    );
+    await daemon();
+    await sql(CHANGE);
+    await node.called(1);
+    await sql(`update routes set note = 'x'`);
+    await until(() => node.calls.some(([method]) => method === 'mtree.reload'));
+    expect(node.calls.length).toBeLessThan(6);
+  });
+
+  test('one that says "try later" is not asked about every object', async () => {
+    const { node, sql, daemon } = await oneNode({ command: DELETE });
+    node.answer = async () => ({ error: { message: 'Ongoing reload' } });
+    await daemon();
+    await sql(fill(3000));
+    await until(() => sql.value('select count(reason)::int from mcd.refreshes'));
+    expect(node.calls.length).toBeLessThanOrEqual(30);
   });
 
   test('one that does not answer in time is given up on, and then left alone for a while', async () => {

@@ -38,8 +38,8 @@ describe('the config', () => {
       },
     ],
     [
-      'freeswitch: ClueCon@fs, command: [reloadxml]',
-      { node: { name: 'freeswitch fs:8021', password: 'ClueCon' } },
+      'freeswitch: "ClueCon/a:b@fs", command: [reloadxml]',
+      { node: { name: 'freeswitch fs:8021', password: 'ClueCon/a:b' } },
     ],
     [
       'freeswitch: "known:8021", command: [xml_flush_cache, id, "{u}"]',
@@ -57,6 +57,7 @@ describe('the config', () => {
     ['kamailio: "ftp://u:hunter2@a", command: [a]', 'the scheme must be http or https'],
     ['kamailio: "http://u:hunter2@a b", command: [a]', 'expected host:port'],
     ['kamailio: a, command: ["{id}"]', "the command's name"],
+    ['kamailio: "hunter2/x@a", command: [a]', 'expected host:port'],
     ['kamailio: a, command: []', "the command's name"],
     ['kamailio: a, command: [a, "{id"]', 'unmatched'],
     ['kamailio: a, command: [a], all: [b]', 'only for a command that holds'],

@@ -57,10 +57,11 @@ export async function bridge({
   servers = 1,
   database = '',
   postgresUrl = inject('postgresUrl'),
+  urls = undefined,
   ...overrides
 } = {}) {
   const memcacheds = await Promise.all(Array.from({ length: servers }, () => ownMemcached()));
-  const { url, adminUrl } = await createDatabase(postgresUrl, database);
+  const { url, adminUrl } = urls ?? (await createDatabase(postgresUrl, database));
   const sql = await sqlSession(url);
   await sql(schema);
   const written = {

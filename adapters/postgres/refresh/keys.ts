@@ -12,6 +12,7 @@ export const refreshKeyStart = (sourceId: string) => `${START}${sourceId}:`;
 
 /** How a table's seal lists a source. */
 export const sourceDefinition = (sourceId: string) => `refresh ${sourceId}`;
+export const sourceIn = (definition: string) => /^refresh (.+)/.exec(definition)?.[1];
 
 /** Undefined for any other key. An object that cannot be read stands for everything. */
 export function parseRefreshKey(key: Buffer | null): { source: string; object: string } | undefined {

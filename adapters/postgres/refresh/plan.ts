@@ -1,8 +1,9 @@
 // Compares the targets that `refresh` calls for with those that the database has.
-import type { Target } from '../../../src/refresh/targets.js';
+import type { Source, Target } from '../../../src/refresh/targets.js';
 import type { Queryable } from '../connect.js';
 import { literal } from '../seals/steps.js';
 import type { Step } from '../step.js';
+import { refreshKeyStart, sourceDefinition, sourceIn } from './keys.js';
 
 interface InstalledTarget {
   id: string;
@@ -10,8 +11,10 @@ interface InstalledTarget {
   maxObjects: number;
 }
 
-/** Additions come first, so that a corrected target takes on the work of the one that it replaces. */
-export async function planTargets(db: Queryable, targets: Target[]): Promise<Step[]> {
+export async function planTargets(
+  db: Queryable,
+  targets: Target[],
+): Promise<{ additions: Step[]; removals: Step[] }> {
   const hasTable = (await db.query(`select where to_regclass('mcd.refresh_targets') is not null`)).length > 0;
   const installed = hasTable
     ? await db.query<InstalledTarget>(
@@ -33,5 +36,23 @@ export async function planTargets(db: Queryable, targets: Target[]): Promise<Ste
       sql: `delete from mcd.refresh_targets where id = ${literal(id)};
 delete from mcd.refresh_nodes where node not in (select node from mcd.refresh_targets) and free_at < now();`,
     }));
-  return [...additions, ...removals];
+  return { additions, removals };
+}
+
+/** For a table whose sources are no longer those in its seal. What waits under an old one becomes a refresh of everything. */
+export function carryingOver(sealed: string[], sources: Source[]): string[] {
+  const gone = sealed
+    .flatMap((definition) => sourceIn(definition) ?? [])
+    .filter((id) => !sources.some((source) => source.id === id));
+  const added = sources.filter(({ id }) => !sealed.includes(sourceDefinition(id)));
+  if (added.length === 0) return [];
+  return gone.map(
+    (id) => `${refreshingAll(added)}
+  where exists (select from mcd.refreshes join mcd.refresh_targets t on t.id = target where source = ${literal(id)})
+     or exists (select from mcd.outbox where key like ${literal(`${refreshKeyStart(id)}%`)}::bytea);`,
+  );
+}
+
+export function refreshingAll(sources: Source[]): string {
+  return `select mcd.refresh_all(array[${sources.map(({ id }) => literal(id)).join(', ')}])`;
 }

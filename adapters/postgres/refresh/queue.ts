@@ -4,6 +4,7 @@ import { ignore } from '../../../src/common/errors.js';
 import { type RefreshQueue, TURN_LAPSE_MS, type Turn } from '../../../src/refresh/queue.js';
 import type { Target } from '../../../src/refresh/targets.js';
 import { type Queryable, Session } from '../connect.js';
+import { requireOwnBackend } from '../pooler.js';
 import { EVERYTHING, sourceDefinition } from './keys.js';
 
 const QUERY_TIMEOUT_MS = 4000;
@@ -97,9 +98,15 @@ export class PostgresRefreshQueue implements RefreshQueue, Queryable {
 
   async #connect(): Promise<Session> {
     const session = await Session.open(this.url, 'refresh', QUERY_TIMEOUT_MS);
-    // A failure here closes the session, or shows in the next query.
-    await session.query(SESSION_SETTINGS).catch(ignore);
-    return session;
+    try {
+      // Behind a transaction pooler the settings would reach other clients.
+      await requireOwnBackend(session, this.url);
+      await session.query(SESSION_SETTINGS);
+      return session;
+    } catch (error) {
+      session.close();
+      throw error;
+    }
   }
 
   #disconnect(): void {

@@ -6,7 +6,7 @@ import { planAutoLookups } from '../auto/plan-lookup.js';
 import type { Queryable, Session } from '../connect.js';
 import { refuseIfOldDaemonRuns } from '../hazards.js';
 import { sourceDefinition } from '../refresh/keys.js';
-import { planTargets } from '../refresh/plan.js';
+import { carryingOver, planTargets, refreshingAll } from '../refresh/plan.js';
 import type { Step } from '../step.js';
 import { groupByTable, planTriggers, type WatchedTable } from '../triggers/plan.js';
 import { planAutoSeals, planLookupSeals } from './lookup-steps.js';
@@ -24,12 +24,12 @@ export async function planWatches(db: Session, config: Config, hasPast: boolean)
   const { steps, tables } = await planTriggers(db, watched, (table) => Boolean(sealOf(table)?.cause));
   const mended = tables.map(({ table }) => table.name).filter((name) => sealOf(name)?.cause !== null);
   const autoSteps = planAutoSeals(plans, seals, mended, hasPast);
-  const targetSteps = await planTargets(db, targets);
+  const { additions, removals } = await planTargets(db, targets);
   if (plans.length > 0 && autoSteps.length > 0) await refuseIfOldDaemonRuns(db, 'watch: auto');
-  if (targets.length > 0 && targetSteps.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
+  if (additions.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
   return [
     ...steps,
-    ...targetSteps,
+    ...additions,
     ...seals
       .filter(
         ({ subject }) =>
@@ -37,6 +37,8 @@ export async function planWatches(db: Session, config: Config, hasPast: boolean)
       )
       .map(unsealing),
     ...tables.flatMap((table) => planTableSeal(table, sealOf(table.table.name), hasPast)),
+    // Only now, so that new targets have taken on the work of the ones that they replace.
+    ...removals,
     ...autoSteps,
     ...(await planLookupSeals(db, config.lookups, tables, seals)),
   ];
@@ -84,7 +86,7 @@ function planTableSeal(watched: WatchedTable, seal: Seal | undefined, hasPast: b
     : hasPast && !wasWorking;
   const sql = [sealing(tableSubject(table.name), patterns, definitions, { [table.name]: topics })];
   if (missedChanges && plainPatterns.length > 0) sql.push(sweeping(reason, plainPatterns, 0));
-  if (seal?.cause && refreshes.length > 0)
-    sql.push(`select mcd.refresh_all(array[${refreshes.map(({ id }) => literal(id)).join(', ')}]);`);
+  if (seal?.cause && refreshes.length > 0) sql.push(`${refreshingAll(refreshes)};`);
+  else if (seal) sql.push(...carryingOver(seal.definitions, refreshes));
   return [{ reason, sql: sql.join('\n'), lock: { table: table.name } }];
 }
