@@ -33,6 +33,7 @@ listen:
   http: 9464 # /healthz, /readyz and /metrics
   # agi: 4573                              # Asterisk
   # esl: 8084                              # FreeSWITCH
+  # actions: 8085                          # the actions over HTTP, for any switch or program
   # gateway: 11212                         # Kamailio
 
 # Needed before a listener may bind beyond loopback.

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import type { Caller } from '../../src/dialplan/actions.js';
+import { freeswitchWouldExpand } from '../../src/dialplan/expansion.js';
 import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
 import { type EslCommand, EventSocket } from './event-socket.js';
 import type { Headers } from './frames.js';
@@ -11,8 +12,6 @@ const NO_EXPANSION = 'app_disable_expand_variables';
 
 /** Text that neither of `set`'s two expansions would change. */
 const INERT = /^[\w.:@+/-]*$/;
-/** FreeSWITCH expands a variable whenever it is read, dropping `\` and `\'` as it goes, and splits `ARRAY::`. */
-const WOULD_EXPAND = /\$[\\']*\{|^ARRAY::|\0/;
 
 function execute(application: string, argument: string): EslCommand {
   return [
@@ -54,7 +53,7 @@ export class EslCall implements Call {
   }
 
   canCarry(_variable: string, value: Buffer): boolean {
-    return !WOULD_EXPAND.test(value.toString('latin1'));
+    return !freeswitchWouldExpand(value);
   }
 
   async answer(variables: [string, Buffer][]): Promise<void> {

@@ -6,7 +6,7 @@ import { type Logger, silentLogger } from '../../src/common/log.js';
 import { percentDecode } from '../../src/common/percent.js';
 import type { Services } from '../../src/lookups/services.js';
 import { authenticate, EventSocket, inTime } from './event-socket.js';
-import { SlotRegistry } from './slot-registry.js';
+import { SlotRegistry, UNNAMED_SWITCH } from './slot-registry.js';
 
 const RECONNECT_MS = 500;
 const PING_MS = 5000;
@@ -62,7 +62,10 @@ export class HangupWatcher {
     tcp.on('close', () => closed.abort());
     const socket = new EventSocket(tcp, (event) => {
       if (event['event-name'] !== 'CHANNEL_DESTROY') return;
-      void this.#release(switchName, percentDecode(event['unique-id'] ?? '').toString());
+      const callId = percentDecode(event['unique-id'] ?? '').toString();
+      void this.#release(switchName, callId);
+      // Only here, and not in the catch-up: an unnamed call that this switch does not know may be another's.
+      void this.#release(UNNAMED_SWITCH, callId);
     });
     const hangUp = () => socket.destroy();
     const ask = async (command: string) => (await inTime(socket.send([command])))[0]?.body.trim() ?? '';

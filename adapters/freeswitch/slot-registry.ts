@@ -14,6 +14,9 @@ import { releaseSlot } from '../../src/dialplan/slots.js';
 /** Keeps each item small with tens of thousands of calls. Part of the stored format. */
 const SHARDS = 64;
 
+/** Stands for the name of a switch that gave none. Part of the stored format. */
+export const UNNAMED_SWITCH = '';
+
 const encode = (text: string) => percentEncode(Buffer.from(text));
 
 export class SlotRegistry {

@@ -1,7 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { startAgiAgent } from '../../adapters/asterisk/index.js';
 import { startEslAgent } from '../../adapters/freeswitch/index.js';
+import { SlotRegistry, UNNAMED_SWITCH } from '../../adapters/freeswitch/slot-registry.js';
 import { startGateway } from '../../adapters/gateway/index.js';
+import { startHttpAgent } from '../../adapters/http/index.js';
 import { startSqlLink } from '../../adapters/postgres/index.js';
 import type { Listener, ListenOptions } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';
@@ -27,7 +29,7 @@ interface Plan {
 
 /** A switch is added here, with a line. */
 function plan(
-  { listen, allow, limits, gateway, freeswitch, postgres }: Config,
+  { listen, allow, limits, actions, gateway, freeswitch, postgres }: Config,
   { services, log, metrics, pages }: Wiring,
 ): Plan[] {
   function one<Options extends ListenOptions>(
@@ -40,12 +42,24 @@ function plan(
     return address === undefined ? [] : [{ name, options, start: () => start(options) }];
   }
   const agent = { services, timeoutMs: limits.actionTimeoutMs };
+  const noteSlots = freeswitch.eventSockets.length > 0;
+  const noteSlot = (switchName: string | undefined, callId: string, key: Buffer, seconds: number) =>
+    new SlotRegistry(services.client, switchName ?? UNNAMED_SWITCH).note(callId, key, seconds);
   return [
     ...one('agi', startAgiAgent, { ...agent, onAction: metrics.onAction('asterisk') }),
     ...one('esl', startEslAgent, {
       ...agent,
       onAction: metrics.onAction('freeswitch'),
-      noteSlots: freeswitch.eventSockets.length > 0,
+      noteSlots,
+    }),
+    ...one('actions', startHttpAgent, {
+      ...agent,
+      // Each by name, so that a reload also clears one that was taken out.
+      secret: actions.secret,
+      tls: actions.tls,
+      hosts: actions.hosts,
+      onAction: metrics.onAction('http'),
+      noteSlot: noteSlots ? noteSlot : undefined,
     }),
     ...one('gateway', startGateway, { services, ...gateway, onRequest: metrics.onRequest }),
     ...one('sql', startSqlLink, { services, password: postgres?.linkPassword ?? '', tls: postgres?.linkTls }),

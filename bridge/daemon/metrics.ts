@@ -59,7 +59,7 @@ export class Metrics {
     for (const outcome of ['ok', 'failed']) this.#reloads.inc({ outcome }, 0);
   }
 
-  onAction(source: 'asterisk' | 'freeswitch') {
+  onAction(source: 'asterisk' | 'freeswitch' | 'http') {
     const seconds = this.#actionSeconds.labels(source);
     return (action: string, result: number, elapsed: number) => {
       this.#actions.inc({ switch: source, action, result });

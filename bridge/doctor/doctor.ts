@@ -3,6 +3,7 @@ import type { LoadedConfig } from '../../src/config/load.js';
 import { targetsOf } from '../../src/refresh/targets.js';
 import { checkTrust, UNSWEPT } from '../health.js';
 import type { OpenServices } from '../open-services.js';
+import { checkActionsGuarded } from './actions.js';
 import { checkDatabase } from './database.js';
 import { type Finding, Findings } from './findings.js';
 import { checkListeners, checkServers, checkSwitches } from './network.js';
@@ -16,6 +17,7 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   for (const note of config.notes) findings.warning('config', describeProblem(note));
   const reachable = await checkServers(findings, client);
   await checkListeners(findings, config);
+  checkActionsGuarded(findings, config);
   await checkSwitches(findings, config);
   await checkNodes(findings, targetsOf(config));
   const { doubts, unswept } = await checkTrust(services);

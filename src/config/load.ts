@@ -25,6 +25,8 @@ export type LoadedConfig = Config & {
 export type WrittenConfig = z.input<typeof configSchema>;
 
 const FILE_KEYS = [
+  'actions.tls.cert',
+  'actions.tls.key',
   'cache.import',
   'cache.tls.ca',
   'cache.tls.cert',

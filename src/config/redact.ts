@@ -9,7 +9,7 @@ export function redact(value: unknown, name = ''): unknown {
     return Object.fromEntries(Object.entries(value).map(([key, entry]) => [key, redact(entry, key)]));
   }
   if (typeof value !== 'string') return value;
-  if (/password$/i.test(name) || isPem(value)) return HIDDEN;
+  if (/(password|secret)$/i.test(name) || isPem(value)) return HIDDEN;
   if (name === 'address')
     return value.replace(/^(\w+:\/\/)?.*@/s, `$1${HIDDEN}@`).replace(/\?.*/s, `?${HIDDEN}`);
   if (!/url$/i.test(name)) return value;

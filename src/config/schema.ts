@@ -23,9 +23,10 @@ const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
 });
 
+const certificate = { cert: z.string().min(1).describe('PEM text or a file'), key: z.string().min(1) };
+
 const linkTls = section({
-  cert: z.string().min(1).describe('PEM text or a file'),
-  key: z.string().min(1),
+  ...certificate,
   rootCert: z
     .string()
     .min(1)
@@ -103,9 +104,22 @@ const listenAddress = z
 const listen = section({
   agi: listenAddress.describe('FastAGI, for Asterisk'),
   esl: listenAddress.describe('The outbound event socket, for FreeSWITCH'),
+  actions: listenAddress.describe('The dialplan actions over HTTP, for any switch or program'),
   gateway: listenAddress.describe("memcached's text protocol, for Kamailio"),
   sql: listenAddress.describe("The SQL link, for pgmemcache's functions"),
   http: listenAddress.describe('/healthz, /readyz and /metrics'),
+});
+
+const actions = section({
+  secret: z
+    .string()
+    .regex(/^[!-~]+$/, { error: 'must be printable ASCII without spaces' })
+    .optional()
+    .describe('Required of each request, as a bearer token or a password'),
+  tls: section(certificate).superRefine(refusing(checkCertificates)).optional().describe('Serves HTTPS only'),
+  hosts: list(z.string().regex(/^[\w.-]+$/, { error: 'expected a domain name, without a port' }))
+    .optional()
+    .describe('Domain names by which peers may call a listener that has neither secret nor tls'),
 });
 
 const eventSocket = section({
@@ -148,6 +162,7 @@ export const configSchema = section({
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
     .describe('Peers admitted; required before a listener may bind beyond loopback'),
+  actions: actions.prefault({}).describe('For listen.actions'),
   freeswitch: freeswitch.prefault({}),
   gateway: gateway.prefault({}),
   limits: limits.prefault({}),

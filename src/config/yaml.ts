@@ -20,8 +20,8 @@ const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
 /** A line's indentation and key. Text copied from a web page often has no-break spaces there. */
 const LAYOUT = /^[ \u00a0-]*(\w+:\u00a0*)?/gm;
 
-/** Their defaults, the local server and no encryption, are not what someone who wrote the key wants. */
-const NEEDS_VALUE = ['servers', 'tls', 'linkTls'];
+/** Their defaults, the local server, no secret and no encryption, are not what someone who wrote the key wants. */
+const NEEDS_VALUE = ['servers', 'secret', 'tls', 'linkTls'];
 
 /** Parses YAML or JSON, and fills in `${NAME}`, `${NAME:-default}` and `${file:path}`. */
 export function parseYaml(text: string, file: string, env: Environment): YamlFile {

@@ -38,7 +38,7 @@ export interface Call {
   abort(): void;
 }
 
-const DEFAULT_TIMEOUT_MS = 3000;
+export const DEFAULT_TIMEOUT_MS = 3000;
 /** The share of the deadline for the work itself. The rest is kept for telling the switch how it went. */
 const WORK_SHARE = 0.9;
 const EMPTY = Buffer.alloc(0);

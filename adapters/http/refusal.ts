@@ -1,0 +1,13 @@
+import { ActionError, Result } from '../../src/dialplan/results.js';
+
+/** A request that gets no action. The message is sent as a header, so it never quotes the request. */
+export class Refusal extends ActionError {
+  constructor(
+    readonly status: number,
+    message: string,
+    /** Header lines that this status calls for. */
+    readonly headers: string[] = [],
+  ) {
+    super(status === 413 ? Result.VALUE_TOO_LONG : Result.BAD_ARGUMENT, message);
+  }
+}
