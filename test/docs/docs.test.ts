@@ -7,6 +7,7 @@ import { expect, inject, test } from 'vitest';
 import { parse } from 'yaml';
 import { jsonSchema } from '../../src/config/json-schema.js';
 import { loadConfig, ReturnCode } from '../../src/index.js';
+import { makeCertificate } from '../rig/certificates.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { Process } from '../rig/process.js';
@@ -21,9 +22,13 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
+const { cert: ACTIONS_CERT, key: ACTIONS_KEY } = makeCertificate();
 const env = {
-  DATABASE_URL: 'postgres://localhost/db',
+  ACTIONS_CERT,
+  ACTIONS_KEY,
+  ACTIONS_SECRET: 'x',
   AMI_SECRET: 'x',
+  DATABASE_URL: 'postgres://localhost/db',
   ESL_PASSWORD: 'x',
   LINK_PASSWORD: 'x',
 };

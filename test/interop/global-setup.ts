@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { asteriskRoot } from '../rig/asterisk.js';
 import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
-import { kamailioBinary, kamailioSchemas } from '../rig/kamailio.js';
+import { kamailioFolders, kamailioSchemas } from '../rig/kamailio.js';
 import { oldRelease } from '../rig/old-release.js';
 import { installTools } from '../rig/tools.js';
 import setUpPostgres from './postgres-setup.js';
@@ -31,7 +31,7 @@ export default function setup() {
   installPackages([`postgresql-${major}-pgmemcache`]);
   debianBinary('nutcracker');
   debianBinary('promtool', ['prometheus']);
-  kamailioBinary();
+  kamailioFolders();
   kamailioSchemas();
   asteriskRoot();
   oldRelease();

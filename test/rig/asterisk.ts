@@ -8,7 +8,9 @@ import { installPackages, onPath, TOOLS } from './binaries.js';
 import { accepts, freePort, Process, removeAtExit, until } from './process.js';
 
 const MODULES = `res_speech res_agi res_timing_timerfd pbx_config app_stack app_dial app_userevent app_exec
-  func_base64 func_strings func_channel func_callerid func_logic func_md5 bridge_simple`.split(/\s+/);
+  func_base64 func_strings func_channel func_callerid func_logic func_md5 bridge_simple res_curl func_curl func_uri`.split(
+  /\s+/,
+);
 
 /** The root folder of a system that has Asterisk: this one, ASTERISK_ROOT, or one made in .tools/. */
 export function asteriskRoot(): string {
@@ -23,8 +25,8 @@ export function asteriskRoot(): string {
   return root;
 }
 
-/** An Asterisk with no SIP stack, driven through AMI. It has our include at hand. */
-export async function startAsterisk(dialplan: string) {
+/** An Asterisk with no SIP stack, driven through AMI. It has our include at hand, and `authority` as ca.pem. */
+export async function startAsterisk(dialplan: string, { authority = '' } = {}) {
   const root = asteriskRoot();
   const folder = removeAtExit(mkdtempSync(join(root, 'tmp/mcdbridge-')));
   const inside = folder.slice(folder.lastIndexOf('/tmp/'));
@@ -42,6 +44,7 @@ export async function startAsterisk(dialplan: string) {
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, `${name}.conf`), `${text}\n`);
   cpSync(join(PACKAGE_ROOT, 'adapters/asterisk/mcdbridge.conf'), join(folder, 'mcdbridge.conf'));
+  if (authority) cpSync(authority, join(folder, 'ca.pem'));
   const [command, ...args] = [
     ...(root === '/' ? [] : ['chroot', root]),
     'asterisk',

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
+import { cpSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { authenticate, EventSocket } from '../../adapters/freeswitch/event-socket.js';
@@ -7,7 +7,7 @@ import { percentDecode } from '../../src/common/percent.js';
 import { accepts, freePort, Process, tempFolder, until } from './process.js';
 
 export const FREESWITCH_BIN = process.env.FREESWITCH_BIN;
-const MODULES = ['console', 'event_socket', 'commands', 'dptools', 'dialplan_xml', 'loopback'];
+const MODULES = ['console', 'event_socket', 'commands', 'dptools', 'dialplan_xml', 'loopback', 'curl'];
 
 const settings = (name: string, params: Record<string, string | number>) =>
   `<configuration name="${name}.conf"><settings>${Object.entries(params)
@@ -15,8 +15,9 @@ const settings = (name: string, params: Record<string, string | number>) =>
     .join('')}</settings></configuration>`;
 
 /** The FreeSWITCH that FREESWITCH_BIN names, with no SIP stack and these dialplan contexts. */
-export async function startFreeswitch(contexts: string, memcachePort?: number) {
+export async function startFreeswitch(contexts: string, memcachePort?: number, { authority = '' } = {}) {
   const folder = tempFolder();
+  if (authority) cpSync(authority, join(folder, 'cacert.pem'));
   const [port, password] = [await freePort(), randomUUID()];
   const modules = [...MODULES, ...(memcachePort ? ['memcache'] : [])].map(
     (name) => `<load module="mod_${name}"/>`,
@@ -70,6 +71,7 @@ export async function startFreeswitch(contexts: string, memcachePort?: number) {
     turn = turn.catch(() => '').then(async () => (await socket.send([line]))[0].body);
     return turn;
   };
+  const variableOf = (id: string, name: string) => command(`api uuid_getvar ${id} ${name}`);
   await until(async () => (await command('api status')).includes('is ready'));
 
   return {
@@ -84,6 +86,13 @@ export async function startFreeswitch(contexts: string, memcachePort?: number) {
       );
       return {
         hangUp: () => command(`api uuid_kill ${id}`),
+        answered: () =>
+          until(
+            async () => (await command(`api uuid_dump ${id}`)).includes('Answer-State: answered'),
+            `an answer from ${destination}`,
+          ),
+        /** A variable of the channel that runs the dialplan. */
+        variable: async (name: string) => variableOf(await variableOf(id, 'other_loopback_leg_uuid'), name),
         /** The variables of the channel that ran the dialplan, once it has ended. */
         async ended() {
           const isOurs = (event) =>

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { debianBinary, debianFile } from './binaries.js';
 import { freePort, Process, tempFolder } from './process.js';
 
@@ -11,15 +11,26 @@ export const kamailioBinary = () => debianBinary('kamailio', ['kamailio', 'kamai
 /** The folder with the SQL that makes Kamailio's own tables. */
 export const kamailioSchemas = () => debianFile('usr/share/kamailio/postgres', 'kamailio-postgres-modules');
 
-/** Runs a script that is written for SIP on port 5060 and a memcached on 11212, on other ports. */
-export async function startKamailio(script: string, memcachedPort: number) {
-  const { path, env, root } = kamailioBinary();
+/** The folder of Kamailio's libraries, and those that hold its modules. Fetches http_client if it is missing. */
+export function kamailioFolders() {
+  const { root } = kamailioBinary();
   const libraries = readdirSync(join(root, 'usr/lib')).map((arch) => join(root, 'usr/lib', arch, 'kamailio'));
   const home = libraries.find((folder) => existsSync(join(folder, 'modules/memcached.so')));
   if (!home)
     throw new Error(
       'Kamailio lacks its memcached module. Install it with:\n  sudo apt-get install kamailio-memcached-modules',
     );
+  const httpClient = debianFile(
+    join(relative(root, home), 'modules/http_client.so'),
+    'kamailio-utils-modules',
+  );
+  return { home, modules: new Set([join(home, 'modules'), dirname(httpClient)]) };
+}
+
+/** Runs a script that is written for SIP on port 5060 and a memcached on 11212, on other ports. */
+export async function startKamailio(script: string, memcachedPort: number, { workers = 1 } = {}) {
+  const { path, env } = kamailioBinary();
+  const { home, modules } = kamailioFolders();
   const folder = tempFolder();
   const port = await freePort();
   const file = join(folder, 'kamailio.cfg');
@@ -30,7 +41,7 @@ export async function startKamailio(script: string, memcachedPort: number) {
     '-DD',
     '-E',
     '-n',
-    '1',
+    String(workers),
     '-T',
     '-a',
     'no',
@@ -39,7 +50,7 @@ export async function startKamailio(script: string, memcachedPort: number) {
     '-w',
     folder,
     '-L',
-    join(home, 'modules'),
+    [...modules].join(':'),
   ];
   const child = new Process(path, args, {
     env: { LD_LIBRARY_PATH: `${home}:${env.LD_LIBRARY_PATH ?? '/usr/lib'}` },
@@ -74,7 +85,7 @@ export async function startKamailio(script: string, memcachedPort: number) {
     }
   }
   await child.ready(() => sip('OPTIONS', 'ready', {}, 200));
-  return { sip, child, stop: () => child.stop().then(() => phone.close()) };
+  return { sip, port, child, stop: () => child.stop().then(() => phone.close()) };
 }
 
 /** Runs the script line that a request's user part names, on the key and value in its headers. */
