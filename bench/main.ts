@@ -4,6 +4,7 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
+import { benchHttp } from './http.js';
 import { benchImport } from './import.js';
 import { benchInvalidator } from './invalidator.js';
 import { benchLookups } from './lookups.js';
@@ -19,6 +20,7 @@ const suites = {
   invalidator: benchInvalidator,
   lookups: benchLookups,
   telephony: benchTelephony,
+  http: benchHttp,
   sql: benchSql,
 };
 

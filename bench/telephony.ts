@@ -11,7 +11,9 @@ import { startTwemproxy } from '../test/rig/twemproxy.js';
 import { inTurns, ms, ratio, skipped, table, timed, whole } from './report.js';
 
 const CONNECTIONS = 32;
-const ACTIONS_IN_A_CALL = 200;
+export const ACTIONS_IN_A_CALL = 200;
+
+export const many = (...steps: string[]) => Array.from({ length: ACTIONS_IN_A_CALL }, () => steps).flat();
 
 export async function benchTelephony() {
   const memcached = await startMemcached();
@@ -72,7 +74,7 @@ export async function benchTelephony() {
   await onRealSwitches(daemon);
 }
 
-async function perSecond(count: number, worker: (share: number) => Promise<unknown>) {
+export async function perSecond(count: number, worker: (share: number) => Promise<unknown>) {
   const share = Math.ceil(count / CONNECTIONS);
   const elapsed = await timed(() => Promise.all(Array.from({ length: CONNECTIONS }, () => worker(share))));
   return (share * CONNECTIONS * 1000) / elapsed;
@@ -117,7 +119,6 @@ async function onRealSwitches(daemon) {
     const { busy, idle } = await inTurns(5, { busy: () => call('busy'), idle: () => call('idle') });
     row(name, ms((busy - idle) / count));
   };
-  const many = (...steps: string[]) => Array.from({ length: ACTIONS_IN_A_CALL }, () => steps).flat();
 
   const { sip } = await startKamailio(OPERATIONS, daemon.port('gateway'));
   await added('Kamailio, `$mct`', 2000, (name) =>
@@ -144,18 +145,22 @@ async function onRealSwitches(daemon) {
   } else skipped('Asterisk', 'run as root');
 
   if (FREESWITCH_BIN) {
-    const steps = many(
-      'multiset mcd_action=mcdget mcd_key=did',
-      `socket 127.0.0.1:${daemon.port('esl')} full`,
-    );
-    const plan = (name, actions) =>
-      extension(name, 'set from=${strmicroepoch()}', ...actions, 'set to=${strmicroepoch()}', 'hangup');
-    const pbx = await startFreeswitch(
-      `<context name="b">${plan('busy', steps)}${plan('idle', [])}</context>`,
-    );
-    await added('FreeSWITCH, `socket`', ACTIONS_IN_A_CALL, async (name) => {
-      const { from, to } = await (await pbx.call(`${name}/b`)).ended();
-      return (Number(to) - Number(from)) / 1000;
-    });
+    const plans = timedExtension('busy', socketSteps(daemon.port('esl'))) + timedExtension('idle', []);
+    const pbx = await startFreeswitch(`<context name="b">${plans}</context>`);
+    await added('FreeSWITCH, `socket`', ACTIONS_IN_A_CALL, (name) => timeOfCall(pbx, name));
   } else skipped('FreeSWITCH', 'set FREESWITCH_BIN');
+}
+
+export const socketSteps = (port: number) =>
+  many('multiset mcd_action=mcdget mcd_key=did', `socket 127.0.0.1:${port} full`);
+
+export const timedExtension = (name: string, actions: string[]) =>
+  extension(name, 'set from=${strmicroepoch()}', ...actions, 'set to=${strmicroepoch()}', 'hangup');
+
+/** Milliseconds by FreeSWITCH's own clock, for a `timedExtension` in context `b`. */
+export async function timeOfCall(pbx, name: string, expected: Record<string, string> = {}) {
+  const variables = await (await pbx.call(`${name}/b`)).ended();
+  if (Object.entries(expected).some(([variable, value]) => variables[variable] !== value))
+    throw new Error(`${name} gave a wrong value`);
+  return (Number(variables.to) - Number(variables.from)) / 1000;
 }
