@@ -31,14 +31,14 @@ export async function benchHttp() {
     'Ratio',
   );
   const loads = {
-    'Kept alive': (port) => perSecond(16_000, (share) => ask(port, share)),
+    'Kept alive': (port) => perSecond(8000, (share) => ask(port, share)),
     'A connection for each': (port) =>
-      perSecond(3200, async (share) => {
+      perSecond(1600, async (share) => {
         for (let request = 0; request < share; request++) await ask(port, 1);
       }),
   };
   for (const [name, load] of Object.entries(loads)) {
-    const { idle, ours } = await inTurns(7, {
+    const { idle, ours } = await inTurns(21, {
       idle: () => load(idlePort),
       ours: () => load(daemon.port('actions')),
     });

@@ -12,6 +12,7 @@ const IDLE_MS = 130_000;
 
 /** Serves a peer's requests, one at a time. */
 export class HttpConnection implements PeerHandler, Responder {
+  readonly closesWhenIdle = true;
   closing = false;
   readonly #socket: Socket;
   readonly #options: HttpAgentOptions;
@@ -26,6 +27,8 @@ export class HttpConnection implements PeerHandler, Responder {
     this.#options = options;
     this.#startDeadline();
     socket.on('data', (chunk) => this.#receive(chunk));
+    // A peer that has closed reads no more, so an orderly shutdown would only cost time.
+    socket.on('end', () => this.destroy());
     socket.on('close', () => {
       clearTimeout(this.#deadline);
       clearTimeout(this.#idle);
@@ -40,7 +43,7 @@ export class HttpConnection implements PeerHandler, Responder {
 
   async send(response: ByteString, keepAlive: boolean): Promise<void> {
     const socket = this.#socket;
-    if (!socket.writable || socket.readableEnded) throw new Error('the peer has left');
+    if (!socket.writable) throw new Error('the peer has left');
     if (!keepAlive) return this.#end(response);
     if (socket.write(response, 'latin1')) return;
     // A peer that does not read gets no more answers, and is cut off at the action's deadline.
@@ -68,7 +71,7 @@ export class HttpConnection implements PeerHandler, Responder {
       await perform(new HttpCall(request, this, this.#options), this.#options);
     }
     this.#busy = false;
-    this.#socket.resume();
+    if (this.#socket.isPaused()) this.#socket.resume();
     if (!this.#socket.writable) return;
     if (this.#parser.isMidRequest) this.#startDeadline();
     else if (this.#idle) this.#idle.refresh();

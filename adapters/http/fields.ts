@@ -21,7 +21,7 @@ export function parseFields(form: ByteString): Fields {
     const name = percentDecodeBytes(pair.slice(0, equals));
     if (!isName(name)) throw new Refusal(400, `an unknown field; there are ${NAMES.join(', ')}`);
     if (fields[name]) throw new Refusal(400, `the field ${name} is given twice`);
-    fields[name] = percentDecode(pair.slice(equals + 1).replaceAll('+', ' '));
+    fields[name] = percentDecode(pair.slice(equals + 1).replace(/\+/g, ' '));
   }
   return fields;
 }

@@ -44,10 +44,11 @@ export class HttpCall implements Call {
     const { method, target, body } = this.#request;
     const pathEnd = target.includes('?') ? target.indexOf('?') : target.length;
     const name = target.slice(1, pathEnd);
+    const query = target.slice(pathEnd + 1);
     try {
       checkAccess(this.#request, this.#options);
       checkAction(name, method);
-      this.#fields = parseFields(`${target.slice(pathEnd + 1)}&${body}`);
+      this.#fields = parseFields(body ? `${query}&${body}` : query);
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       this.#refusal = error;

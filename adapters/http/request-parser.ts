@@ -117,8 +117,8 @@ export class RequestParser {
 
 function parseHead(head: ByteString): HttpRequest {
   // Some clients end a body with a line break that they do not count.
-  const [first = '', ...lines] = (head.startsWith('\r\n') ? head.slice(2) : head).split('\r\n');
-  const [, method, target, minorVersion] = REQUEST_LINE.exec(first) ?? [];
+  const lines = (head.startsWith('\r\n') ? head.slice(2) : head).split('\r\n');
+  const [, method, target, minorVersion] = REQUEST_LINE.exec(lines.shift() ?? '') ?? [];
   if (!method || !target) throw new Refusal(400, 'not an HTTP/1.1 request line');
   const headers = new Map<string, ByteString>();
   for (const line of lines) {

@@ -19,6 +19,8 @@ export interface ListenOptions {
 export interface PeerHandler {
   /** For a handler that lasts: asks it to close the socket once the work in hand is done. Others are waited for. */
   finish?(): void;
+  /** Set by a handler that lasts, but closes an idle socket itself. */
+  readonly closesWhenIdle?: boolean;
 }
 
 export interface Listener {
@@ -56,7 +58,7 @@ export async function listen(
     const handler = serve(socket);
     handlers.set(socket, handler);
     // It finds the peers that have vanished. For one short action it would only cost system calls.
-    if (handler.finish) socket.setKeepAlive(true, KEEPALIVE_MS);
+    if (handler.finish && !handler.closesWhenIdle) socket.setKeepAlive(true, KEEPALIVE_MS);
   });
   server.on('drop', () => {
     log.warn(

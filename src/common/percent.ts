@@ -2,6 +2,7 @@ import type { ByteString } from './bytes.js';
 
 /** To bytes, not text: a Latin-1 name arrives as `Jos%E9`. A `%` that starts no escape stands for itself. */
 export function percentDecodeBytes(text: ByteString): ByteString {
+  if (!text.includes('%')) return text;
   return text.replace(/%([0-9a-f]{2})/gi, (_, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
 }
 

@@ -60,7 +60,7 @@ const digits = (number: number | bigint) => Buffer.from(String(number));
 
 async function get(services: Services, { key }: ActionInput): Promise<ActionOutput> {
   const value = await readValue(services, key);
-  return { ...found(value !== undefined), value };
+  return value === undefined ? found(false) : { result: Result.SUCCESS, value };
 }
 
 function store(verb: 'set' | 'add' | 'replace' | 'append'): Action['run'] {
