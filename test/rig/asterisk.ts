@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { connect } from 'node:net';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { PACKAGE_ROOT } from '../../src/common/package.js';
 import { installPackages, onPath, TOOLS } from './binaries.js';
@@ -26,9 +27,11 @@ export function asteriskRoot(): string {
 }
 
 /** An Asterisk with no SIP stack, driven through AMI. It has our include at hand, and `authority` as ca.pem. */
-export async function startAsterisk(dialplan: string, { authority = '' } = {}) {
+export async function startAsterisk(dialplan: string, { authority = '', modules = [], configs = {} } = {}) {
   const root = asteriskRoot();
   const folder = removeAtExit(mkdtempSync(join(root, 'tmp/mcdbridge-')));
+  // So that res_pjsip asks no name server for this host's address.
+  if (root !== '/') writeFileSync(join(root, 'etc/hosts'), `127.0.0.1 localhost ${hostname()}\n`);
   const inside = folder.slice(folder.lastIndexOf('/tmp/'));
   const port = await freePort();
   const folders = ['etc', 'varlib', 'db', 'key', 'spool', 'run', 'log'].map(
@@ -36,11 +39,12 @@ export async function startAsterisk(dialplan: string, { authority = '' } = {}) {
   );
   const files = {
     asterisk: `[directories]\n${folders.join('\n')}`,
-    modules: `[modules]\nautoload=no\n${MODULES.map((name) => `load => ${name}.so`).join('\n')}`,
-    manager: `[general]\nenabled=yes\nbindaddr=127.0.0.1\nport=${port}\n[test]\nsecret=${port}\nread=user,call,system\nwrite=originate,call`,
+    modules: `[modules]\nautoload=no\n${[...MODULES, ...modules].map((name) => `load => ${name}.so`).join('\n')}`,
+    manager: `[general]\nenabled=yes\nbindaddr=127.0.0.1\nport=${port}\n[test]\nsecret=${port}\nread=user,call,system\nwrite=originate,call,system`,
     logger: '[logfiles]\nconsole => warning,error',
     stasis: '',
     extensions: dialplan,
+    ...configs,
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, `${name}.conf`), `${text}\n`);
   cpSync(join(PACKAGE_ROOT, 'adapters/asterisk/mcdbridge.conf'), join(folder, 'mcdbridge.conf'));
@@ -77,6 +81,7 @@ export async function startAsterisk(dialplan: string, { authority = '' } = {}) {
   let calls = 0;
   return {
     child,
+    manager: { address: `127.0.0.1:${port}`, username: 'test', password: String(port) },
     /** Places a call to `extension@context`. The variables are inherited by the channel that runs the dialplan. */
     call(destination: string, variables: Record<string, string> = {}, callerId = '4930555') {
       const id = `call-${++calls}-dialplan`;

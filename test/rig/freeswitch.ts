@@ -15,13 +15,19 @@ const settings = (name: string, params: Record<string, string | number>) =>
     .join('')}</settings></configuration>`;
 
 /** The FreeSWITCH that FREESWITCH_BIN names, with no SIP stack and these dialplan contexts. */
-export async function startFreeswitch(contexts: string, memcachePort?: number, { authority = '' } = {}) {
+export async function startFreeswitch(
+  contexts: string,
+  memcachePort?: number,
+  { authority = '', directoryUrl = '' } = {},
+) {
   const folder = tempFolder();
   if (authority) cpSync(authority, join(folder, 'cacert.pem'));
   const [port, password] = [await freePort(), randomUUID()];
-  const modules = [...MODULES, ...(memcachePort ? ['memcache'] : [])].map(
-    (name) => `<load module="mod_${name}"/>`,
-  );
+  const modules = [
+    ...MODULES,
+    ...(memcachePort ? ['memcache'] : []),
+    ...(directoryUrl ? ['xml_curl'] : []),
+  ].map((name) => `<load module="mod_${name}"/>`);
   writeFileSync(
     join(folder, 'freeswitch.xml'),
     `<document type="freeswitch/xml">
@@ -30,6 +36,9 @@ export async function startFreeswitch(contexts: string, memcachePort?: number, {
         ${settings('switch', { 'sessions-per-second': 5000, 'max-sessions': 5000, loglevel: 'warning', switchname: 'test switch' })}
         ${settings('event_socket', { 'listen-ip': '127.0.0.1', 'listen-port': port, password })}
         ${settings('memcache', { 'memcache-servers': `127.0.0.1:${memcachePort}` })}
+        <configuration name="xml_curl.conf"><bindings><binding name="users">
+          <param name="gateway-url" value="${directoryUrl}" bindings="directory"/>
+        </binding></bindings></configuration>
       </section>
       <section name="dialplan">${contexts}</section>
     </document>`,

@@ -34,7 +34,7 @@ export async function startKamailio(script: string, memcachedPort: number, { wor
   const folder = tempFolder();
   const port = await freePort();
   const file = join(folder, 'kamailio.cfg');
-  writeFileSync(file, script.replace(':5060', `:${port}`).replace(':11212', `:${memcachedPort}`));
+  writeFileSync(file, script.replaceAll(':5060', `:${port}`).replace(':11212', `:${memcachedPort}`));
   const args = [
     '-f',
     file,
@@ -42,7 +42,7 @@ export async function startKamailio(script: string, memcachedPort: number, { wor
     '-E',
     '-n',
     String(workers),
-    '-T',
+    ...(script.includes('listen=tcp:') ? ['-N', '2'] : ['-T']),
     '-a',
     'no',
     '-Y',
