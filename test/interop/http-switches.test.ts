@@ -193,6 +193,8 @@ test('Kamailio frees the slot of a call that is refused, cancelled or cannot be 
   await cancelled.cancelled();
   await inUse(0);
 
+  await route('100', 'not a URI');
+  expect(await pbx.phones.call('100').status()).toBe(503);
   await route('100', 'sip:alice@127.0.0.1;transport=sctp');
   expect(await pbx.phones.call('100').status()).toBeGreaterThan(400);
   await inUse(0);
@@ -285,7 +287,10 @@ test(`one limit is shared by ${AVAILABLE.join(', ')} and the FastAGI agent`, asy
     await route('100', holder.target('alice'));
     const call = await holder.call('100');
     await call.reached();
-    for (const other of all) expect(await (await other.call('100')).refused()).toBe('busy');
+    for (const other of all) {
+      await route('100', other.target('bob'));
+      expect(await (await other.call('100')).refused()).toBe('busy');
+    }
     expect(await acquire(0)).toMatchObject({ N: '2' });
     await call.hangUp();
     await inUse(1);
