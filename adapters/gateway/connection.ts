@@ -5,6 +5,7 @@ import type { PeerHandler } from '../../src/common/listener.js';
 import { WriteBuffer } from '../../src/common/write-buffer.js';
 import { answer, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
+import type { GatewayStats } from './stats.js';
 
 const DEFAULT_MAX_VALUE_BYTES = 8 * 1024 * 1024;
 /** In keys, since each may bring a megabyte. Beyond this we stop reading, and TCP holds the peer back. */
@@ -22,6 +23,7 @@ interface Slot {
 export class GatewayConnection implements PeerHandler {
   readonly #socket: Socket;
   readonly #options: GatewayOptions;
+  readonly #stats: GatewayStats;
   readonly #parser: RequestParser;
   readonly #output = new WriteBuffer();
   readonly #pipeline: Slot[] = [];
@@ -30,7 +32,9 @@ export class GatewayConnection implements PeerHandler {
   #closing = false;
   #watchingForStall = false;
 
-  constructor(socket: Socket, options: GatewayOptions) {
+  constructor(socket: Socket, options: GatewayOptions, stats: GatewayStats) {
+    stats.countConnection(socket);
+    this.#stats = stats;
     this.#socket = socket;
     this.#options = options;
     this.#parser = new RequestParser(options.maxValueBytes ?? DEFAULT_MAX_VALUE_BYTES);
@@ -81,7 +85,7 @@ export class GatewayConnection implements PeerHandler {
     const weight = takesSteps(request, this.#options.services)
       ? MAX_PIPELINE
       : request.type === 'get'
-        ? request.keys.length
+        ? request.keys.length || 1
         : 1;
     const slot: Slot = { weight, reply: undefined };
     this.#weight += weight;
@@ -93,7 +97,7 @@ export class GatewayConnection implements PeerHandler {
       if (this.#pipeline.length === 1) this.#advance();
       else if (slot === this.#pipeline[0]) process.nextTick(() => this.#advance());
     };
-    answer(request, this.#options).then(settle, (error) => {
+    answer(request, this.#options, this.#stats).then(settle, (error) => {
       log?.warn({ request: request.type, error: messageOf(error) }, 'a gateway request failed');
       settle([errorReply(error)], true);
     });

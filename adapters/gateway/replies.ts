@@ -10,6 +10,7 @@ import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/version.js';
 import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
+import { type GatewayStats, PROTOCOL_VERSION } from './stats.js';
 
 export interface GatewayOptions extends ListenOptions {
   services: Services;
@@ -23,8 +24,6 @@ export interface GatewayOptions extends ListenOptions {
 
 /** With flags 0 Kamailio reads digits as an integer, which drops a phone number's leading zero. */
 const KAMAILIO_STRING = 1;
-/** The dialect that we speak. Clients parse this, so our own version follows it. */
-const PROTOCOL_VERSION = '1.4.0';
 const KEYS_AT_ONCE = 16;
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const OWNED = 'CLIENT_ERROR a lookup owns this key\r\n';
@@ -41,10 +40,16 @@ const STORE_REPLIES: Record<StoreResult, string> = {
 const toKey = (key: ByteString): Key => (/[\x80-\xff]/.test(key) ? Buffer.from(key, 'latin1') : key);
 
 /** The reply, in pieces. */
-export function answer(request: Request, options: GatewayOptions): Promise<Bytes[]> {
-  return request.type === 'get'
-    ? get(request, options.services)
-    : answerInOneLine(request, options).then((line) => [line]);
+export async function answer(
+  request: Request,
+  options: GatewayOptions,
+  stats: GatewayStats,
+): Promise<Bytes[]> {
+  if (request.type === 'get') return get(request, options.services, stats);
+  if (request.type === 'stats') return [await stats.reply(options.services)];
+  const line = await answerInOneLine(request, options);
+  stats.countOther(request, line);
+  return [line];
 }
 
 /** Whether it may send a second command after the answer to its first, which later requests must not overtake. */
@@ -52,7 +57,9 @@ export function takesSteps(request: Request, { lookups }: Services): boolean {
   const waitsForTrust = (key: ByteString) =>
     lookups?.trust.mustAskAbout(toKey(key)) && !lookups.match(toKey(key));
   if (request.type === 'get') return request.keys.length > KEYS_AT_ONCE || request.keys.some(waitsForTrust);
-  return request.type === 'store' ? request.mode === 'add' : ['incr', 'decr', 'flush'].includes(request.type);
+  return request.type === 'store'
+    ? request.mode === 'add'
+    : ['incr', 'decr', 'flush', 'stats'].includes(request.type);
 }
 
 /** A failure is never a miss. */
@@ -64,9 +71,10 @@ export function errorReply(error: unknown): Bytes {
   return `${line.slice(0, 200).replace(/[^ -~]/g, '?')}\r\n`;
 }
 
-async function get({ keys, withCas, expiry }: GetRequest, services: Services): Promise<Bytes[]> {
+async function get(request: GetRequest, services: Services, stats: GatewayStats): Promise<Bytes[]> {
+  const { keys, withCas, expiry } = request;
   const reply: Bytes[] = [];
-  let size = 0;
+  let [size, hits] = [0, 0];
   for (let from = 0; from < keys.length; from += KEYS_AT_ONCE) {
     const some = keys.slice(from, from + KEYS_AT_ONCE);
     const items = await Promise.all(some.map((key) => readItem(toKey(key), expiry, services)));
@@ -75,9 +83,11 @@ async function get({ keys, withCas, expiry }: GetRequest, services: Services): P
       const { value, flags, cas } = item;
       reply.push(`VALUE ${some[at]} ${flags} ${value.length}${withCas ? ` ${cas}` : ''}\r\n`, value, '\r\n');
       size += value.length;
+      hits++;
     }
     if (size > MAX_REPLY_BYTES) throw new Error(`the reply would be over ${MAX_REPLY_BYTES} bytes`);
   }
+  stats.countGet(request, hits);
   reply.push('END\r\n');
   return reply;
 }
@@ -92,7 +102,7 @@ async function readItem(key: Key, expiry: number | undefined, services: Services
 }
 
 async function answerInOneLine(
-  request: Exclude<Request, GetRequest>,
+  request: Exclude<Request, GetRequest | { type: 'stats' }>,
   options: GatewayOptions,
 ): Promise<string> {
   const { client, lookups } = options.services;
@@ -119,8 +129,6 @@ async function answerInOneLine(
       if (!options.flushAll) return 'CLIENT_ERROR flush_all not allowed\r\n';
       await flushAll(options.services, request.expiry);
       return 'OK\r\n';
-    case 'stats':
-      return stats(options.services);
     case 'version':
       return `VERSION ${PROTOCOL_VERSION} mcdbridge-${VERSION}\r\n`;
     case 'verbosity':
@@ -146,20 +154,4 @@ async function write(
   if (cas === 0n) return (await read(route)) ? STORE_REPLIES.exists : STORE_REPLIES['not-found'];
   if (cas !== undefined) return STORE_REPLIES[await swap(route, cas, payload)];
   return STORE_REPLIES[await store(route, mode, payload)];
-}
-
-function stats({ client }: Services): string {
-  const servers = routerOf(client).servers.map((server) => server.metrics());
-  const total = (name: 'hits' | 'misses') => servers.reduce((sum, server) => sum + server[name], 0);
-  const values = {
-    pid: process.pid,
-    uptime: Math.floor(process.uptime()),
-    time: Math.floor(Date.now() / 1000),
-    version: PROTOCOL_VERSION,
-    get_hits: total('hits'),
-    get_misses: total('misses'),
-    servers: servers.length,
-    servers_up: servers.filter(({ up }) => up).length,
-  };
-  return `${Object.entries(values).reduce((text, [name, value]) => `${text}STAT ${name} ${value}\r\n`, '')}END\r\n`;
 }

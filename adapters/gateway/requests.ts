@@ -8,6 +8,9 @@ import { ReadBuffer } from '../../src/common/read-buffer.js';
 export const MAX_LINE_BYTES = 256 * 1024;
 const MAX_KEY_BYTES = 250;
 const BINARY_REQUEST = 0x80;
+const MAX_SIZE = 2 ** 31 - 3;
+const BAD_FORMAT = 'CLIENT_ERROR bad command line format';
+const BAD_EXPIRY = 'CLIENT_ERROR invalid exptime argument';
 const TEXT_ONLY = 'CLIENT_ERROR the gateway speaks only the classic text protocol';
 
 export interface StoreRequest {
@@ -28,6 +31,13 @@ export interface GetRequest {
   expiry: number | undefined;
 }
 
+interface MalformedRequest {
+  type: 'malformed';
+  reply: string;
+  /** Set if there is no telling where the next request starts. */
+  fatal?: boolean;
+}
+
 export type Request = { noreply?: boolean } & (
   | GetRequest
   | StoreRequest
@@ -35,25 +45,33 @@ export type Request = { noreply?: boolean } & (
   | { type: 'incr' | 'decr'; key: ByteString; delta: bigint }
   | { type: 'touch'; key: ByteString; expiry: number }
   | { type: 'flush'; expiry: number }
-  | { type: 'stats' | 'version' | 'verbosity' | 'quit' }
-  /** `fatal` if there is no telling where the next request starts. */
-  | { type: 'malformed'; reply: string; fatal?: boolean }
+  | { type: 'stats' }
+  | { type: 'version' | 'verbosity' | 'quit' }
+  | MalformedRequest
 );
 
 class Malformed {
-  constructor(readonly reply = 'CLIENT_ERROR bad command line format') {}
+  constructor(readonly reply = BAD_FORMAT) {}
+}
+
+interface Block {
+  size: number;
+  /** False for one that is skipped. */
+  keeps: boolean;
+  /** Left out if its line was malformed, and has had its answer. */
+  request?: StoreRequest & { noreply?: boolean };
 }
 
 export class RequestParser {
   readonly #input = new ReadBuffer();
-  /** A store whose data block is still to come. */
-  #store: (StoreRequest & { size: number }) | undefined;
+  /** A data block that is still to come. */
+  #block: Block | undefined;
 
   constructor(readonly maxValueBytes: number) {}
 
   /** Whether it has input that it has not yet given out as a request. */
   get hasInput(): boolean {
-    return this.#input.length > 0 || this.#store !== undefined;
+    return this.#input.length > 0 || this.#block !== undefined;
   }
 
   push(chunk: Buffer): void {
@@ -62,7 +80,7 @@ export class RequestParser {
 
   /** Undefined until a whole request has arrived. */
   next(): Request | undefined {
-    if (this.#store) return this.#finishStore(this.#store);
+    if (this.#block) return this.#finishBlock(this.#block);
     const input = this.#input;
     if (input.length > 0 && input.bytes[input.start] === BINARY_REQUEST) return fatal(TEXT_ONLY);
     const end = input.lineEnd();
@@ -75,58 +93,105 @@ export class RequestParser {
     const [verb = '', ...words] = line.split(' ').filter(Boolean);
     // Its data would be read as commands.
     if (verb === 'ms') return fatal(TEXT_ONLY);
-    const isStore = STORE_VERBS.has(verb);
-    try {
-      if (!isStore) return parseCommand(verb, words);
-      this.#store = parseStore(verb, words);
-      return this.#finishStore(this.#store);
-    } catch (error) {
-      if (!(error instanceof Malformed)) throw error;
-      // After a bad store line its data would be read as commands.
-      return { type: 'malformed', reply: error.reply, fatal: isStore };
+    if (!STORE_VERBS.has(verb)) return orMalformed(verb, words, parseCommand);
+    const request = orMalformed(verb, words, parseStore);
+    const size = sizeIn(verb, words);
+    // With no size to go by, its data would be read as commands.
+    if (size === undefined)
+      return {
+        ...fatal(request.type === 'malformed' ? request.reply : BAD_FORMAT),
+        noreply: request.noreply,
+      };
+    const keeps = request.type === 'store' && size <= this.maxValueBytes;
+    if (request.type === 'malformed') {
+      // The peer may be waiting for this answer before it sends anything more.
+      this.#block = { size, keeps };
+      return request;
     }
+    this.#block = { size, keeps, request };
+    return this.#finishBlock(this.#block);
   }
 
-  #finishStore(store: StoreRequest & { size: number; skipped?: number }): Request | undefined {
+  #finishBlock(block: Block): Request | undefined {
     const input = this.#input;
-    if (store.size > this.maxValueBytes) {
-      const skipping = Math.min(input.length, store.size + 2 - (store.skipped ?? 0));
+    if (!block.keeps) {
+      const skipping = Math.min(input.length, block.size);
       input.start += skipping;
-      store.skipped = (store.skipped ?? 0) + skipping;
-      if (store.skipped < store.size + 2) return undefined;
-    } else {
-      const end = input.start + store.size;
-      // Asking for the room up front would let a peer reserve memory that it never fills.
-      if (input.end < end + 2) return undefined;
-      if (input.bytes[end] !== 0x0d || input.bytes[end + 1] !== 0x0a)
-        return fatal('CLIENT_ERROR bad data chunk');
-      store.value = input.copy(input.start, end);
-      input.start = end + 2;
+      block.size -= skipping;
     }
-    this.#store = undefined;
-    return store;
+    const end = input.start + block.size;
+    // Asking for the room up front would let a peer reserve memory that it never fills.
+    if (input.end < end + 2) return undefined;
+    const { request } = block;
+    if (input.bytes[end] !== 0x0d || input.bytes[end + 1] !== 0x0a)
+      return { ...fatal('CLIENT_ERROR bad data chunk'), noreply: !request || request.noreply };
+    if (request && block.keeps) request.value = input.copy(input.start, end);
+    input.start = end + 2;
+    this.#block = undefined;
+    return request ?? this.next();
   }
 }
 
 const STORE_VERBS = new Set(['set', 'add', 'replace', 'append', 'prepend', 'cas']);
 
-function fatal(reply: string): Request {
+/** The fewest and the most words after each verb that takes `noreply`. */
+const WORD_COUNTS = new Map<string, [number, number]>([
+  ...[...STORE_VERBS].map((verb): [string, [number, number]] => [verb, verb === 'cas' ? [5, 6] : [4, 5]]),
+  ['delete', [1, 3]],
+  ['incr', [2, 3]],
+  ['decr', [2, 3]],
+  ['touch', [2, 3]],
+  ['flush_all', [0, 2]],
+  ['verbosity', [1, 2]],
+]);
+
+function fatal(reply: string): MalformedRequest {
   return { type: 'malformed', reply, fatal: true };
 }
 
-function parseStore(verb: string, words: string[]): StoreRequest & { size: number; noreply: boolean } {
-  const noreply = takeNoreply(words, verb === 'cas' ? 5 : 4);
-  const [key, flags, expiry, size, cas] = words;
+/** As in memcached, `noreply` silences any error but a wrong number of words. */
+function orMalformed<Parsed>(
+  verb: string,
+  words: string[],
+  parse: (verb: string, words: string[]) => Parsed,
+): (Parsed | MalformedRequest) & { noreply?: boolean } {
+  const counts = WORD_COUNTS.get(verb);
+  if (counts && (words.length < counts[0] || words.length > counts[1]))
+    return { type: 'malformed', reply: 'ERROR' };
+  const noreply = counts && words.at(-1) === 'noreply' && !(verb === 'delete' && words.length === 1);
+  try {
+    const request = parse(verb, words) as Parsed & { noreply?: boolean };
+    if (noreply) request.noreply = true;
+    return request;
+  } catch (error) {
+    if (!(error instanceof Malformed)) throw error;
+    return { type: 'malformed', reply: error.reply, noreply };
+  }
+}
+
+const isNumber = (word = '') => /^\d+$/.test(word);
+
+/** A store's size is counted from the end of its line, so that a key with a space in it does not shift it. */
+function sizeIn(verb: string, words: string[]): number | undefined {
+  const [fewest = 0] = WORD_COUNTS.get(verb) ?? [];
+  const count = words.length > fewest && !isNumber(words.at(-1)) ? words.length - 1 : words.length;
+  const size = count < fewest ? undefined : words[count - (verb === 'cas' ? 2 : 1)];
+  return isNumber(size) && Number(size) <= MAX_SIZE ? Number(size) : undefined;
+}
+
+function parseStore(verb: string, [key, flags, expiry, size, ...rest]: string[]): StoreRequest {
+  unsigned(size, BigInt(MAX_SIZE));
+  const cas = verb === 'cas' ? unsigned(rest.shift(), MAX_UINT64) : undefined;
+  // memcached ignores a last word, but a number there may be the size, after a key with a space.
+  if (isNumber(rest[0])) throw new Malformed();
   return {
     type: 'store',
     mode: verb === 'cas' ? 'set' : (verb as StoreMode),
     key: checkKey(key),
     flags: Number(unsigned(flags, 2n ** 32n - 1n)),
-    expiry: parseExpiry(expiry),
-    size: Number(unsigned(size, 2n ** 31n - 1n)),
-    cas: cas === undefined ? undefined : unsigned(cas, MAX_UINT64),
+    expiry: parseExpiry(expiry, BAD_FORMAT),
+    cas,
     value: undefined,
-    noreply,
   };
 }
 
@@ -136,51 +201,36 @@ function parseCommand(verb: string, words: string[]): Request {
     case 'gets':
     case 'gat':
     case 'gats': {
+      if (words.length === 0) break;
       const expiry = verb.startsWith('gat') ? parseExpiry(words.shift()) : undefined;
-      if (words.length === 0) throw new Malformed('ERROR');
       return { type: 'get', keys: words.map(checkKey), withCas: verb.endsWith('s'), expiry };
     }
     case 'delete':
       // Old clients send a hold time of 0.
-      if (words[1] === '0') words.splice(1, 1);
-      return { noreply: takeNoreply(words, 1), type: verb, key: checkKey(words[0]) };
+      if (!['', '0', 'noreply', '0 noreply'].includes(words.slice(1).join(' ')))
+        throw new Malformed(`${BAD_FORMAT}.  Usage: delete <key> [noreply]`);
+      return { type: verb, key: checkKey(words[0]) };
     case 'incr':
-    case 'decr': {
-      const noreply = takeNoreply(words, 2);
-      const delta = unsigned(words[1], MAX_UINT64, 'CLIENT_ERROR invalid numeric delta argument');
-      return { type: verb, key: checkKey(words[0]), delta, noreply };
-    }
-    case 'touch':
+    case 'decr':
       return {
-        noreply: takeNoreply(words, 2),
         type: verb,
         key: checkKey(words[0]),
-        expiry: parseExpiry(words[1]),
+        delta: unsigned(words[1], MAX_UINT64, 'CLIENT_ERROR invalid numeric delta argument'),
       };
-    case 'flush_all':
-      if (words.length === 0 || words[0] === 'noreply') words.unshift('0');
-      return {
-        noreply: takeNoreply(words, 1),
-        type: 'flush',
-        expiry: /^-\d+$/.test(words[0] ?? '') ? 0 : parseExpiry(words[0]),
-      };
+    case 'touch':
+      return { type: verb, key: checkKey(words[0]), expiry: parseExpiry(words[1]) };
+    case 'flush_all': {
+      const [delay = '0'] = words.join() === 'noreply' ? [] : words;
+      return { type: 'flush', expiry: /^-\d+$/.test(delay) ? 0 : parseExpiry(delay) };
+    }
     case 'verbosity':
-      if (words[0] === 'noreply') words.unshift('0');
-      return { noreply: takeNoreply(words, 1), type: verb };
+      return { type: verb };
     case 'stats':
     case 'version':
     case 'quit':
       if (words.length === 0) return { type: verb };
   }
   throw new Malformed('ERROR');
-}
-
-/** Checks that there are `count` words, besides a last `noreply`, which it removes. */
-function takeNoreply(words: string[], count: number): boolean {
-  const noreply = words.length === count + 1 && words[count] === 'noreply';
-  if (noreply) words.pop();
-  if (words.length !== count) throw new Malformed('ERROR');
-  return noreply;
 }
 
 function checkKey(key = ''): ByteString {
@@ -193,8 +243,8 @@ function unsigned(word = '', max: bigint, reply?: string): bigint {
   return BigInt(word);
 }
 
-function parseExpiry(word = ''): number {
+function parseExpiry(word = '', reply = BAD_EXPIRY): number {
   if (/^-\d+$/.test(word)) return EXPIRED;
-  const expiry = Number(unsigned(word, MAX_UINT64));
+  const expiry = Number(unsigned(word, MAX_UINT64, reply));
   return expiry > LAST_UNIX_TIME ? 0 : expiry;
 }

@@ -22,6 +22,11 @@ async function setUp(options = {}, cache = {}) {
   return { ...rig, port, listener, say: (commands) => exchange({ port }, commands) };
 }
 
+const LONG = 'k'.repeat(251);
+const MALFORMED =
+  `nonsense, incr, incr n, incr n x, incr n -1, decr n 1 2 3, incr ${LONG} 1, touch a, touch a x, touch ${LONG} 1,
+  delete, delete a 5, delete a b c, delete ${LONG}, flush_all x, verbosity, gat x a, gat`.split(/,\s+/);
+
 function randomRequest(random) {
   const key = () => random.pick(['a', 'b', 'c', 'é', 'k'.repeat(250)]);
   const value = random.pick(['', 'x7', 'x8446744073709551615', 'END\r\nget a\r\n']);
@@ -35,7 +40,8 @@ function randomRequest(random) {
     `delete ${key()}${noreply}\r\n`,
     `touch ${key()} 100${noreply}\r\n`,
     `${random.pick(['incr', 'decr'])} n ${random.below(20)}${noreply}\r\n`,
-    random.pick(['get\r\n', 'nonsense\r\n', 'incr n x\r\n']),
+    `${random.pick(MALFORMED)}${noreply}\r\n`,
+    `set a 0 0 1 ignored\r\nx\r\n`,
   ]);
 }
 
@@ -61,15 +67,38 @@ test('requests parse alike wherever the stream is cut, and noise never throws', 
   };
   for (let seed = 0; seed < 30; seed++) {
     const random = seeded(seed);
-    const stream = Buffer.from(random.times(4, () => randomRequest(random).replace(/k{250}/g, 'k')).join(''));
+    const stream = Buffer.from(
+      random.times(4, () => randomRequest(random).replace(/k{250}/g, 'k')).join('set k x 0 2\r\n\r\n\r\n'),
+    );
     const whole = parse([Buffer.from(stream)]);
-    expect(whole).toHaveLength(4);
+    expect(whole).toHaveLength(7);
     for (const chunks of everySplit(stream)) expect(parse(chunks), `seed ${seed}`).toEqual(whole);
     for (let hits = 0; hits < 50; hits++) {
       stream[random.below(stream.length)] = random.below(256);
       expect(() => parse([Buffer.from(stream)])).not.toThrow();
     }
   }
+});
+
+test('stats count as memcached counts, and sum what only the servers know', async () => {
+  const [{ say, memcacheds }, real] = [await setUp({ flushAll: true }), await ownMemcached()];
+  const random = seeded(1);
+  const pipeline = `flush_all\r\nset n 0 0 2\r\n50\r\ncas n 0 0 1 0\r\nx\r\ncas none 0 0 1 1\r\nx\r\n${random.times(300, () => randomRequest(random)).join('')}`;
+  const statsAfter = async (send) => {
+    await send(pipeline);
+    return Object.fromEntries(
+      [...(await send('stats\r\n')).matchAll(/STAT (\S+) (\S+)/g)].map((match) => match.slice(1)),
+    );
+  };
+  const [ours, theirs] = [await statsAfter(say), await statsAfter(real.raw)];
+  const counters = Object.keys(theirs).filter((name) =>
+    /^(cmd_(?!meta)|cas_|(get|delete|incr|decr|touch)_(hits|misses))/.test(name),
+  );
+  expect(ours).toMatchObject(Object.fromEntries(counters.map((name) => [name, theirs[name]])));
+  expect(Number(ours.limit_maxbytes)).toBe(3 * theirs.limit_maxbytes);
+  expect(Number(ours.bytes_read)).toBeGreaterThan(pipeline.length);
+  await memcacheds[0].stop();
+  expect(await say('stats\r\n')).toMatch(/^(?!.*curr_items).*cmd_get.*END\r\n$/s);
 });
 
 test('the other protocols are turned away, and their data is never run', async () => {
@@ -130,7 +159,22 @@ test('data is never read as commands, however wrong its size', async () => {
   expect(await say('set k 0 0 1\r\nv\r\nset k 0 0 13\r\ndelete safe\r\n\r\nget k\r\n')).toBe(
     'STORED\r\nSERVER_ERROR object too large for cache\r\nEND\r\n',
   );
-  expect(await say('set two words 0 0 11\r\ndelete safe\r\n')).toBe('ERROR\r\n');
+  const BAD = 'CLIENT_ERROR bad command line format\r\n';
+  const thenGet = (line) => say(`${line}\r\ndelete safe\r\nget k\r\n`);
+  for (const line of [
+    'set two words 0 0 11',
+    'add k 1 0 0 11',
+    `set ${LONG} 0 0 11`,
+    'set k x 0 11',
+    'set k 0 x 11',
+    'cas k 0 0 11 x',
+  ])
+    expect(await thenGet(line), line).toBe(`${BAD}END\r\n`);
+  expect(await thenGet('set k -1 0 11 noreply')).toBe('END\r\n');
+  expect(await thenGet('cas a b c 0 0 11 1')).toBe('ERROR\r\nEND\r\n');
+  for (const line of ['set k 0 0 -1', 'set k 0 0 x', 'set k 0 0 2147483648', 'set k x 0 3'])
+    expect(await thenGet(line), line).toBe(BAD);
+  expect([await thenGet('set k 0 11'), await thenGet('set k 0 0 9 noreply')]).toEqual(['ERROR\r\n', '']);
   expect(await say('set k 0 0 1\r\nv\ndelete safe\r\n')).toBe('CLIENT_ERROR bad data chunk\r\n');
   expect(await say(`get ${'k'.repeat(262_144)}`).catch(() => 'CLIENT_ERROR line too long\r\n')).toBe(
     'CLIENT_ERROR line too long\r\n',

@@ -5,7 +5,7 @@ import { writeConfig } from '../rig/daemon.js';
 import { tempFolder } from '../rig/process.js';
 import { seeded } from '../rig/random.js';
 import { startTwemproxy } from '../rig/twemproxy.js';
-import { clientOf, ownMemcached, stopping } from '../support/fixtures.js';
+import { bridge, clientOf, ownMemcached, stopping } from '../support/fixtures.js';
 import { sampleKeys } from '../support/placement-cases.js';
 
 const run = (command, args, input) =>
@@ -132,4 +132,20 @@ test('SASL PLAIN', async () => {
   await expect(clientOf({ servers: address, protocol: 'binary' }).get('k')).rejects.toMatchObject({
     code: 41,
   });
+});
+
+test("PHP's sessions and touch work through the gateway", async () => {
+  const { daemon } = await bridge({ servers: 2, listen: { gateway: 0 } });
+  const port = (await daemon()).port('gateway');
+  const settings = [
+    'session.save_handler=memcached',
+    `session.save_path=127.0.0.1:${port}`,
+    'memcached.sess_binary_protocol=Off',
+  ];
+  const visit = `session_id('abc'); session_start(); $visits = $_SESSION['visits'] = ($_SESSION['visits'] ?? 0) + 1; session_write_close(); echo $visits;`;
+  expect(
+    [1, 2].map(() => run('php', [...settings.flatMap((setting) => ['-d', setting]), '-r', visit], null)),
+  ).toEqual([1, 2]);
+  const code = `$m->set('k', 'v'); $out = [$m->touch('k', 100), current($m->getVersion()), current($m->getStats())['cmd_touch']];`;
+  expect(php([{ port }], code)).toEqual([true, '1.5.18', 1]);
 });

@@ -9,10 +9,10 @@ import { makeCertificate } from '../rig/certificates.js';
 import { freeze } from '../rig/memcached.js';
 import { queryOnce } from '../rig/postgres.js';
 import { freePort } from '../rig/process.js';
-import { fakeServer } from '../rig/proxy.js';
+import { fakeServer, startProxy } from '../rig/proxy.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { codeBlocks } from '../support/docs.js';
-import { bridge, closing, LOOKUP_ROUTES, roleIn, sqlSession } from '../support/fixtures.js';
+import { bridge, closing, LOOKUP_ROUTES, ownMemcached, roleIn, sqlSession } from '../support/fixtures.js';
 import { LINK_PASSWORD, linked } from '../support/linked.js';
 
 const row = async (sql, calls) =>
@@ -149,6 +149,25 @@ test.each(['UTF8', 'LATIN1', 'SQL_ASCII'])('keys and values are data, in a %s da
   ]);
   expect([found.map(Object.values), await sql.value(`select memcache_get('bytes')`)]).toEqual([pairs, null]);
   expect(sql.notices).toEqual(Array(2).fill(expect.stringContaining('memcache_get_bytea can read it')));
+});
+
+test('a multi-get of long keys stays within the 16 kB line of ElastiCache Serverless', async () => {
+  const sent = [];
+  const intercept = (request) => void sent.push(request);
+  const proxy = closing(await startProxy((await ownMemcached()).port, { intercept }));
+  const { sql, client } = await linked({ cache: { servers: proxy.address } });
+  const keys = Array.from({ length: 450 }, (_, at) => String(at).padEnd(250, 'k'));
+  await client.setMany(keys.map((key) => [key, key]));
+  const found = await sql('select * from memcache_get_multi($1::text[])', [keys]);
+  expect(found).toEqual(keys.map((key) => ({ key, value: key })));
+  expect(
+    Math.max(
+      ...sent
+        .join('')
+        .split('\n')
+        .map((line) => line.length),
+    ),
+  ).toSatisfy((longest) => longest > 1000 && longest < 16_000);
 });
 
 test('a backend keeps one connection, reconnects, and survives outages within its transaction', async () => {

@@ -1,6 +1,7 @@
 // The answers to memcache_get_multi: the values in the order of the keys, with NULL for a miss.
 
 import { isUtf8 } from 'node:buffer';
+import { getMany } from '../../../src/client/commands/get-many.js';
 import type { Connection } from '../../../src/client/connection/connection.js';
 import type { Key } from '../../../src/client/placement/keys.js';
 import { routerOf } from '../../../src/client/router.js';
@@ -52,7 +53,7 @@ async function readAll(keys: (Key | null)[], services: Services): Promise<(ByteS
   return values;
 }
 
-/** With one command to each server. */
+/** In one round trip. */
 async function readSome(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
   const { client, lookups } = services;
   const inDoubt = lookups?.trust.admitsAll === false;
@@ -73,7 +74,7 @@ async function readSome(keys: (Key | null)[], services: Services): Promise<(Byte
   });
   await Promise.all([
     ...[...shares].map(async ([connection, share]) => {
-      const found = await connection.send({ verb: 'getMany', keys: share.keys });
+      const found = await getMany(connection, share.keys);
       share.places.forEach((at, index) => {
         values[at] = found[index];
       });

@@ -1,11 +1,8 @@
 import type { Route } from '../../client/cluster.js';
+import { getMany } from '../../client/commands/get-many.js';
 import type { Connection } from '../../client/connection/connection.js';
 import type { ByteString } from '../../common/bytes.js';
 import { nextTick } from '../../common/timers.js';
-
-/** ElastiCache Serverless takes a line of 16 kB. */
-const MAX_LINE_BYTES = 15_000;
-const MAX_KEYS = 400;
 
 export const FAILED = Symbol('failed');
 
@@ -14,13 +11,12 @@ export type Found = ByteString | undefined | typeof FAILED;
 /** One `get` of many keys, which has not been sent yet. */
 interface Batch {
   places: Map<ByteString, number>;
-  bytes: number;
   found: Found[];
   waiters: (() => void)[];
 }
 
 /**
- * Sends the reads of one tick as one command to each server, and each key once. A read joins only a command that is
+ * Sends the reads of one tick together to each server, and each key once. A read joins only a command that is
  * yet to be sent, so it never gets an answer from before it began.
  */
 export class GatheredReads {
@@ -50,28 +46,24 @@ export class GatheredReads {
   }
 
   /** Returns the key's place in the batch. */
-  #add(batch: Batch, { key, connection }: Route): number {
+  #add(batch: Batch, { key }: Route): number {
     const known = batch.places.get(key);
     if (known !== undefined) return known;
     batch.places.set(key, batch.places.size);
-    batch.bytes += key.length + 1;
-    if (batch.bytes > MAX_LINE_BYTES || batch.places.size === MAX_KEYS) this.#open.delete(connection);
     return batch.places.size - 1;
   }
 
   #begin(connection: Connection): Batch {
-    const batch: Batch = { places: new Map(), bytes: 0, found: [], waiters: [] };
+    const batch: Batch = { places: new Map(), found: [], waiters: [] };
     this.#open.set(connection, batch);
     nextTick(() => {
-      if (this.#open.get(connection) === batch) this.#open.delete(connection);
+      this.#open.delete(connection);
       const keys = [...batch.places.keys()];
       const settle = (found: Found[]) => {
         batch.found = found;
         for (const waiter of batch.waiters) waiter();
       };
-      connection.submit({ verb: 'getMany', keys, uncounted: true }, settle, () =>
-        settle(keys.map(() => FAILED)),
-      );
+      getMany(connection, keys, true).then(settle, () => settle(keys.map(() => FAILED)));
     });
     return batch;
   }
