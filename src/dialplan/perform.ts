@@ -1,8 +1,8 @@
-import { within } from '../common/deadline.js';
 import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
 import { LookupError } from '../lookups/load.js';
 import type { Services } from '../lookups/services.js';
+import { ActionDeadline } from './action-deadline.js';
 import { type ActionOutput, actions, type Caller } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';
 import { ActionError, Result } from './results.js';
@@ -39,25 +39,21 @@ export interface Call {
 }
 
 export const DEFAULT_TIMEOUT_MS = 3000;
-/** The share of the deadline for the work itself. The rest is kept for telling the switch how it went. */
-const WORK_SHARE = 0.9;
 const EMPTY = Buffer.alloc(0);
 
 /** Serves one action from request to MCDRESULT, within one deadline. Never rejects. */
 export async function perform(call: Call, options: AgentOptions): Promise<void> {
   const { timeoutMs = DEFAULT_TIMEOUT_MS, log } = options;
   const started = performance.now();
-  const deadline = setTimeout(() => call.abort(), timeoutMs);
+  const deadline = new ActionDeadline(timeoutMs, () => call.abort());
   let undo: ActionOutput['undo'];
   try {
     const request = await call.readRequest();
     const action = actions.get(request.name);
     const variable =
       action?.setsVariable && isVariableName(request.variable ?? '') ? request.variable : undefined;
-    const workMs = started + timeoutMs * WORK_SHARE - performance.now();
-    const output = await within(workMs, run(request, variable, call, options.services), () => {
-      throw new ActionError(Result.TIMEOUT, `not done within ${timeoutMs} ms`);
-    }).catch((error): ActionOutput => {
+    const work = deadline.limit(() => run(request, variable, call, options.services));
+    const output = await work.catch((error): ActionOutput => {
       const result = resultOf(error);
       const key = request.key?.toString('utf8', 0, 250);
       log?.warn(
@@ -76,7 +72,7 @@ export async function perform(call: Call, options: AgentOptions): Promise<void> 
     log?.debug({ error: messageOf(error) }, 'a switch left before its action was done');
     undo?.().catch(ignore);
   } finally {
-    clearTimeout(deadline);
+    deadline.clear();
     call.abort();
   }
 }
