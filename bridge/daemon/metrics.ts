@@ -6,6 +6,7 @@ import type { Doubt } from '../../src/trust/audit.js';
 import { type DatabaseStatus, isKeptTrue } from '../health.js';
 import type { Page } from './http.js';
 import { LookupMetrics } from './lookup-metrics.js';
+import { Tally } from './tally.js';
 
 const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 3, 10, 60];
 
@@ -29,10 +30,11 @@ export class Metrics {
   readonly #actionSeconds = this.#histogram('action_seconds', "From the switch's connect to the result", [
     'switch',
   ]);
-  readonly #requests = this.#counter('gateway_requests_total', 'Requests to the gateway', [
-    'command',
-    'outcome',
-  ]);
+  readonly #actionsBySwitch = new Map<string, Tally<number>>();
+  readonly #requests = new Tally<string>(
+    this.#counter('gateway_requests_total', 'Requests to the gateway', ['command', 'outcome']),
+    (command, outcome) => ({ command, outcome }),
+  );
   readonly #delivered = this.#counter(
     'delivered_rows_total',
     'Outbox rows that memcached has answered for',
@@ -61,14 +63,18 @@ export class Metrics {
 
   onAction(source: 'asterisk' | 'freeswitch' | 'http') {
     const seconds = this.#actionSeconds.labels(source);
+    const tally =
+      this.#actionsBySwitch.get(source) ??
+      new Tally<number>(this.#actions, (action, result) => ({ switch: source, action, result }));
+    this.#actionsBySwitch.set(source, tally);
     return (action: string, result: number, elapsed: number) => {
-      this.#actions.inc({ switch: source, action, result });
+      tally.add(action, result);
       seconds.observe(elapsed);
     };
   }
 
   readonly onRequest = (command: string, failed: boolean) =>
-    this.#requests.inc({ command, outcome: failed ? 'failed' : 'ok' });
+    this.#requests.add(command, failed ? 'failed' : 'ok');
   readonly onRefresh = (node: string, outcome: string) => this.#refreshes.inc({ node, outcome });
   readonly onReload = (outcome: 'ok' | 'failed') => this.#reloads.inc({ outcome });
   readonly onDelivered = (rows: number, lagSeconds: number) => {
@@ -77,7 +83,7 @@ export class Metrics {
   };
 
   async page(snapshot: Snapshot): Promise<Page> {
-    this.lookups.collect();
+    for (const counts of [this.lookups, this.#requests, ...this.#actionsBySwitch.values()]) counts.collect();
     const registry = Registry.merge([this.#events, stateOf(snapshot)]);
     return { status: 200, type: registry.contentType, body: await registry.metrics() };
   }
