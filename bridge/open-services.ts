@@ -11,6 +11,11 @@ function unaudited(source: LookupSource): LookupSource {
   return { timeoutMs: source.timeoutMs, query: source.query.bind(source) };
 }
 
+/** Over TCP whatever `udp` says: actions and commands report what memcached answered, and a lost delete leaves a stale value. */
+export function answeringClient(cache: Config['cache']): Client {
+  return new Client(cache.udp ? { ...cache, udp: false } : cache);
+}
+
 /** The client and the lookups of one config. Nothing connects until it is used. */
 export class OpenServices implements Services {
   readonly client: Client;
@@ -18,7 +23,7 @@ export class OpenServices implements Services {
   readonly lookups: Lookups | undefined;
 
   constructor({ cache, postgres, lookups, watch }: Config, log: Logger = silentLogger) {
-    this.client = new Client(cache);
+    this.client = answeringClient(cache);
     this.source = postgres && new PostgresLookupSource(postgres);
     const source = this.source && (cache.servers.length > 0 ? this.source : unaudited(this.source));
     this.lookups = source && new Lookups(this.client, source, lookups, { log, watch });

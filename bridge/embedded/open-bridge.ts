@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { withSession } from '../../adapters/postgres/connect.js';
 import { requirePostgres } from '../../adapters/postgres/install.js';
-import { Client } from '../../src/client/client.js';
+import type { Client } from '../../src/client/client.js';
 import { describeProblem } from '../../src/common/config-error.js';
 import { ignore, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
@@ -10,7 +10,7 @@ import { type LoadedConfig, loadConfig, parseConfig, type WrittenConfig } from '
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { BridgeCore } from '../core/core.js';
 import { QUERY_TIMEOUT_MS } from '../health.js';
-import { logClientEvents } from '../open-services.js';
+import { answeringClient, logClientEvents } from '../open-services.js';
 import { Bridge } from './bridge.js';
 import { Installer } from './installer.js';
 import { Warnings } from './warnings.js';
@@ -82,7 +82,7 @@ async function checkLogin({ url }: PostgresConfig): Promise<void> {
 /** The core replaces its client with each discovered list, and a program holds on to the one that it was given. */
 function lastingClient(core: BridgeCore, written: Config, log: Logger): Client {
   if (written.cache.discovery === undefined) return core.client;
-  const client = new Client(core.config.cache);
+  const client = answeringClient(core.config.cache);
   logClientEvents(client, log);
   return client;
 }

@@ -3,7 +3,7 @@ import { inspect } from 'node:util';
 import { isServerFault } from '../common/errors.js';
 import { nextTick } from '../common/timers.js';
 import { Discovery } from './admin/discovery.js';
-import { Cluster, type Route } from './cluster.js';
+import { Cluster, type CommandRoute } from './cluster.js';
 import { decodeValue, encodeValue } from './codecs/index.js';
 import {
   checkFlags,
@@ -30,10 +30,13 @@ import type {
   WriteOptions,
 } from './commands/options.js';
 import type { ServerMetrics } from './connection/counters.js';
+import type { Server } from './connection/server.js';
 import { fetchValue, type Loader, loadUncached } from './fetch/fetch.js';
 import { type CacheConfig, type CacheOptions, parseCacheOptions } from './options/cache.js';
+import { checkUdp } from './options/udp.js';
 import { parseServer } from './placement/address.js';
 import type { Key } from './placement/keys.js';
+import { needsAnswer, type OneWayCommand } from './protocol/datagram.js';
 import type { Item, StoreMode } from './protocol/protocol.js';
 
 /** Checks the options and returns at once. Each server is connected on first use. */
@@ -41,16 +44,22 @@ export function createClient(options: CacheOptions | string = {}): Client {
   return new Client(parseCacheOptions(options));
 }
 
-/** A miss and a refused conditional store are results. Every failure rejects with a MemcachedError. */
+/**
+ * A miss and a refused conditional store are results. Every failure rejects with a MemcachedError.
+ * With `udp: true`, writes give true and counters undefined once they have left, and whatever needs an answer rejects.
+ */
 export class Client extends EventEmitter<ClientEvents> {
   /** Not part of the stable interface. Other folders reach it through `routerOf`. */
   readonly cluster: Cluster;
   readonly #discovery: Discovery | undefined;
+  readonly #udp: boolean;
   /** Calls that may send more commands than they have so far. */
   readonly #unfinished = new Set<Promise<unknown>>();
 
   constructor(readonly config: CacheConfig) {
     super();
+    this.#udp = config.udp === true;
+    if (this.#udp) checkUdp(config);
     // Events come a tick later, so that a listener which throws cannot leave a connection half torn down.
     this.cluster = new Cluster(config, ({ name }, error) => {
       nextTick(() => (error ? this.emit('down', name, error) : this.emit('up', name)));
@@ -92,6 +101,7 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
   getMany<K extends Key>(keys: Many<K>, options?: KeyOptions): Promise<Map<K, string>> {
+    if (this.#udp) return refuse('a read');
     const hits = this.#inSteps(() =>
       this.#gather<K, string>(keys, options, (key, resolve, reject) => {
         const route = this.cluster.route(key, options?.group);
@@ -129,6 +139,7 @@ export class Client extends EventEmitter<ClientEvents> {
    */
   fetch(key: Key, load: Loader, options?: FetchOptions): Promise<string | undefined>;
   fetch(key: Key, load: Loader<unknown>, options: FetchOptions & CodecOptions = {}): Promise<unknown> {
+    if (this.#udp) return refuse('fetch');
     const background = {
       onLost: this.#reportBackgroundError,
       track: (work: Promise<unknown>) => this.#track(work),
@@ -198,6 +209,7 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** Stores the value if the key has not been written or deleted since `getItem` gave `token`. */
   cas(key: Key, value: Value, token: bigint, options?: StoreOptions): Promise<boolean> {
+    if (this.#udp) return refuse('cas');
     return this.#write(key, options, (route) =>
       swap(route, checkUint64('a CAS token', token), this.#payload(value, options)).then(isStored),
     );
@@ -235,6 +247,7 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** Each server's statistics, or a named group of them such as `items`. */
   async stats(group?: string): Promise<Record<string, Record<string, string>>> {
+    if (this.#udp) return refuse('stats');
     if (group !== undefined && !/^(?!detail|cachedump|sizes_)[a-z_]+$/.test(group)) {
       throw invalid('a stats group is one word, such as items, slabs or settings');
     }
@@ -243,12 +256,14 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** Each server's version. */
   version(): Promise<Record<string, string>> {
+    if (this.#udp) return refuse('version');
     return this.#whenReady(() => this.cluster.askAll({ verb: 'version' }));
   }
 
   /** Empties every server, other namespaces included. */
   async flushAll(): Promise<void> {
-    await this.#whenReady(() => this.cluster.askAll({ verb: 'flush', expiry: 0 }));
+    const via = this.#udp ? this.#udpTo : undefined;
+    await this.#whenReady(() => this.cluster.askAll({ verb: 'flush', expiry: 0 }, via));
   }
 
   /** The server that holds a key, as `host:port` or a socket's path. Does not connect. */
@@ -263,7 +278,9 @@ export class Client extends EventEmitter<ClientEvents> {
 
   /** Replaces the list. Keys move, and old copies stay where they were; see docs/placement.md. */
   setServers(servers: string | readonly string[]): void {
-    this.cluster.setServers(parseCacheOptions({ servers }).servers);
+    const list = parseCacheOptions({ servers }).servers;
+    if (this.#udp) checkUdp({ ...this.config, servers: list });
+    this.cluster.setServers(list);
     nextTick(() => this.emit('servers', this.servers()));
   }
 
@@ -321,10 +338,14 @@ export class Client extends EventEmitter<ClientEvents> {
     return call;
   }
 
-  #route(key: Key, options: KeyOptions | undefined): Route {
+  #route(key: Key, options: KeyOptions | undefined): CommandRoute {
     checkOptions(options);
-    return this.cluster.route(key, options?.group);
+    if (!this.#udp) return this.cluster.route(key, options?.group);
+    const located = this.cluster.locate(key, options?.group);
+    return { key: located.key, connection: this.#udpTo(located.server) };
   }
+
+  readonly #udpTo = (server: Server) => this.cluster.udpTo(server, this.#reportBackgroundError);
 
   #gather<K, V>(keys: Many<K>, options: KeyOptions | undefined, start: Start<K, V>): Promise<Map<K, V>> {
     checkOptions(options);
@@ -334,8 +355,9 @@ export class Client extends EventEmitter<ClientEvents> {
   #read<T>(
     key: Key,
     options: KeyOptions | undefined,
-    send: (route: Route) => Promise<T>,
+    send: (route: CommandRoute) => Promise<T>,
   ): Promise<T | undefined> {
+    if (this.#udp) return refuse('a read');
     const reply = this.#whenReady(() => send(this.#route(key, options)));
     return this.config.errorsAsMisses ? reply.catch((error) => this.#asMiss(error)) : reply;
   }
@@ -344,7 +366,7 @@ export class Client extends EventEmitter<ClientEvents> {
   #write(
     key: Key,
     options: WriteOptions | undefined,
-    send: (route: Route) => Promise<boolean>,
+    send: (route: CommandRoute) => Promise<boolean>,
   ): Promise<boolean> {
     const reply = this.#whenReady(() => send(this.#route(key, options)));
     if (!options?.noreply) return reply;
@@ -371,7 +393,9 @@ export class Client extends EventEmitter<ClientEvents> {
       const { initial, ttl = 0 } = options ?? {};
       const step = checkUint64('a delta', delta);
       if (initial === undefined) return count(route, verb, step);
-      return countOrCreate(route, verb, step, checkUint64('an initial value', initial), toExpiry(ttl));
+      const create = { initial: checkUint64('an initial value', initial), expiry: toExpiry(ttl) };
+      if (!this.#udp) return countOrCreate(route, verb, step, create.initial, create.expiry);
+      return route.connection.send({ verb, key: route.key, delta: step, create } satisfies OneWayCommand);
     });
   }
 
@@ -396,5 +420,6 @@ export class Client extends EventEmitter<ClientEvents> {
   readonly #reportBackgroundError = (error: Error): void => nextTick(() => this.emit('lost', error));
 }
 
-const sendGet = ({ key, connection }: Route) => connection.send({ verb: 'get', key });
+const sendGet = ({ key, connection }: CommandRoute) => connection.send({ verb: 'get', key });
+const refuse = (what: string) => Promise.reject(needsAnswer(what));
 const isStored = (result: string) => result === 'stored';

@@ -3,6 +3,7 @@ import { ignore, MemcachedError } from '../common/errors.js';
 import { gather, PartialFailure } from './commands/many.js';
 import type { Connection } from './connection/connection.js';
 import { Server } from './connection/server.js';
+import type { UdpSender } from './connection/udp-sender.js';
 import type { CacheConfig } from './options/cache.js';
 import { checkedKeyBytes, type Key, keyBytes, sendableKey } from './placement/keys.js';
 import { Placement, type PlacementRules, rulesOf } from './placement/placement.js';
@@ -15,13 +16,19 @@ export interface Route {
   server: Server;
 }
 
+/** As much of a route as a single command needs, which UDP has too. */
+export interface CommandRoute {
+  key: ByteString;
+  connection: Pick<Connection, 'send' | 'submit'>;
+}
+
 /** Servers, with one entry for each that the placement counts, even if one is listed twice. */
 interface Layout {
   placement: Placement;
   slots: Server[];
 }
 
-/** The servers, and which of them holds a key. */
+/** The servers, and which of them holds a key. Its routes and connections are TCP, whatever `udp` says. */
 export class Cluster {
   servers: Server[] = [];
   readonly namespace: ByteString;
@@ -95,16 +102,24 @@ export class Cluster {
   }
 
   connectionTo(server: Server, key?: ByteString): Connection {
-    if (this.#closed) throw new MemcachedError('CONNECTION_FAILURE', 'the client is closed');
+    if (this.#closed) throw closed();
     return server.connection(key);
   }
 
+  udpTo(server: Server, onLost: (error: MemcachedError) => void): UdpSender {
+    if (this.#closed) throw closed();
+    return server.udp(onLost);
+  }
+
   /** Each server's reply, by its name. If only some fail, rejects with a PartialFailure that has the others. */
-  async askAll<C extends Command>(command: C): Promise<Record<string, ReplyTo<C>>> {
+  async askAll<C extends Command>(
+    command: C,
+    via = (server: Server): CommandRoute['connection'] => this.connectionTo(server),
+  ): Promise<Record<string, ReplyTo<C>>> {
     if (this.servers.length === 0) throw noServers();
     const byName = new Map(this.servers.map((server) => [server.name, server]));
     const replies = gather<string, ReplyTo<C>>(byName.keys(), (name, resolve, reject) =>
-      this.connectionTo(byName.get(name) as Server).submit(command, resolve, reject),
+      via(byName.get(name) as Server).submit(command, resolve, reject),
     );
     return replies.then(Object.fromEntries, (error) => {
       throw error instanceof PartialFailure && error.results.size === 0 ? error.cause : error;
@@ -153,6 +168,7 @@ export class Cluster {
   }
 }
 
+const closed = () => new MemcachedError('CONNECTION_FAILURE', 'the client is closed');
 const noServers = () => new MemcachedError('NO_SERVERS', 'there are no servers');
 
 function pick({ placement, slots }: Layout, hashed: ByteString): Server {

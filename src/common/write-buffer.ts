@@ -21,6 +21,16 @@ export class WriteBuffer {
     }
   }
 
+  /** Empties it into one Buffer of its own. */
+  take(): Buffer {
+    const parts = [...this.#chunks.splice(0), this.#tail];
+    this.#tail = '';
+    this.length = 0;
+    return Buffer.concat(
+      parts.map((part) => (typeof part === 'string' ? Buffer.from(part, 'latin1') : part)),
+    );
+  }
+
   flushTo(stream: Writable): void {
     if (this.#chunks.length > 0) {
       stream.cork();

@@ -64,7 +64,12 @@ function check({ data, placeOf }: YamlFile, env: Environment): LoadedConfig {
     const file = path[0] === 'cache' && fileOf(String(path[1]));
     return file ? { file } : placeOf(path);
   };
-  return { ...validate(configSchema, { ...data, cache: options }, placeOrImport), notes };
+  const config = validate(configSchema, { ...data, cache: options }, placeOrImport);
+  if (config.cache.udp) {
+    const message = 'has no effect on the daemon, the commands or openBridge: they always use TCP';
+    notes.push({ ...placeOrImport(['cache', 'udp']), key: 'cache.udp', message });
+  }
+  return { ...config, notes };
 }
 
 function read(source: string, env: Environment): YamlFile {

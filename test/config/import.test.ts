@@ -141,9 +141,9 @@ test('an option string, and LIBMEMCACHED where no servers are named', async () =
   });
   const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
   onTestFinished(() => warn.mockRestore());
-  createClient('--SERVER=one --USE-UDP');
+  createClient('--SERVER=one --NOREPLY');
   expect(warn.mock.calls).toEqual([
-    [expect.stringContaining('--USE-UDP: has no effect here'), 'McdbridgeWarning'],
+    [expect.stringContaining('--NOREPLY: has no effect here'), 'McdbridgeWarning'],
   ]);
 });
 

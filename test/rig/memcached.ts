@@ -11,15 +11,28 @@ interface Options {
   env?: Record<string, string>;
   unix?: boolean;
   host?: string;
+  /** Also takes datagrams, on the same port. */
+  udp?: boolean;
 }
 
-export async function startMemcached({ args = [], env, unix, host = '127.0.0.1' }: Options = {}) {
+export async function startMemcached({ args = [], env, unix, udp, host = '127.0.0.1' }: Options = {}) {
   const binary = debianBinary('memcached');
   const port = unix ? 0 : await freePort();
   const path = unix ? join(tempFolder(), 'memcached.sock') : '';
   const target = unix ? { path } : { host, port };
   const place = unix ? ['-s', path] : ['-l', host, '-p', String(port)];
-  const all = ['-u', userInfo().username, '-U', '0', '-t', '1', '-m', '256', ...place, ...args];
+  const all = [
+    '-u',
+    userInfo().username,
+    '-U',
+    String(udp ? port : 0),
+    '-t',
+    '1',
+    '-m',
+    '256',
+    ...place,
+    ...args,
+  ];
   const launch = () =>
     new Process(binary.path, all, { env: { ...binary.env, ...env } }).ready(() => accepts(target));
 

@@ -2,7 +2,7 @@
 
 import type { Bytes } from '../../common/bytes.js';
 import { ignore, MemcachedError } from '../../common/errors.js';
-import type { Route } from '../cluster.js';
+import type { CommandRoute } from '../cluster.js';
 import { isMarker, LEASE_FLAGS, LEASE_SECONDS } from '../protocol/markers.js';
 import type { Item, StoreMode, StoreResult } from '../protocol/protocol.js';
 import { EXPIRED } from './expiry.js';
@@ -17,7 +17,7 @@ export function hideMarker(item: Item | undefined): Item | undefined {
   return item && isMarker(item.flags) ? undefined : item;
 }
 
-export async function read(route: Route, expiry?: number): Promise<Item | undefined> {
+export async function read(route: CommandRoute, expiry?: number): Promise<Item | undefined> {
   const item = await route.connection.send({ verb: 'read', key: route.key, expiry });
   if (!item || !isMarker(item.flags) || expiry === undefined) return hideMarker(item);
   // The new expiry was meant for a value. A marker must not outlast its own.
@@ -28,7 +28,7 @@ export async function read(route: Route, expiry?: number): Promise<Item | undefi
 }
 
 /** Stores over exactly the item that `cas` came from. */
-export function swap({ key, connection }: Route, cas: bigint, payload: Payload): Promise<StoreResult> {
+export function swap({ key, connection }: CommandRoute, cas: bigint, payload: Payload): Promise<StoreResult> {
   // The binary protocol reads a token of 0 as "whatever is there".
   if (cas === 0n) {
     return Promise.reject(
@@ -39,13 +39,13 @@ export function swap({ key, connection }: Route, cas: bigint, payload: Payload):
 }
 
 /** Removes the item that `cas` came from, and no other. If that fails, a lease runs out by itself. */
-export async function release(route: Route, cas: bigint): Promise<void> {
+export async function release(route: CommandRoute, cas: bigint): Promise<void> {
   // Without CAS (memcached -C) nothing can be stored under a lease, so there is nothing else to hit.
   if (cas === 0n) await route.connection.send({ verb: 'delete', key: route.key }).catch(ignore);
   else await swap(route, cas, { value: '', flags: LEASE_FLAGS, expiry: EXPIRED }).catch(ignore);
 }
 
-export async function add(route: Route, payload: Payload): Promise<StoreResult> {
+export async function add(route: CommandRoute, payload: Payload): Promise<StoreResult> {
   const { key, connection } = route;
   for (let attempt = 0; attempt < 3; attempt++) {
     const result = await connection.send({ verb: 'store', mode: 'add', key, ...payload });
@@ -58,7 +58,11 @@ export async function add(route: Route, payload: Payload): Promise<StoreResult> 
 }
 
 /** Undefined if there is no counter. */
-export async function count(route: Route, verb: 'incr' | 'decr', delta: bigint): Promise<bigint | undefined> {
+export async function count(
+  route: CommandRoute,
+  verb: 'incr' | 'decr',
+  delta: bigint,
+): Promise<bigint | undefined> {
   try {
     return await route.connection.send({ verb, key: route.key, delta });
   } catch (error) {
@@ -70,7 +74,7 @@ export async function count(route: Route, verb: 'incr' | 'decr', delta: bigint):
 
 /** Goes round again only after a clear miss and a clear refusal, so it never counts twice. */
 export async function countOrCreate(
-  route: Route,
+  route: CommandRoute,
   verb: 'incr' | 'decr',
   delta: bigint,
   initial: bigint,
@@ -84,7 +88,7 @@ export async function countOrCreate(
   throw new MemcachedError('NOTSTORED', 'the counter keeps being created and deleted by others');
 }
 
-export function store(route: Route, mode: StoreMode, payload: Payload): Promise<StoreResult> {
+export function store(route: CommandRoute, mode: StoreMode, payload: Payload): Promise<StoreResult> {
   return mode === 'add'
     ? add(route, payload)
     : route.connection.send({ verb: 'store', mode, key: route.key, ...payload });

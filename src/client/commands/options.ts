@@ -65,6 +65,6 @@ export interface ClientEvents {
   up: [server: string];
   /** The list has changed, by a call or by discovery. */
   servers: [servers: string[]];
-  /** A failure that no caller sees: of `noreply`, `errorsAsMisses`, a `fetch`'s store or reload, or discovery. */
+  /** A failure that no caller sees: of `noreply`, `errorsAsMisses`, a `fetch`'s store or reload, discovery, or a datagram. */
   lost: [error: Error];
 }

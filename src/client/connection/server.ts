@@ -6,6 +6,7 @@ import type { ServerAddress } from '../placement/address.js';
 import { hashes } from '../placement/hashes.js';
 import { Connection, type ConnectionOwner } from './connection.js';
 import { Counters, type ServerMetrics } from './counters.js';
+import { UdpSender } from './udp-sender.js';
 
 const FIRST_PROBE_MS = 25;
 /** Proxies answer this too, unlike `version`, and it does not count as a miss. */
@@ -16,6 +17,7 @@ export class Server implements ConnectionOwner {
   readonly counters = new Counters();
   readonly #connections: (Connection | undefined)[] = [];
   readonly #onHealthChange: (server: Server, error?: MemcachedError) => void;
+  #udp: UdpSender | undefined;
   #failures = 0;
   /** What commands fail with while the server is marked down. */
   #down: MemcachedError | undefined;
@@ -51,6 +53,12 @@ export class Server implements ConnectionOwner {
     return this.#open(connections === 1 ? 0 : (hashes.default(key) >>> 16) % connections);
   }
 
+  /** No reply shows whether a datagram arrived, so this takes no part in marking the server down. */
+  udp(onLost: (error: MemcachedError) => void): UdpSender {
+    this.#udp ??= new UdpSender(this, onLost);
+    return this.#udp;
+  }
+
   connectionFailed(error: MemcachedError, everAnswered: boolean): void {
     if (this.#closed || this.#down) return;
     this.#failures = everAnswered ? 1 : this.#failures + 1;
@@ -61,14 +69,17 @@ export class Server implements ConnectionOwner {
   }
 
   metrics(): ServerMetrics {
-    const pending = this.#connections.reduce((sum, connection) => sum + (connection?.pending ?? 0), 0);
+    const pending = [...this.#connections, this.#udp].reduce(
+      (sum, connection) => sum + (connection?.pending ?? 0),
+      0,
+    );
     return { server: this.name, up: this.up, pending, ...this.counters.read() };
   }
 
   async close(): Promise<void> {
     this.#closed = true;
     clearTimeout(this.#probeTimer);
-    await Promise.all(this.#connections.map((connection) => connection?.close()));
+    await Promise.all([...this.#connections, this.#udp].map((connection) => connection?.close()));
   }
 
   #open(slot: number): Connection {

@@ -87,6 +87,10 @@ const keys = section({
     'meta',
     'text for twemproxy and old servers, binary for SASL',
   ),
+  udp: optional(
+    flag,
+    "A program's client sends writes as datagrams, and cannot read; the daemon always uses TCP",
+  ),
   hash: optional(
     namedOrOwn(hashes, isHash),
     'Left out, it is md5 for the two ketamas, and default for the rest',

@@ -32,7 +32,6 @@ export const WITHOUT_EFFECT: Record<string, string> = {
   SND_TIMEOUT: NOT_BLOCKING,
   RCV_TIMEOUT: NOT_BLOCKING,
   NOREPLY: 'replies are always read',
-  USE_UDP: 'TCP is always used',
   DEAD_TIMEOUT: 'a dead server is always probed again',
   SERVER_TIMEOUT_LIMIT: 'timeouts count towards failureLimit',
   RANDOMIZE_REPLICA_READ: 'there are no replicas',
@@ -100,6 +99,7 @@ export const HONOURED: Record<string, Handler> = {
     Object.assign(setup.options, { hashNamespace: number() !== 0 }),
   BINARY_PROTOCOL: (setup, { number }) =>
     Object.assign(setup.options, { protocol: number() ? 'binary' : 'text' }),
+  USE_UDP: (setup, { number }) => Object.assign(setup.options, { udp: number() !== 0 }),
   CONNECT_TIMEOUT: deadline('connectTimeoutMs'),
   POLL_TIMEOUT: deadline('timeoutMs'),
   RETRY_TIMEOUT: (setup, { number }) =>
