@@ -70,9 +70,9 @@ export class Connection {
   #drained: Promise<void> | undefined;
   #onDrained: (() => void) | undefined;
 
-  constructor(owner: ConnectionOwner) {
+  constructor(owner: ConnectionOwner, protocol: Protocol = protocols[owner.config.protocol]) {
     this.#owner = owner;
-    this.#protocol = protocols[owner.config.protocol];
+    this.#protocol = protocol;
     owner.counters.connects++;
     this.#socket = dial(owner.address, owner.config, {
       buffer: () => this.#input.room(READ_BYTES),
@@ -119,6 +119,11 @@ export class Connection {
   async close(): Promise<void> {
     this.#drained ??= new Promise<void>((resolve) => (this.#onDrained = resolve));
     if (this.#first) await this.#drained;
+    this.destroy();
+  }
+
+  /** Ends the connection now, and fails the commands on it. */
+  destroy(): void {
     this.#end(this.#error('CONNECTION_FAILURE', 'the client is closed'));
   }
 
