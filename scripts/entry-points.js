@@ -9,5 +9,6 @@ export const ENTRY_POINTS = {
   kamailio: 'adapters/gateway/index.js',
   keyv: 'adapters/keyv/index.js',
   'express-session': 'adapters/express-session/index.js',
+  kestrel: 'adapters/kestrel/index.js',
   bridge: 'bridge/index.js',
 };
