@@ -12,7 +12,16 @@ export interface Problem extends Place {
   message: string;
 }
 
-/** Everything that is wrong with a configuration, one problem a line. */
+export const MAX_PROBLEMS = 10;
+
+/** The first few as problems, and a count of the rest. Only those few are described, since that may be slow. */
+export function firstFew<T>(all: readonly T[], describe: (each: T) => Problem, noun = 'problem'): Problem[] {
+  const few = all.slice(0, MAX_PROBLEMS).map(describe);
+  const rest = all.length - few.length;
+  return rest > 0 ? [...few, { message: `and ${rest} more ${noun}${rest > 1 ? 's' : ''}` }] : few;
+}
+
+/** What is wrong with a configuration, one problem a line. */
 export class ConfigError extends SetupError {
   override name = 'ConfigError';
   readonly problems: Problem[];

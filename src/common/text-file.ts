@@ -29,7 +29,15 @@ function decodeText(bytes: Buffer): string {
   if (text.includes('\0')) throw new Error('holds NUL characters; save it as UTF-8 text');
   // Files joined with `cat` have marks in the middle, and DOS editors leave a Ctrl-Z at the end.
   const unmarked = text.replaceAll('\ufeff', '').replace(/\r+\n|\r/g, '\n');
-  return unmarked.endsWith('\x1a') ? unmarked.slice(0, -1) : unmarked;
+  return withoutFence(unmarked.endsWith('\x1a') ? unmarked.slice(0, -1) : unmarked);
+}
+
+/** Text copied from a chat or a README may still be in its Markdown fence. The line numbers stay. */
+function withoutFence(text: string): string {
+  const [opening, fence] = /^\s*(`{3,9}|~{3,9})[\w +-]*(?=\n)/.exec(text) ?? [];
+  if (!opening || !fence) return text;
+  const rest = text.slice(opening.length).trimEnd();
+  return rest.endsWith(`\n${fence}`) ? opening.replace(/[^\n]/g, '') + rest.slice(0, -fence.length) : text;
 }
 
 function encodingOf(bytes: Buffer): string | undefined {

@@ -24,7 +24,8 @@ export const choice = <const Name extends string>(names: readonly Name[]) => fro
 
 /** A mapping in which an unknown key is an error with a suggestion. */
 export function section<Shape extends z.ZodRawShape>(shape: Shape) {
-  const advise = (key: string) => unknownKey(key, Object.keys(shape));
+  const known = Object.keys(shape);
+  const advise = (key: string, at: number) => unknownKey(key, known, at);
   return z.strictObject(shape, {
     error: (issue) => (issue.code === 'unrecognized_keys' ? issue.keys.map(advise).join('\n') : undefined),
   });
@@ -66,13 +67,13 @@ export function validate<Schema extends z.ZodType>(
     error: (issue) => (issue.code === 'invalid_type' ? wrongType(issue.input, issue.expected) : undefined),
   });
   if (result.success) return result.data;
-  const complaints = result.error.issues.flatMap((issue) =>
-    issue.code === 'unrecognized_keys'
-      ? issue.keys.map((key, at) => ({
-          path: [...issue.path, key],
-          message: issue.message.split('\n')[at] ?? 'unknown key',
-        }))
-      : issue,
-  );
+  const complaints = result.error.issues.flatMap((issue) => {
+    if (issue.code !== 'unrecognized_keys') return issue;
+    const advice = issue.message.split('\n');
+    return issue.keys.map((key, at) => ({
+      path: [...issue.path, key],
+      message: advice[at] ?? 'unknown key',
+    }));
+  });
   throw toConfigError(complaints, placeOf);
 }

@@ -1,10 +1,13 @@
 import { dirname, resolve as resolvePath } from 'node:path';
-import { isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
-import { keyOf, type Path } from '../client/options/complaints.js';
+import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type YAMLMap } from 'yaml';
+import { type Complaint, type Path, toConfigError } from '../client/options/complaints.js';
+import { isMapping } from '../client/options/fields.js';
 import type { Environment } from '../client/options/import/source.js';
-import { ConfigError, type Place, type Problem } from '../common/config-error.js';
+import { ConfigError, firstFew, type Place } from '../common/config-error.js';
 import { messageOf } from '../common/errors.js';
 import { readTextFile } from '../common/text-file.js';
+import { slipInPlainText, withoutJsonComments } from './slips.js';
+import { MAX_DEPTH, parseDocument, TOO_DEEP, type YamlDocument } from './yaml-document.js';
 
 export interface YamlFile {
   data: unknown;
@@ -23,6 +26,11 @@ const LAYOUT = /^[ \u00a0-]*(\w+:\u00a0*)?/gm;
 /** Their defaults, the local server, no secret and no encryption, are not what someone who wrote the key wants. */
 const NEEDS_VALUE = ['servers', 'secret', 'tls', 'linkTls'];
 
+/** Aliases that refer to each other grow exponentially. */
+const MAX_VALUES = 500_000;
+const MAX_CHARACTERS = 16 * 1024 * 1024;
+const TOO_MUCH = `its aliases and references come to more than ${MAX_VALUES} values or ${MAX_CHARACTERS} characters`;
+
 /** Parses YAML or JSON, and fills in `${NAME}`, `${NAME:-default}` and `${file:path}`. */
 export function parseYaml(text: string, file: string, env: Environment): YamlFile {
   const references: { secretFile?: string; name?: string; fallback?: string }[] = [];
@@ -32,24 +40,10 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
       REFERENCE,
       (_, secretFile, name, fallback) => `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
     );
-  const lineCounter = new LineCounter();
-  const document = parseDocument(hidden, {
-    lineCounter,
-    prettyErrors: false,
-    merge: true,
-    logLevel: 'error',
-  });
-  const placeAt = (offset: number) => ({ file, line: lineCounter.linePos(offset).line });
-
-  const [syntaxError] = document.errors;
-  if (syntaxError) {
-    // The parser quotes the text that it stumbled on, which may be a password.
-    const message = syntaxError.message.replace(/: .*| ".*/s, '');
-    throw new ConfigError({ ...placeAt(syntaxError.pos[0]), message: `not valid YAML: ${message}` });
-  }
+  const document = parseDocument(withoutJsonComments(hidden), file);
 
   function placeOf(path: Path): Place {
-    let node: unknown = document.contents;
+    let node: unknown = document.root;
     let offset = 0;
     for (const part of path) {
       const pair = isMap(node)
@@ -59,10 +53,10 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
       const marker = pair?.key ?? node;
       if (isNode(marker)) offset = marker.range?.[0] ?? offset;
     }
-    return placeAt(offset);
+    return document.placeAt(offset);
   }
 
-  const problems: Problem[] = [];
+  const unresolved: Complaint[] = [];
   function resolve(index: number, path: Path): string {
     const { secretFile, name, fallback } = references[index] ?? {};
     try {
@@ -73,16 +67,24 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
       if (value === undefined) throw new Error(`environment variable ${name} is not set`);
       return value;
     } catch (error) {
-      problems.push({ ...placeOf(path), key: keyOf(path), message: messageOf(error) });
+      unresolved.push({ path, message: messageOf(error) });
       return '';
     }
   }
 
+  let [values, characters] = [0, 0];
+  function counted(text: string): string {
+    characters += text.length;
+    if (characters > MAX_CHARACTERS) throw new ConfigError({ file, message: TOO_MUCH });
+    return text;
+  }
+
   function fill(value: unknown, path: Path): unknown {
+    if (++values > MAX_VALUES) throw new ConfigError({ file, message: TOO_MUCH });
     if (typeof value === 'string')
-      return value.replace(HIDDEN_REFERENCE, (_, index) => resolve(Number(index), path));
+      return counted(value).replace(HIDDEN_REFERENCE, (_, index) => counted(resolve(Number(index), path)));
     if (typeof value !== 'object' || value === null) return value;
-    if (path.length > 16) throw new Error('nested too deeply, or an alias refers to itself');
+    if (path.length >= MAX_DEPTH) throw new ConfigError({ ...placeOf(path), message: TOO_DEEP });
     if (Array.isArray(value)) return value.map((element, at) => fill(element, [...path, at]));
     // A key with no value counts as left out, but stays, so that an unknown one is still found.
     const filled = (key: string, entry: unknown) =>
@@ -90,12 +92,73 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
     return Object.fromEntries(Object.entries(value).map(([key, entry]) => [key, filled(key, entry)]));
   }
 
-  let data: unknown;
-  try {
-    data = fill(document.toJS() ?? {}, []);
-  } catch (error) {
-    problems.push({ file, message: `not valid YAML: ${messageOf(error).replace(/: .*/s, '')}` });
-  }
-  if (problems.length > 0) throw new ConfigError(...problems);
+  const data = fill(toData(document) ?? {}, []);
+  if (unresolved.length > 0) throw toConfigError(unresolved, placeOf);
   return { data, placeOf };
+}
+
+/** Plain values, in which aliases share what they refer to. The library's own way is quadratic in the aliases. */
+function toData({ root, placeAt }: YamlDocument): unknown {
+  const anchors = new Map<string, unknown>();
+  const mistakes: { node: unknown; message: string }[] = [];
+  const placeOf = (node: unknown) => placeAt((isNode(node) && node.range?.[0]) || 0);
+  let merged = 0;
+
+  function convert(node: unknown, isSql = false): unknown {
+    if (!isNode(node)) return null;
+    const value = contentOf(node, isSql);
+    if (node.anchor) anchors.set(node.anchor, value);
+    return value;
+  }
+
+  function contentOf(node: Node, isSql: boolean): unknown {
+    if (isMap(node)) return mapping(node);
+    if (isSeq(node)) return node.items.map((item) => convert(item));
+    if (isAlias(node)) {
+      if (!anchors.has(node.source))
+        mistakes.push({
+          node,
+          message: 'not valid YAML: an alias refers to itself, or to no anchor above it',
+        });
+      return anchors.get(node.source);
+    }
+    const message = node.type === 'PLAIN' && !isSql && slipInPlainText(node.source ?? '');
+    if (message) mistakes.push({ node, message });
+    return node.value;
+  }
+
+  function mapping({ items }: YAMLMap): unknown {
+    const entries = new Map<string, unknown>();
+    const own = new Set<string>();
+    for (const pair of items) {
+      const key = convert(pair.key) ?? '';
+      const value = convert(pair.value, key === 'query');
+      // The library turns `<<` into a symbol.
+      if (typeof key === 'symbol') merge(entries, value, pair.key);
+      else if (typeof key === 'object')
+        mistakes.push({ node: pair.key, message: 'a key must be text; put {{…}} in quotes' });
+      else {
+        if (own.has(String(key)))
+          mistakes.push({ node: pair.key, message: 'not valid YAML: Map keys must be unique' });
+        own.add(String(key));
+        entries.set(String(key), value);
+      }
+    }
+    return Object.fromEntries(entries);
+  }
+
+  function merge(entries: Map<string, unknown>, sources: unknown, node: unknown): void {
+    for (const source of [sources].flat()) {
+      const added = isMapping(source) ? Object.entries(source) : [];
+      merged += added.length + 1;
+      if (merged > MAX_VALUES) throw new ConfigError({ ...placeOf(node), message: TOO_MUCH });
+      if (!isMapping(source)) mistakes.push({ node, message: 'not valid YAML: << takes only mappings' });
+      for (const [key, value] of added) if (!entries.has(key)) entries.set(key, value);
+    }
+  }
+
+  const data = convert(root);
+  if (mistakes.length > 0)
+    throw new ConfigError(...firstFew(mistakes, ({ node, message }) => ({ ...placeOf(node), message })));
+  return data;
 }

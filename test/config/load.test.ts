@@ -68,7 +68,7 @@ test.each([
   ['allow: [192.0.2.0/33]', 'mcdbridge.yaml:1: allow[0]: expected an address or a range'],
   ['cache:\n\tservers: a', 'mcdbridge.yaml:2: not valid YAML: Tabs'],
   ['cache: {}\ncache: {}', 'mcdbridge.yaml:2: not valid YAML: Map keys must be unique'],
-  ['a: &a [*a]', 'mcdbridge.yaml: not valid YAML'],
+  ['a: &a [*a]', 'mcdbridge.yaml:1: not valid YAML: an alias refers to itself'],
   ['cache: {servers: a, namespace:app}', 'mcdbridge.yaml:1: cache.namespace: put a space after the colon'],
   ['cahce:', 'mcdbridge.yaml:1: cahce: unknown key'],
   ['cache:\n  tls:\n    # ca: ca.pem', 'mcdbridge.yaml:2: cache.tls: has no value'],

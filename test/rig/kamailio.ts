@@ -28,7 +28,11 @@ export function kamailioFolders() {
 }
 
 /** Runs a script that is written for SIP on port 5060 and a memcached on 11212, on other ports. */
-export async function startKamailio(script: string, memcachedPort: number, { workers = 1 } = {}) {
+export async function startKamailio(
+  script: string,
+  memcachedPort: number,
+  { workers = 1, variables = {} } = {},
+) {
   const { path, env } = kamailioBinary();
   const { home, modules } = kamailioFolders();
   const folder = tempFolder();
@@ -53,7 +57,7 @@ export async function startKamailio(script: string, memcachedPort: number, { wor
     [...modules].join(':'),
   ];
   const child = new Process(path, args, {
-    env: { LD_LIBRARY_PATH: `${home}:${env.LD_LIBRARY_PATH ?? '/usr/lib'}` },
+    env: { ...variables, LD_LIBRARY_PATH: `${home}:${env.LD_LIBRARY_PATH ?? '/usr/lib'}` },
     stopSignal: 'SIGTERM',
   });
 

@@ -172,6 +172,7 @@ export function section<S extends Shape>(
   shape: S,
 ): Field<Loose<{ [Key in keyof S]: Input<S[Key]> }>, Loose<{ [Key in keyof S]: Output<S[Key]> }>> {
   const fields = Object.entries(shape);
+  const known = Object.keys(shape);
   const properties = Object.fromEntries(fields.map(([key, { json }]) => [key, json]));
   return {
     json: { type: 'object', properties, additionalProperties: false },
@@ -183,8 +184,9 @@ export function section<S extends Shape>(
       const entries = fields
         .map(([key, field]) => [key, field.read(given[key] as never, below(key, complain))] as const)
         .filter(([key, value]) => value !== undefined || key in given);
+      let unknown = 0;
       for (const key in given)
-        if (!Object.hasOwn(shape, key)) complain(unknownKey(key, Object.keys(shape)), [key]);
+        if (!Object.hasOwn(shape, key)) complain(unknownKey(key, known, unknown++), [key]);
       return Object.fromEntries(entries) as never;
     },
   };

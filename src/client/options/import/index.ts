@@ -1,4 +1,5 @@
 import { basename } from 'node:path';
+import { firstFew } from '../../../common/config-error.js';
 import { readTextFile } from '../../../common/text-file.js';
 import { readAsteriskFile } from './asterisk.js';
 import { readFreeswitchFile } from './freeswitch.js';
@@ -14,7 +15,7 @@ type Reader = (file: string, env: Environment) => Imported;
 const FORMATS: [line: RegExp, name: RegExp, read: Reader][] = [
   [/^\s*<(\?xml|!--|configuration|include|document)/i, /\.xml$/i, readFreeswitchFile],
   [
-    /^[ \t]*(modparamx?\s*\(|loadmodule\b|#!(kamailio|define)\b|(#!)?(include|import)_file\b)/im,
+    /^[ \t]*(modparamx?\s*\(|loadmodulex?\b|#!(kamailio|define|(try)?defenvs?|substdefs?)\b|(#!)?(include|import)_file\b)/im,
     /kamailio.*\.cfg$/i,
     readKamailioFile,
   ],
@@ -71,12 +72,12 @@ export function withImport(cache: unknown, env: Environment): Merged {
   if (source !== undefined && typeof source !== 'string') own.import = source;
   const file = typeof source === 'string' && !isOptionString(source) ? source : undefined;
   const imported = typeof source === 'string' ? importSettings(source, env) : { options: {}, notes: [] };
-  const notes = [...imported.notes];
+  const notes = fewNotes(imported);
   let options = override(imported.options, own);
   if (options.servers === undefined && options.discovery === undefined) {
     const fallback = env.LIBMEMCACHED ? readOptionString(env.LIBMEMCACHED, '$LIBMEMCACHED') : undefined;
     options = override(fallback?.options ?? {}, options);
-    notes.push(...(fallback?.notes ?? []));
+    if (fallback) notes.push(...fewNotes(fallback));
     if (file && !options.servers)
       notes.push({ file, message: 'it names no servers, so 127.0.0.1:11211 is used' });
   }
@@ -86,6 +87,8 @@ export function withImport(cache: unknown, env: Environment): Merged {
     fileOf: (option) => (option in imported.options && own[option] === undefined ? file : undefined),
   };
 }
+
+const fewNotes = ({ notes }: Pick<Imported, 'notes'>) => firstFew(notes, (note) => note, 'note');
 
 function override(base: Record<string, unknown>, own: Record<string, unknown>): Record<string, unknown> {
   const merged = { ...base };

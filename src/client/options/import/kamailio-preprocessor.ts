@@ -1,82 +1,137 @@
 // As much of Kamailio's preprocessor as decides what a modparam line says.
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
-import type { Place } from '../../../common/config-error.js';
+import type { Place, Problem } from '../../../common/config-error.js';
+import { derived, MAX_VALUE_LENGTH, type Value, Variables } from './kamailio-variables.js';
 import type { Environment } from './source.js';
 import { Includes, type Line, refuse } from './source.js';
 
-export interface Token {
-  text: string;
+export interface Token extends Value {
   isString: boolean;
   place: Place;
-  /** Set if it depends on a condition that we cannot evaluate. */
-  uncertain: boolean;
 }
 
-/** A block comment, a directive, a line comment, a string, a word, a line's end, or any other character. */
+export interface Script {
+  tokens: Token[];
+  /** The includes whose names we could not work out. */
+  skipped: Problem[];
+  /** The environment variables that it reads, and that are not set. */
+  unset: string[];
+}
+
+/** A block comment, a directive, a line comment, a string, a variable, a word, a line's end, or any other character. */
 const LEXEME =
-  /\/\*[\s\S]*?(?:\*\/|(?![\s\S]))|^[ \t]*[#!]![a-z_]+\b(?:\\\n|.)*|(?:#|\/\/).*|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\w+|\n|\S/gim;
+  /\/\*[\s\S]*?(?:\*\/|(?![\s\S]))|^[ \t]*[#!]![a-z_]+\b(?:\\\n|.)*|(?:#|\/\/).*|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\$\w+\(\w+\)|\$\(\w+\(\w+\)\)|\w+|\n|\S/gim;
 /** Kamailio defines these by its version and its system. */
 const BUILT_IN = /^(KAMAILIO_\d|OS_NAME$)/;
 const MAX_TOKENS = 2_000_000;
+const MAX_BRANCH_DEPTH = 256;
+/** Every #!subst is tried on every string after it. */
+const MAX_SEARCHED_CHARACTERS = 500_000_000;
 
 /** The script's tokens, with comments and inactive branches dropped, and includes and defines put in. */
-export function preprocess(file: string, env: Environment): Token[] {
+export function preprocess(file: string, env: Environment): Script {
   const tokens: Token[] = [];
-  const defines = new Map<string, string>();
-  const substitutions: [from: string, to: string][] = [];
+  const skipped: Problem[] = [];
+  const variables = new Variables(env);
+  const { defines } = variables;
+  const substitutions: { from: string; to: Value; everywhere: boolean }[] = [];
   /** The names that were defined, or may have been, under a condition that we cannot evaluate. */
   const doubtful = new Set<string>();
   const branches: (boolean | 'unknown')[] = [];
   const includes = new Includes();
+  let [emitted, searched] = [0, 0];
 
-  function substitute(text: string): { text: string; uncertain: boolean } {
-    const result = { text, uncertain: false };
-    for (const [from, to] of substitutions) {
-      result.uncertain ||= doubtful.has(from) && result.text.includes(from);
-      result.text = result.text.replaceAll(from, () => to).slice(0, 65_536);
+  /** A quoted string's value. The variables in a replacement are read each time that it is used. */
+  function stringOf(quoted: string, place: Place): Value {
+    const text = quoted.slice(1, -1);
+    let value: Value = { text: quoted[0] === '"' ? text.replace(/\\(["\\])/g, '$1') : text };
+    for (const { from, to, everywhere } of substitutions) {
+      searched += value.text.length + 32;
+      if (searched > MAX_SEARCHED_CHARACTERS)
+        refuse(place, '#!subst', 'there are too many for a script this long');
+      if (!value.text.includes(from)) continue;
+      const replacement = variables.expand(to);
+      let length = value.text.length;
+      const replaced = value.text[everywhere ? 'replaceAll' : 'replace'](from, () => {
+        length += replacement.text.length;
+        return length > MAX_VALUE_LENGTH ? '' : replacement.text;
+      });
+      value = derived(replaced, value, replacement);
+      if (length > MAX_VALUE_LENGTH)
+        value.missing = {
+          why: `#!subst makes it longer than ${MAX_VALUE_LENGTH} characters`,
+          isUnset: false,
+        };
     }
-    return result;
+    return value;
   }
 
-  function emit(lexeme: string, place: Place, inDoubt: boolean, depth = 0): void {
-    if (depth > 16 || tokens.length > MAX_TOKENS)
+  function emit(lexeme: Value, place: Place, depth = 0): void {
+    if (depth > 16 || ++emitted > MAX_TOKENS)
       refuse(place, undefined, 'a #!define refers to itself, or grows without end');
-    const defined = defines.get(lexeme);
-    if (defined !== undefined) {
-      for (const part of lexemes(defined)) emit(part, place, inDoubt || doubtful.has(lexeme), depth + 1);
-    } else if (/^["']./.test(lexeme)) {
-      const { text, uncertain } = substitute(lexeme.slice(1, -1));
-      emitString({ text, isString: true, place, uncertain: uncertain || inDoubt });
-    } else tokens.push({ text: lexeme, isString: false, place, uncertain: inDoubt });
+    const defined = defines.get(lexeme.text);
+    if (defined?.missing && !defined.text.startsWith('"'))
+      tokens.push({ ...derived(lexeme.text, lexeme, defined), isString: false, place });
+    else if (defined) {
+      for (const part of lexemes(defined.text)) emit(derived(part, lexeme, defined), place, depth + 1);
+    } else if (/^["']./.test(lexeme.text)) {
+      const value = stringOf(lexeme.text, place);
+      emitString({ ...derived(value.text, value, lexeme), isString: true, place });
+    } else {
+      if (lexeme.text === ')' && keywordAt(-7) === 'modparamx') for (const at of [-5, -3, -1]) expandAt(at);
+      tokens.push({ ...lexeme, isString: false, place });
+    }
+  }
+
+  function keywordAt(at: number): string {
+    const token = tokens.at(at);
+    return token?.isString === false ? token.text.toLowerCase() : '';
+  }
+
+  function expandAt(at: number): void {
+    const token = tokens.at(at);
+    if (token?.text.includes('$')) Object.assign(token, variables.expand(token), { isString: true });
   }
 
   function emitString(token: Token): void {
     const previous = tokens.at(-1);
-    const keyword = previous?.isString === false ? previous.text.toLowerCase() : '';
-    if (keyword === 'loadmodule') define(`MOD_${basename(token.text, '.so')}`, '');
-    if (/^(include|import)_file$/.test(keyword)) include(tokens.pop()?.text ?? '', token.text, token.place);
+    const keyword = keywordAt(-1) === '(' ? keywordAt(-2) : keywordAt(-1);
+    if (/^(include|import)_file$/.test(keywordAt(-1))) include(tokens.pop()?.text ?? '', token, token.place);
     // As in C, strings side by side are one.
     else if (previous?.isString)
-      Object.assign(previous, {
-        text: previous.text + token.text,
-        uncertain: previous.uncertain || token.uncertain,
-      });
+      Object.assign(previous, derived(previous.text + token.text, previous, token));
     else tokens.push(token);
+    if (keyword === 'loadmodulex') expandAt(-1);
+    if (/^loadmodulex?$/.test(keyword)) define(`MOD_${basename(token.text, '.so')}`, { text: '' });
   }
 
-  function define(id: string, value: string): void {
-    defines.set(id, value);
+  function define(id: string, value: Value, inQuotes = false): void {
     if (branches.includes('unknown')) doubtful.add(id);
+    const text = inQuotes ? `"${value.text}"` : value.text;
+    defines.set(id, derived(text, value, { text, uncertain: doubtful.has(id) }));
   }
 
-  function include(keyword: string, target: string, place: Place): void {
-    const path = resolve(dirname(place.file ?? file), target);
-    if (/^include/i.test(keyword) || existsSync(path)) includes.read(path, place, readLines);
+  function include(keyword: string, { text, missing }: Value, place: Place): void {
+    const path = resolve(dirname(place.file ?? file), text);
+    const isRequired = /^include/i.test(keyword);
+    if (missing?.isUnset && isRequired) refuse(place, keyword, missing.why);
+    if (missing) skipped.push({ ...place, key: keyword, message: `not read: ${missing.why}` });
+    else if (isRequired || existsSync(path)) includes.read(path, place, readLines);
+  }
+
+  function addSubstitution(name: string, expression: Value): void {
+    const [, from, to = '', flags = ''] = expression.text.split(expression.text[0] ?? '/');
+    if (!from) return;
+    const replacement = derived(to, expression, { text: '', uncertain: branches.includes('unknown') });
+    substitutions.push({ from, to: replacement, everywhere: flags.includes('g') });
+    if (name !== 'subst') define(from, variables.expand(replacement), name.endsWith('s'));
   }
 
   function directive(name: string, rest: string, place: Place): void {
     const [, id = '', value = ''] = /^(\w*)\s*(.*)$/s.exec(rest) ?? [];
+    if (name.startsWith('if') && branches.length >= MAX_BRANCH_DEPTH)
+      refuse(place, `#!${name}`, `conditions are nested more than ${MAX_BRANCH_DEPTH} deep`);
     if (name === 'ifdef' || name === 'ifndef')
       branches.push(
         doubtful.has(id) || BUILT_IN.test(id) ? 'unknown' : defines.has(id) === (name === 'ifdef'),
@@ -87,19 +142,19 @@ export function preprocess(file: string, env: Environment): Token[] {
       if (name === 'else') branches.push(branch === 'unknown' ? branch : !branch);
     } else if (branches.includes(false)) return;
     else if (/^(re)?def(ine)?$/.test(name) || (/^trydef(ine)?$/.test(name) && !defines.has(id)))
-      define(id, value);
+      define(id, { text: value.trimEnd() });
+    else if (/^defexps?$/.test(name))
+      define(id, {
+        text: id,
+        missing: { why: `it depends on #!${name}, which is not evaluated here`, isUnset: false },
+      });
     else if (/^(try)?defenvs?$/.test(name)) {
-      const found = env[value.replace(/^=\s*/, '').trim() || id];
-      if (found !== undefined) define(id, name.endsWith('s') ? `"${found}"` : found);
-    } else if (/^subst(defs?)?$/.test(name)) {
-      const expression = substitute(/^["'](.*)["']/.exec(rest)?.[1] ?? '');
-      const [, from, to = ''] = expression.text.split(expression.text[0] ?? '/');
-      if (!from) return;
-      substitutions.push([from, to]);
-      if (expression.uncertain || branches.includes('unknown')) doubtful.add(from);
-      if (name !== 'subst') define(from, name.endsWith('s') ? `"${to}"` : to);
-    } else if (/^(include|import)_file$/.test(name))
-      include(name, lexemes(rest)[0]?.slice(1, -1) ?? '', place);
+      const found = variables.fromEnvironment(/^=\s*(\S+)/.exec(value)?.[1] ?? id);
+      // Kamailio does not start without the variable of a #!defenv, so wherever it runs the name is defined.
+      if (!found.missing || !name.startsWith('try')) define(id, found, name.endsWith('s'));
+    } else if (/^subst(defs?)?$/.test(name)) addSubstitution(name, stringOf(lexemes(rest)[0] ?? '', place));
+    else if (/^(include|import)_file$/.test(name))
+      include(name, stringOf(lexemes(rest)[0] ?? '', place), place);
   }
 
   function readLines(lines: Line[]): void {
@@ -112,13 +167,14 @@ export function preprocess(file: string, env: Environment): Token[] {
       at += lexeme.split('\n').length - 1;
       const [, name, rest = ''] = /^\s*[#!]!(\w+)\s*(.*)$/s.exec(lexeme) ?? [];
       if (name) directive(name.toLowerCase(), rest.replaceAll('\\\n', ' '), place);
-      else if (isCode(lexeme) && !branches.includes(false)) emit(lexeme, place, branches.includes('unknown'));
+      else if (isCode(lexeme) && !branches.includes(false))
+        emit({ text: lexeme, uncertain: branches.includes('unknown') }, place);
     }
   }
 
   includes.read(file, undefined, readLines);
   if (branches.length > 0) refuse({ file }, undefined, 'an #!ifdef has no #!endif');
-  return tokens;
+  return { tokens, skipped, unset: [...variables.unset] };
 }
 
 const isCode = (lexeme: string) => !/^(#|\/\/|\/\*|\n)/.test(lexeme);
