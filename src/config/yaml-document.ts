@@ -53,9 +53,23 @@ export function parseDocument(text: string, file: string): YamlDocument {
 
   // The library's check for repeated keys compares each with every other.
   const composer = new Composer({ merge: true, uniqueKeys: false, logLevel: 'error' });
-  const [document, second] = composer.compose(tokens(), true, text.length);
+  const [document, second] = withoutStackTraces(() => {
+    const [first, next] = composer.compose(tokens(), true, text.length);
+    return [first, next];
+  });
   const error = document?.errors[0];
   if (error) refuseSyntax(error.pos[0], error.message);
   if (second) refuse(second.range[0], 'not valid YAML: a second document starts here');
   return { root: document?.contents, placeAt };
+}
+
+/** The library makes an Error for every mistake, and their stack traces would be most of the time and memory. */
+function withoutStackTraces<T>(work: () => T): T {
+  const limit = Error.stackTraceLimit;
+  Reflect.set(Error, 'stackTraceLimit', 0);
+  try {
+    return work();
+  } finally {
+    Reflect.set(Error, 'stackTraceLimit', limit);
+  }
 }

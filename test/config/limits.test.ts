@@ -26,6 +26,9 @@ test('aliases that multiply are refused', async () => {
   await expect(load(text)).rejects.toThrow('more than 500000 values');
 });
 
+test('a file of too many tokens is refused', () =>
+  expect(load('\n'.repeat(500_001))).rejects.toThrow('more than 500000 keys, values, marks and lines'));
+
 test('aliases and merges are read', async () => {
   const text = 'cache:\n  timeoutMs: &t 5\n  <<: [{timeoutMs: 6, retryMs: *t}, {retryMs: 7, flags: 2}]';
   expect((await load(text)).cache).toMatchObject({ timeoutMs: 5, retryMs: 5, flags: 2 });

@@ -18,7 +18,11 @@ export function readKamailioFile(file: string, env: Environment): Imported {
   );
   const settings = [...parameters(tokens, loadedAt)];
   // The file that was not read may be the one that names the server.
-  if (skipped[0] && !settings.some(([name]) => name === 'servers')) throw new ConfigError(skipped[0]);
+  if (skipped[0] && !settings.some(([name]) => name === 'servers'))
+    throw new ConfigError(
+      { file, message: 'no file that could be read sets the servers of memcached' },
+      skipped[0],
+    );
   if (loadedAt < 0 && settings.length === 0) {
     const hint = unset.length > 0 ? `; ${notSet(unset)}` : '';
     refuse({ file }, undefined, `it does not load the memcached module${hint}`);
@@ -32,8 +36,12 @@ export function readKamailioFile(file: string, env: Environment): Imported {
     if (missing && READ.includes(name)) refuse(place, name, missing.why);
     if (uncertain)
       refuse(place, name, `it depends on #!ifexp or on Kamailio's version, which are not evaluated here`);
-    if (READ.includes(name) && /\$(env|def)\w?\(/.test(text))
-      refuse(place, name, 'Kamailio does not expand this variable; use modparamx, or #!substdef');
+    if (READ.includes(name) && /\$\(?\w+\(/.test(text))
+      refuse(
+        place,
+        name,
+        'it holds a variable that is not expanded here; use modparamx or #!substdef with $env or $def',
+      );
     if (!isString && !missing && !/^\d/.test(text)) refuse(place, name, `${text} is not defined in the file`);
     const number = () => wholeNumber(text, place, name);
     if (name === 'servers')
