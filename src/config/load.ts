@@ -5,7 +5,7 @@ import { isMapping } from '../client/options/fields.js';
 import { isOptionString, recognise, withImport } from '../client/options/import/index.js';
 import type { Environment } from '../client/options/import/source.js';
 import { isPem } from '../client/options/tls.js';
-import type { Problem } from '../common/config-error.js';
+import { ConfigError, type Problem } from '../common/config-error.js';
 import { readTextFile } from '../common/text-file.js';
 import { validate } from './fields.js';
 import { type Config, configSchema } from './schema.js';
@@ -17,7 +17,7 @@ export interface LoadOptions {
 }
 
 export type LoadedConfig = Config & {
-  /** Settings in another tool's file that have no effect here. */
+  /** Settings that have no effect here, and text that looks like a mistake. */
   notes: Problem[];
 };
 
@@ -43,7 +43,17 @@ export async function loadConfig(
   source: string,
   { env = process.env }: LoadOptions = {},
 ): Promise<LoadedConfig> {
-  return check(read(source, env), env);
+  const file = read(source, env);
+  const { slips = [] } = file;
+  try {
+    const config = check(file, env);
+    return { ...config, notes: [...slips, ...config.notes] };
+  } catch (error) {
+    // A slip is the likely cause, and says more than what comes of it.
+    throw slips.length > 0 && error instanceof ConfigError
+      ? new ConfigError(...slips, ...error.problems)
+      : error;
+  }
 }
 
 /** Checks an object as `loadConfig` checks a file. What that has returned is valid here too. */

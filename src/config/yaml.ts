@@ -3,7 +3,7 @@ import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type YAMLMap } from
 import { type Complaint, type Path, toConfigError } from '../client/options/complaints.js';
 import { isMapping } from '../client/options/fields.js';
 import type { Environment } from '../client/options/import/source.js';
-import { ConfigError, firstFew, type Place } from '../common/config-error.js';
+import { ConfigError, firstFew, type Place, type Problem } from '../common/config-error.js';
 import { messageOf } from '../common/errors.js';
 import { readTextFile } from '../common/text-file.js';
 import { slipInPlainText, withoutJsonComments } from './slips.js';
@@ -13,6 +13,8 @@ export interface YamlFile {
   data: unknown;
   /** The line of a key, or of its nearest parent that the file has. */
   placeOf(path: Path): Place;
+  /** Text that is valid YAML, but looks like a mistake. */
+  slips?: Problem[];
 }
 
 const REFERENCE = /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
@@ -92,15 +94,17 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
     return Object.fromEntries(Object.entries(value).map(([key, entry]) => [key, filled(key, entry)]));
   }
 
-  const data = fill(toData(document) ?? {}, []);
+  const { data: plain, slips } = toData(document);
+  const data = fill(plain ?? {}, []);
   if (unresolved.length > 0) throw toConfigError(unresolved, placeOf);
-  return { data, placeOf };
+  return { data, placeOf, slips };
 }
 
 /** Plain values, in which aliases share what they refer to. The library's own way is quadratic in the aliases. */
-function toData({ root, placeAt }: YamlDocument): unknown {
+function toData({ root, placeAt }: YamlDocument): { data: unknown; slips: Problem[] } {
   const anchors = new Map<string, unknown>();
   const mistakes: { node: unknown; message: string }[] = [];
+  const slips: typeof mistakes = [];
   const placeOf = (node: unknown) => placeAt((isNode(node) && node.range?.[0]) || 0);
   let merged = 0;
 
@@ -123,7 +127,7 @@ function toData({ root, placeAt }: YamlDocument): unknown {
       return anchors.get(node.source);
     }
     const message = node.type === 'PLAIN' && !isSql && slipInPlainText(node.source ?? '');
-    if (message) mistakes.push({ node, message });
+    if (message) slips.push({ node, message });
     return node.value;
   }
 
@@ -158,7 +162,8 @@ function toData({ root, placeAt }: YamlDocument): unknown {
   }
 
   const data = convert(root);
-  if (mistakes.length > 0)
-    throw new ConfigError(...firstFew(mistakes, ({ node, message }) => ({ ...placeOf(node), message })));
-  return data;
+  const placed = (all: typeof mistakes) =>
+    firstFew(all, ({ node, message }) => ({ ...placeOf(node), message }));
+  if (mistakes.length > 0) throw new ConfigError(...placed([...slips, ...mistakes]));
+  return { data, slips: placed(slips) };
 }

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { describeProblem } from '../../src/common/config-error.js';
 import { withoutJsonComments } from '../../src/config/slips.js';
 import { loadConfig } from '../../src/index.js';
 import { writeConfig } from '../rig/daemon.js';
@@ -78,7 +79,11 @@ test.each([
   ['cache:\n  flags = 1\n  mode: overwrite', ':2: not valid YAML: write "key: value"'],
   ['cache:\n  flags:1\n  mode: overwrite', ':2: not valid YAML: put a space after the colon'],
   ['/* a\n b */ {\n"cahce": {}}', ':3: cahce: unknown key'],
-])('%j names its cause', (text, message) => expect(load(text)).rejects.toThrow(message));
+])('%j names its cause', async (text, message) => {
+  // What loaded in the first release goes on loading, with a note.
+  const said = await load(text).then(({ notes }) => notes.map(describeProblem).join(), String);
+  expect(said).toContain(message);
+});
 
 test('comments between any tokens of JSON change nothing, and a cut file keeps its lines', () => {
   for (let seed = 0; seed < 50; seed++) {
