@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { within } from '../../src/common/deadline.js';
 import { ignore } from '../../src/common/errors.js';
-import { clientConfig, hostsOf } from './connect.js';
+import { clientConfig, hostsOf, type Queryable } from './connect.js';
 import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
 import { tlsFault, urlFault } from './tls-faults.js';
 
@@ -98,4 +98,8 @@ export function openPool(url: string, purpose: string, max: number, timeoutMs: n
     allowExitOnIdle: true,
   };
   return new Pool(url, config, timeoutMs);
+}
+
+export function queryable(pool: Pick<Pool, 'query'>): Queryable {
+  return { query: async (text, values) => (await pool.query(text, values)).rows };
 }

@@ -24,6 +24,8 @@ export interface ReadThrough<T> {
   /** Turns a cached item into the result. Undefined stands for a cached "there is none". */
   cached(item: Item | undefined, route: Route): T;
   load(): Promise<Loaded<T>>;
+  /** Set if the caller has only just found the key empty, which spares a look before the lease. */
+  justMissed?: boolean;
   /** How long to wait for another's load before starting one too. */
   waitMs: number;
   /** Told when what was loaded cannot be stored. */
@@ -86,7 +88,8 @@ async function findOrLease<T>(read: ReadThrough<T>): Promise<Found> {
   const leases = new Set<bigint>();
   for (let pause = 1, vanishings = 0; ; pause = Math.min(2 * pause, MAX_POLL_MS)) {
     const route = read.route();
-    const present = await route.connection.send({ verb: 'read', key: route.key });
+    const skipsLook = read.justMissed && pause === 1;
+    const present = skipsLook ? undefined : await route.connection.send({ verb: 'read', key: route.key });
     const { won, item } = present ? { won: false, item: present } : await claim(route);
     if (won || (item && item.flags !== LEASE_FLAGS)) return { route, item };
     if (item) leases.add(item.cas);

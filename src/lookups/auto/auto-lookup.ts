@@ -14,7 +14,7 @@ import {
 } from './longest-prefix.js';
 import type { ReaderPlan } from './plan.js';
 import { lookupId, prefixesOf, valueName } from './stored-names.js';
-import { type Cached, type LoadedEntry, type StoreParts, ValueStore } from './value-store.js';
+import { type Cached, type LoadedEntry, type StoreParts, type Vacancy, ValueStore } from './value-store.js';
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
@@ -53,22 +53,30 @@ export class AutoLookup {
         this.#store.count(key, outcome);
         return next.value;
       }
-      if (entries[next] === FAILED) return this.passOver(parameters);
+      const miss = entries[next];
+      if (miss === FAILED) return this.passOver(parameters);
       const wanted = each[next] as string[];
-      entries[next] = await this.#store.fill(plan, wanted, () => this.#load(plan, wanted));
+      entries[next] = await this.#store.fill(
+        plan,
+        wanted,
+        () => this.#load(plan, wanted),
+        typeof miss === 'string' ? miss : undefined,
+      );
     }
   }
 
   /** What is cached for exactly these parameters, and a way to load the same afresh. For `verify`. */
-  async inspect(parameters: string[]): Promise<{ cached: Cached; load(): Promise<LoadedEntry> } | undefined> {
+  async inspect(
+    parameters: string[],
+  ): Promise<{ cached: Exclude<Cached, Vacancy>; load(): Promise<LoadedEntry> } | undefined> {
     await this.#trust.catchUp();
     const plan = this.#plan();
-    return (
-      plan && {
-        cached: (await this.#store.read(plan, [parameters]))[0],
-        load: () => this.#load(plan, parameters),
-      }
-    );
+    if (!plan) return undefined;
+    const [cached] = await this.#store.read(plan, [parameters]);
+    return {
+      cached: typeof cached === 'string' ? undefined : cached,
+      load: () => this.#load(plan, parameters),
+    };
   }
 
   #plan(): ReaderPlan | undefined {

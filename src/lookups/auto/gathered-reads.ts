@@ -22,8 +22,8 @@ interface Batch {
 export class GatheredReads {
   readonly #open = new Map<Connection, Batch>();
 
-  /** In the order of the routes. Where there is no route, it counts as failed. */
-  read(routes: (Route | undefined)[]): Promise<Found[]> {
+  /** `interpret` gets what was found, in the order of the routes. Where there is no route, it counts as failed. */
+  read<T>(routes: (Route | undefined)[], interpret: (found: Found[]) => T): Promise<T> {
     return new Promise((resolve) => {
       const batches: (Batch | undefined)[] = [];
       const places = routes.map((route) => {
@@ -34,7 +34,9 @@ export class GatheredReads {
       let left = 1;
       const arrived = () => {
         if (--left === 0)
-          resolve(batches.map((batch, at) => (batch ? batch.found[places[at] as number] : FAILED)));
+          resolve(
+            interpret(batches.map((batch, at) => (batch ? batch.found[places[at] as number] : FAILED))),
+          );
       };
       for (const batch of batches) {
         if (!batch || batch.waiters.at(-1) === arrived) continue;

@@ -1,9 +1,8 @@
 // Dialled numbers rarely repeat, so what is cached is the tree of prefixes: for each one its own answer, and whether
 // there are longer ones. A number is answered by the entries on its way down that tree.
 import type { LoadedValue } from '../load.js';
-import { FAILED } from './gathered-reads.js';
 import type { PrefixPlan } from './plan.js';
-import type { Cached, Entry, LoadedEntry } from './value-store.js';
+import { type Cached, type Entry, isEntry, type LoadedEntry } from './value-store.js';
 
 /** E.164 has 15 digits, and routing prefixes add a few. */
 export const MAX_PREFIX_LENGTH = 32;
@@ -36,7 +35,6 @@ export function walk(entries: Cached[]): Entry | number {
 }
 
 export const endsTheWay = (cached: Cached) => isEntry(cached) && !cached.hasLonger;
-const isEntry = (cached: Cached): cached is Entry => cached !== undefined && cached !== FAILED;
 
 /** The entry for the last of the parameters. */
 export async function loadPrefix(

@@ -28,8 +28,13 @@ export interface Entry {
 
 export type LoadedEntry = Omit<LoadedValue, 'value'> & Entry;
 
-/** A miss is undefined. `FAILED` stands for a server that is down or in doubt. */
-export type Cached = Entry | undefined | typeof FAILED;
+/** A miss where nothing is in the way: the key is empty, and its tokens are there. This is the header to store with. */
+export type Vacancy = string;
+
+/** Any other miss is undefined. `FAILED` stands for a server that is down or in doubt. */
+export type Cached = Entry | Vacancy | undefined | typeof FAILED;
+
+export const isEntry = (cached: Cached): cached is Entry => typeof cached === 'object';
 
 export interface StoreParts {
   router: Router;
@@ -57,29 +62,35 @@ export class ValueStore {
   }
 
   /** What each set of parameters has cached, in one round trip. */
-  async read(plan: ReaderPlan, each: string[][]): Promise<Cached[]> {
+  read(plan: ReaderPlan, each: string[][]): Promise<Cached[]> {
     const routes: (Route | undefined)[] = [];
     for (const parameters of each) this.#addRoutes(routes, plan, parameters);
-    const found = await this.#parts.reads.read(routes);
-    const stride = found.length / each.length;
-    return each.map((_, at) => {
-      const stored = found[at * stride];
-      if (stored === undefined || stored === FAILED) return stored;
-      const header = headerOf(plan, found, at * stride + 1, (at + 1) * stride);
-      return typeof header === 'string' ? decode(stored, header) : header;
-    });
+    const stride = routes.length / each.length;
+    return this.#parts.reads.read(routes, (found) =>
+      each.map((_, at) => {
+        const stored = found[at * stride];
+        if (stored === FAILED) return stored;
+        const header = headerOf(plan, found, at * stride + 1, (at + 1) * stride);
+        if (stored === undefined) return header === FAILED ? undefined : header;
+        return typeof header === 'string' ? decode(stored, header) : header;
+      }),
+    );
   }
 
   /** Loads under a lease, unless someone else does. Rejects only if the load does. */
-  async fill(plan: ReaderPlan, parameters: string[], load: () => Promise<LoadedEntry>): Promise<Entry> {
+  async fill(
+    plan: ReaderPlan,
+    parameters: string[],
+    load: () => Promise<LoadedEntry>,
+    vacancy?: Vacancy,
+  ): Promise<Entry> {
     const { router, trust, waitMs, onLost } = this.#parts;
-    const routes: (Route | undefined)[] = [];
-    this.#addRoutes(routes, plan, parameters);
-    const header = await prepareToFill(plan, routes, this.#tagExpiry).catch(ignore);
+    const header = vacancy ?? (await this.#prepareToFill(plan, parameters));
     if (header === undefined) return load();
     const name = valueName(fillKey(this.#pattern, parameters));
     const entry = await readThrough<Entry | undefined>({
       route: () => router.route(name),
+      justMissed: true,
       cached: (item) => item && decode(item.value.toString('latin1'), header),
       async load() {
         const admitted = trust.isCurrent;
@@ -98,6 +109,12 @@ export class ValueStore {
       onOutage: ignore,
     });
     return entry ?? load();
+  }
+
+  #prepareToFill(plan: ReaderPlan, parameters: string[]): Promise<string | undefined> {
+    const routes: (Route | undefined)[] = [];
+    this.#addRoutes(routes, plan, parameters);
+    return prepareToFill(plan, routes, this.#tagExpiry).catch(ignore);
   }
 
   /** Counts a read for the server that holds the key, as the client does for its own. */
@@ -189,9 +206,9 @@ function headerOf({ epoch }: ReaderPlan, tokens: Found[], from: number, to: numb
   return header + SEPARATOR;
 }
 
-function encode({ value, hasLonger }: Entry, header: string): Buffer {
+function encode({ value, hasLonger }: Entry, header: string): ByteString {
   const letters = `${hasLonger ? 'L' : '-'}${value ? 'V' : '-'}`;
-  return Buffer.concat([Buffer.from(header + letters, 'latin1'), ...(value ? [value] : [])]);
+  return header + letters + (value?.toString('latin1') ?? '');
 }
 
 function decode(stored: ByteString, header: string): Entry | undefined {

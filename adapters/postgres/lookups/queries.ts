@@ -1,0 +1,132 @@
+import pg from 'pg';
+import { within } from '../../../src/common/deadline.js';
+import { performance } from '../../../src/common/timers.js';
+import type { QueryResult } from '../../../src/lookups/load.js';
+import { sqlState } from '../connect.js';
+import { SET_CANONICAL_STYLE } from '../key-style.js';
+import type { Pool } from '../pool.js';
+import { Batches, MissQueue, rollBack } from './batches.js';
+import { describe, MAX_VALUE_BYTES, type Statement, textsOf } from './statement.js';
+
+const MAX_WAITING = 5000;
+/** A column's type may change at any time, and the parameters' types with it. */
+const STATEMENT_LIFE_MS = 2000;
+const NO_SUCH_VALUE: QueryResult = { value: undefined, cacheable: false };
+
+interface Described {
+  statement: Promise<Statement>;
+  /** Infinity while it is being described. */
+  keptUntil: number;
+}
+
+/** Runs lookups' queries, read-only and within a deadline. Behind a pooler it keeps no state in a session. */
+export class Queries {
+  readonly #batches: Batches;
+  readonly #queues = new Map<string, MissQueue>();
+  #described = new Map<string, Described>();
+  #samePartitions = 'true';
+  #epochs = '';
+
+  constructor(
+    readonly pool: Pool,
+    connections: number,
+    readonly timeoutMs: number,
+  ) {
+    this.#batches = new Batches(pool, connections, timeoutMs);
+  }
+
+  /** What is stored under a new epoch must not come from a statement that was made before the migration. */
+  followAudit(epochs: string, samePartitions = 'true'): void {
+    if (epochs !== this.#epochs || samePartitions !== this.#samePartitions) this.#described = new Map();
+    this.#epochs = epochs;
+    this.#samePartitions = samePartitions;
+  }
+
+  run(sql: string, parameters: string[]): Promise<QueryResult> {
+    return within(
+      this.timeoutMs,
+      this.#run(sql, parameters, performance.now() + this.timeoutMs, true),
+      () => {
+        throw new Error(`no answer within ${this.timeoutMs} ms (postgres.lookupTimeoutMs)`);
+      },
+    );
+  }
+
+  async inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {
+    if (this.pool.waitingCount >= MAX_WAITING) throw new Error(`${MAX_WAITING} lookups are waiting already`);
+    const deadline = performance.now() + this.timeoutMs;
+    const db = await this.pool.connect();
+    try {
+      const leftMs = Math.max(1, Math.ceil(deadline - performance.now()));
+      await db.query(`begin read only; set local statement_timeout = ${leftMs}`);
+      const result = await work(db);
+      void rollBack(db);
+      return result;
+    } catch (error) {
+      if (error instanceof pg.DatabaseError) void rollBack(db);
+      else db.release(true);
+      throw error;
+    }
+  }
+
+  async #run(sql: string, given: string[], deadline: number, mayRetry: boolean): Promise<QueryResult> {
+    const described = this.#describe(sql);
+    const statement = await described.statement;
+    const { types, styled } = statement;
+    const parameters = given.length === types.length ? given : given.slice(0, types.length);
+    // The query itself runs in the database's own time zone and styles.
+    const canonical = styled ? await this.#canonical(statement, parameters) : undefined;
+    if (styled && !canonical) return NO_SUCH_VALUE;
+    try {
+      const row = await this.#batches.run(this.#queueOf(sql), statement, canonical ?? parameters, deadline);
+      const [value, size, expiresIn, trusted] = row;
+      if (Number(size) > MAX_VALUE_BYTES)
+        throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
+      const texts = canonical ?? row.slice(-types.length);
+      return {
+        value: value ?? undefined,
+        expiresIn: expiresIn === null ? undefined : Number(expiresIn),
+        cacheable: trusted === 't' && parameters.every((text, at) => text === texts[at]),
+      };
+    } catch (error) {
+      // Class 22 is a bad value, which may be the key's or a row's. 42 and 0A are a statement that no longer fits.
+      const errorClass = sqlState(error).slice(0, 2);
+      if (errorClass === '22' && !styled && !(await this.#canonical(statement, parameters)))
+        return NO_SUCH_VALUE;
+      if (!mayRetry || !['42', '0A'].includes(errorClass)) throw error;
+      described.keptUntil = 0;
+      return this.#run(sql, given, deadline, false);
+    }
+  }
+
+  #describe(sql: string): Described {
+    const kept = this.#described.get(sql);
+    if (kept && performance.now() < kept.keptUntil) return kept;
+    // A standby may not have the commit yet whose invalidation has been delivered.
+    const isTrusted = `not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions}`;
+    const statement = this.inTransaction((db) => describe(db, sql, isTrusted));
+    const described = { statement, keptUntil: Number.POSITIVE_INFINITY };
+    statement.then(
+      () => (described.keptUntil = performance.now() + STATEMENT_LIFE_MS),
+      () => (described.keptUntil = 0),
+    );
+    this.#described.set(sql, described);
+    return described;
+  }
+
+  #queueOf(sql: string): MissQueue {
+    const queue = this.#queues.get(sql) ?? new MissQueue();
+    this.#queues.set(sql, queue);
+    return queue;
+  }
+
+  /** Each parameter as a trigger would format it. Undefined if one is no value of its type at all, like `abc` for an integer. */
+  #canonical({ types }: Statement, parameters: string[]): Promise<string[] | undefined> {
+    return this.inTransaction(async (db) => {
+      await db.query(SET_CANONICAL_STYLE);
+      return (
+        await db.query<{ texts: string[] }>(`select array[${textsOf(types)}]::text[] as texts`, parameters)
+      ).rows[0]?.texts;
+    }).catch((error) => (sqlState(error).startsWith('22') ? undefined : Promise.reject(error)));
+  }
+}
