@@ -7,8 +7,9 @@ import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
 import { until } from '../test/rig/process.js';
+import { restarting, steadyCalls } from '../test/support/steady-calls.js';
 import { commitRate, drained, pgbenchScript, twin } from './database.js';
-import { inTurns, median, megabytes, ms, ratio, table, timed, whole } from './report.js';
+import { inTurns, median, megabytes, ms, percentile, ratio, table, timed, whole } from './report.js';
 
 const DECK = 1_000_000;
 /** How many prefixes the calls go to. */
@@ -42,7 +43,8 @@ export async function benchLookups() {
   await db.query('vacuum analyze');
   const file = writeConfig({
     cache: { servers: memcached.address },
-    postgres: { url, lookupTimeoutMs: 10_000 },
+    postgres: { url },
+    listen: { actions: 0 },
     watch: [{ table: 'by_hand', keys: 'hand:{id}' }],
     lookups: [
       { key: 'join:{prefix}', query: BY_PREFIX, watch: 'auto' },
@@ -60,6 +62,7 @@ export async function benchLookups() {
   const pool = new pg.Pool({ connectionString: url, max: 8 });
 
   await reads(read, pool, url);
+  await restartingMemcached(memcached, daemon);
   await writers(db, url);
   await replacingTheDeck(db, read, daemon);
   await Promise.all([client.close(), source.close(), pool.end(), db.end(), daemon.stop()]);
@@ -87,14 +90,14 @@ async function reads(read, pool: pg.Pool, url: string) {
       read(`rate:${newNumber(at)}`),
     ]);
   const row = table(
-    `Cached reads a second, ${IN_FLIGHT} in flight`,
+    `Reads a second, ${IN_FLIGHT} in flight`,
     'Lookup',
     'Prepared query',
     'mcdbridge',
     'Ratio',
   );
   const compare = async (name: string, query, cached) => {
-    const { theirs, ours } = await inTurns(5, { theirs: () => rate(query), ours: () => rate(cached) });
+    const { theirs, ours } = await inTurns(3, { theirs: () => rate(query), ours: () => rate(cached) });
     row(name, whole(theirs), whole(ours), ratio(ours / theirs));
   };
   const join = () => prepared('join', BY_PREFIX, somePrefix());
@@ -105,6 +108,20 @@ async function reads(read, pool: pg.Pool, url: string) {
     () => prepared('number', BY_NUMBER, prefixesOf(newNumber())),
     () => read(`rate:${newNumber()}`),
   );
+  // No prefix comes twice, for either contender.
+  let unread = 0;
+  const unreadPrefix = () => String(FIRST_PREFIX + 2 + 5 * ((++unread * 7919) % (DECK / 5)));
+  await compare(
+    'A join that always misses',
+    () => prepared('join', BY_PREFIX, unreadPrefix()),
+    () => read(`join:${unreadPrefix()}`),
+  );
+  unread = 0;
+  await compare(
+    'A new number whose prefix always misses',
+    () => prepared('number', BY_NUMBER, prefixesOf(`${unreadPrefix()}12345`)),
+    () => read(`rate:${unreadPrefix()}12345`),
+  );
   await compare('A join, strict', join, strictly);
   // The prefix after a dialled one is never dialled.
   const script = `\\set prefix ${FIRST_PREFIX} + 1 + ${DECK / DIALLED} * random(0, ${DIALLED - 1})
@@ -113,6 +130,26 @@ async function reads(read, pool: pg.Pool, url: string) {
   await compare('The same, during 1,000 commits a second to other prefixes', join, strictly);
   if (!writing.alive) throw new Error(writing.output);
   await writing.stop();
+}
+
+/** With the default deadlines. Each of the 20,000 keys is asked for every 4 s. */
+async function restartingMemcached(memcached, daemon) {
+  const keyOf = (call: number) => `join:${FIRST_PREFIX + 3 + 50 * ((call * 7919) % 20_000)}`;
+  const answers = await steadyCalls(daemon.port('actions'), 5000, keyOf, restarting(memcached, 7500));
+  const times = answers.map((answer) => answer.ms);
+  const row = table(
+    'A restart of memcached, under 5,000 actions a second over HTTP',
+    'Actions',
+    'Failed',
+    'p99',
+    'Slowest',
+  );
+  row(
+    whole(answers.length),
+    whole(answers.filter(({ result }) => result !== '0').length),
+    ms(percentile(times, 0.99)),
+    ms(percentile(times, 1)),
+  );
 }
 
 async function writers(db, url: string) {

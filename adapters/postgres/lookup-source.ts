@@ -37,14 +37,14 @@ export class PostgresLookupSource implements LookupSource {
     this.deliveries = new PostgresDeliveries(queryable(this.#deliveriesPool));
   }
 
-  query(sql: string, parameters: string[]): Promise<QueryResult> {
-    return this.#queries.run(sql, parameters);
+  query(sql: string, parameters: string[], stopsEarly = false): Promise<QueryResult> {
+    return this.#queries.run({ sql, stopsEarly }, parameters);
   }
 
   /** Has PostgreSQL check a query without running it. The locks that this takes show which tables it reads. */
   check(sql: string): Promise<{ parameters: number; tables: string[] }> {
     return this.#queries.inTransaction(async (db) => {
-      const { types } = await describe(db, sql, 'true');
+      const { types } = await describe(db, { sql, stopsEarly: false }, 'true');
       const { rows } = await db.query<{ name: string }>(
         `select distinct format('%s.%I', relnamespace::regnamespace, relname) as name
          from pg_locks join pg_class c on c.oid = relation

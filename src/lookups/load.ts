@@ -40,8 +40,8 @@ export interface LookupSource extends Auditor {
   readonly timeoutMs: number;
   /** Without it, a strict read always runs its query. */
   readonly deliveries?: Deliveries;
-  /** Settles within `timeoutMs`. */
-  query(sql: string, parameters: string[]): Promise<QueryResult>;
+  /** Settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its LIMIT ends it. */
+  query(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult>;
 }
 
 /** A lookup's query failed or timed out. */
@@ -95,8 +95,8 @@ export class Loader {
     return { value: undefined, expiry: toExpiry(this.#absentTtl) };
   }
 
-  ask(sql: string, parameters: string[]): Promise<QueryResult> {
-    return this.source.query(sql, parameters).catch((cause) => {
+  ask(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult> {
+    return this.source.query(sql, parameters, stopsEarly).catch((cause) => {
       throw new LookupError(`lookup ${this.lookup.key}: ${messageOf(cause)}`, { cause });
     });
   }

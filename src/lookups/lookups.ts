@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import type { Client } from '../client/client.js';
 import { routerOf } from '../client/router.js';
 import { messageOf } from '../common/errors.js';
-import { type KeyTemplate, matchKey, parseKeyPattern } from '../common/key-template.js';
+import { PatternList, parseKeyPattern } from '../common/key-template.js';
 import { type Logger, processWarnings } from '../common/log.js';
 import type { Lookup, Watch } from '../config/schema.js';
 import { Trust } from '../trust/trust.js';
@@ -39,7 +39,8 @@ export class Lookups {
   readonly trust: Trust;
   /** By each lookup's key. */
   readonly counts = new Map<string, ReadCounts>();
-  readonly #patterns: { lookup: Lookup; pattern: KeyTemplate }[];
+  readonly #lookups: Lookup[];
+  readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
   readonly #parts: StoreParts;
   readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
@@ -52,7 +53,8 @@ export class Lookups {
   ) {
     const router = routerOf(client);
     this.trust = new Trust(router, source, { lookups, watch }, log);
-    this.#patterns = lookups.map((lookup) => ({ lookup, pattern: parseKeyPattern(lookup.key) }));
+    this.#lookups = [...lookups];
+    this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
     const { deliveries } = source;
     this.#strictReads = deliveries && new StrictReads(() => deliveries.pendingWork(), source.timeoutMs);
     const onLost = (error: Error) => client.emit('lost', error);
@@ -65,11 +67,8 @@ export class Lookups {
     if (typeof given !== 'string' && !isUtf8(given)) return undefined;
     const key = given.toString();
     if (key.includes('\0')) return undefined;
-    for (const { lookup, pattern } of this.#patterns) {
-      const parameters = matchKey(pattern, key);
-      if (parameters) return { key, lookup, parameters };
-    }
-    return undefined;
+    const found = this.#patterns.match(key);
+    return found && { key, lookup: this.#lookups[found.index] as Lookup, parameters: found.values };
   }
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */

@@ -1,6 +1,6 @@
 import { keyBytes } from '../client/placement/keys.js';
 import type { ByteString } from '../common/bytes.js';
-import { type KeyTemplate, matchKey, parseKeyTemplate } from '../common/key-template.js';
+import { PatternList, parseKeyTemplate } from '../common/key-template.js';
 
 const DIGEST = /^[0-9a-f]{32}$/;
 
@@ -12,25 +12,28 @@ export function patternsOf(config: { watch?: { keys: string[] }[]; lookups?: { k
 
 /** Tests keys, without their namespace, against patterns such as `did:{did}`. */
 export class KeyPatterns {
-  readonly #all: KeyTemplate[];
-  readonly #distinctive: KeyTemplate[];
+  readonly #all: PatternList;
+  readonly #distinctive: PatternList;
 
   constructor(patterns: readonly string[]) {
-    this.#all = patterns.map((pattern) => parseKeyTemplate(keyBytes(pattern)));
-    this.#distinctive = this.#all.filter(({ literals }) => /[a-z0-9\x80-\xff]/i.test(literals.join('')));
+    const all = patterns.map((pattern) => parseKeyTemplate(keyBytes(pattern)));
+    this.#all = new PatternList(all);
+    this.#distinctive = new PatternList(
+      all.filter(({ literals }) => /[a-z0-9\x80-\xff]/i.test(literals.join(''))),
+    );
   }
 
   fit(key: ByteString): boolean {
-    return this.#all.some((pattern) => matchKey(pattern, key));
+    return this.#all.match(key) !== undefined;
   }
 
   /** Whether a stored key may stand for one that fits. A long or odd key is stored as its MD5. */
   mayFit(stored: ByteString): boolean {
-    return this.fit(stored) || (this.#all.length > 0 && DIGEST.test(stored));
+    return this.fit(stored) || (this.#all.patterns.length > 0 && DIGEST.test(stored));
   }
 
   /** Whether a stored key's name shows that it is ours. `{id}` and `{a}:{b}` would fit anyone's keys. */
   recognize(stored: ByteString): boolean {
-    return !DIGEST.test(stored) && this.#distinctive.some((pattern) => matchKey(pattern, stored));
+    return !DIGEST.test(stored) && this.#distinctive.match(stored) !== undefined;
   }
 }

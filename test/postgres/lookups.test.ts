@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { fillKey, matchKey, parseKeyPattern } from '../../src/common/key-template.js';
+import { fillKey, matchKey, PatternList, parseKeyPattern } from '../../src/common/key-template.js';
 import { agi } from '../rig/agi.js';
 import { startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
@@ -151,4 +151,15 @@ test('a key made from a pattern matches it, with values that make the same key',
     undefined,
   ]);
   expect(() => parseKeyPattern('{a}{b}')).toThrow('need some text between');
+});
+
+test('of many patterns, a key goes to the first that it fits', () => {
+  const { times, text, pick } = seeded(1);
+  const letters = () => text([':', 'k', 'é'], 3);
+  for (let round = 0; round < 200; round++) {
+    const patterns = times(8, () => parseKeyPattern(letters() + pick(['{a}', 'k', '{a}:', '{a}k{b}'])));
+    const list = new PatternList(patterns);
+    for (const key of times(20, () => letters() + letters()))
+      expect(list.match(key)?.index ?? -1).toBe(patterns.findIndex((pattern) => matchKey(pattern, key)));
+  }
 });

@@ -76,13 +76,19 @@ const lengths = (isThere: string) =>
 function textQueries(table: string, { column }: Anchor, filters: Anchor[], byRange: boolean) {
   const name = pg.escapeIdentifier(column.name);
   const typed = (text: string) => `${text}::text${column.type.endsWith('bpchar') ? '::bpchar' : ''}`;
-  const range = `${name} >= ${typed('$3')} and ($4::text = '' or ${name} < ${typed('$4')})`;
   const [inProbe, inLengths] = [rowFinder(table, filters, 4), rowFinder(table, filters, 1)];
+  const hasLonger = (range: string) =>
+    inProbe(`${name}::text like $2::text and ${range}`, `order by ${name}`);
+  const from = `${name} >= ${typed('$3')}`;
   return {
+    // Two scans, since a bound that may be missing is no condition for an index in a plan that is kept.
     probe: probe(
       inProbe(`${name} = ${typed('$1')}`),
-      inProbe(`${name}::text like $2::text and (${!byRange} or ${range})`, `order by ${name}`),
+      byRange
+        ? `(case when $4::text = '' then ${hasLonger(from)} else ${hasLonger(`${from} and ${name} < ${typed('$4')}`)} end)`
+        : hasLonger('$3::text || $4::text is not null'),
     ),
+    probeStopsEarly: byRange,
     lengths: lengths(inLengths(`${name} = ${typed('left($1, mcd_length)')}`)),
   };
 }
@@ -97,6 +103,7 @@ function numericQueries(table: string, { column }: Anchor, filters: Anchor[]) {
   );
   const prefix = 'left($1, mcd_length)';
   return {
+    probeStopsEarly: true,
     probe: probe(
       hasRow(`${name} = $1::text::int8`),
       `exists (select from generate_series(length($1) + 1, 18) mcd_length where $1 <> '0' and ${under})`,

@@ -13,6 +13,8 @@ const BATCH_MS = 5;
 const MAX_BATCH = 32;
 /** Of the deadline. After that, each miss of a batch runs alone, so that a slow key fails no other. */
 const PATIENCE_SHARE = 1 / 4;
+/** With this many batches under way, one that is not full waits a millisecond for more misses. */
+const BUSY = 2;
 const QUERY_CANCELED = '57014';
 
 interface Miss {
@@ -30,9 +32,17 @@ export class MissQueue {
   /** How long PostgreSQL has lately taken for one. */
   #msEach = BATCH_MS;
 
+  get #size(): number {
+    return Math.min(BATCH_MS / this.#msEach, MAX_BATCH);
+  }
+
+  get hasFullBatch(): boolean {
+    return this.waiting.length + 1 > this.#size;
+  }
+
   /** Those whose time is up have had their error. */
   takeBatch(now: number): Miss[] {
-    const size = Math.min(BATCH_MS / this.#msEach, MAX_BATCH);
+    const size = this.#size;
     const batch: Miss[] = [];
     let taken = 0;
     for (const miss of this.waiting) {
@@ -60,6 +70,7 @@ export class Batches {
   #waiting = 0;
   #running = 0;
   #scheduled = false;
+  #gathering: NodeJS.Timeout | undefined;
 
   constructor(
     readonly pool: Pool,
@@ -87,9 +98,16 @@ export class Batches {
     });
   }
 
-  #dispatch(): void {
+  #dispatch(hasGathered = false): void {
     for (const queue of this.#queues) {
       if (this.#running >= this.connections) return;
+      if (!hasGathered && this.#running >= BUSY && !queue.hasFullBatch) {
+        this.#gathering ??= setTimeout(() => {
+          this.#gathering = undefined;
+          this.#dispatch(true);
+        }, 1);
+        continue;
+      }
       const before = queue.waiting.length;
       const batch = queue.takeBatch(performance.now());
       this.#waiting -= before - queue.waiting.length;

@@ -6,7 +6,7 @@ import { sqlState } from '../connect.js';
 import { SET_CANONICAL_STYLE } from '../key-style.js';
 import type { Pool } from '../pool.js';
 import { Batches, MissQueue, rollBack } from './batches.js';
-import { describe, MAX_VALUE_BYTES, type Statement, textsOf } from './statement.js';
+import { describe, MAX_VALUE_BYTES, type Query, type Statement, textsOf } from './statement.js';
 
 const MAX_WAITING = 5000;
 /** A column's type may change at any time, and the parameters' types with it. */
@@ -42,10 +42,10 @@ export class Queries {
     this.#samePartitions = samePartitions;
   }
 
-  run(sql: string, parameters: string[]): Promise<QueryResult> {
+  run(query: Query, parameters: string[]): Promise<QueryResult> {
     return within(
       this.timeoutMs,
-      this.#run(sql, parameters, performance.now() + this.timeoutMs, true),
+      this.#run(query, parameters, performance.now() + this.timeoutMs, true),
       () => {
         throw new Error(`no answer within ${this.timeoutMs} ms (postgres.lookupTimeoutMs)`);
       },
@@ -69,8 +69,8 @@ export class Queries {
     }
   }
 
-  async #run(sql: string, given: string[], deadline: number, mayRetry: boolean): Promise<QueryResult> {
-    const described = this.#describe(sql);
+  async #run(query: Query, given: string[], deadline: number, mayRetry: boolean): Promise<QueryResult> {
+    const described = this.#describe(query);
     const statement = await described.statement;
     const { types, styled } = statement;
     const parameters = given.length === types.length ? given : given.slice(0, types.length);
@@ -78,7 +78,12 @@ export class Queries {
     const canonical = styled ? await this.#canonical(statement, parameters) : undefined;
     if (styled && !canonical) return NO_SUCH_VALUE;
     try {
-      const row = await this.#batches.run(this.#queueOf(sql), statement, canonical ?? parameters, deadline);
+      const row = await this.#batches.run(
+        this.#queueOf(query.sql),
+        statement,
+        canonical ?? parameters,
+        deadline,
+      );
       const [value, size, expiresIn, trusted] = row;
       if (Number(size) > MAX_VALUE_BYTES)
         throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
@@ -95,22 +100,22 @@ export class Queries {
         return NO_SUCH_VALUE;
       if (!mayRetry || !['42', '0A'].includes(errorClass)) throw error;
       described.keptUntil = 0;
-      return this.#run(sql, given, deadline, false);
+      return this.#run(query, given, deadline, false);
     }
   }
 
-  #describe(sql: string): Described {
-    const kept = this.#described.get(sql);
+  #describe(query: Query): Described {
+    const kept = this.#described.get(query.sql);
     if (kept && performance.now() < kept.keptUntil) return kept;
     // A standby may not have the commit yet whose invalidation has been delivered.
     const isTrusted = `not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions}`;
-    const statement = this.inTransaction((db) => describe(db, sql, isTrusted));
+    const statement = this.inTransaction((db) => describe(db, query, isTrusted));
     const described = { statement, keptUntil: Number.POSITIVE_INFINITY };
     statement.then(
       () => (described.keptUntil = performance.now() + STATEMENT_LIFE_MS),
       () => (described.keptUntil = 0),
     );
-    this.#described.set(sql, described);
+    this.#described.set(query.sql, described);
     return described;
   }
 

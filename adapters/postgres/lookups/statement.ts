@@ -19,6 +19,12 @@ export type Row = [
   ...parameters: string[],
 ];
 
+export interface Query {
+  sql: string;
+  /** Whether no scan goes far before its LIMIT ends it. */
+  stopsEarly: boolean;
+}
+
 export interface Statement {
   /** Changes with the text, the parameters' types and the plan, so that no connection keeps an outdated one. */
   name: string;
@@ -34,7 +40,11 @@ export interface Statement {
 export const textsOf = (types: string[]) => types.map((type, at) => `$${at + 1}::${type}::text`);
 
 /** To be called in a transaction that is then rolled back. `isTrusted` is SQL for whether an answer may be cached. */
-export async function describe(db: pg.PoolClient, sql: string, isTrusted: string): Promise<Statement> {
+export async function describe(
+  db: pg.PoolClient,
+  { sql, stopsEarly }: Query,
+  isTrusted: string,
+): Promise<Statement> {
   const rows = asSubquery(sql);
   const name = `mcd_${randomBytes(8).toString('hex')}`;
   await db.query(`prepare ${name} as select from ${rows}`);
@@ -66,8 +76,9 @@ export async function describe(db: pg.PoolClient, sql: string, isTrusted: string
     text,
     types,
     styled: parameters.some(({ plain }) => !plain),
-    // Every step counts, since a LIMIT hides the cost of a scan that finds nothing.
-    generic: costs.length > 0 && costs.every((cost) => cost < MAX_GENERIC_COST),
+    // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
+    generic:
+      costs.length > 0 && (stopsEarly ? costs.slice(0, 1) : costs).every((cost) => cost < MAX_GENERIC_COST),
   };
 }
 

@@ -14,7 +14,14 @@ import {
 } from './longest-prefix.js';
 import type { ReaderPlan } from './plan.js';
 import { lookupId, prefixesOf, valueName } from './stored-names.js';
-import { type Cached, type LoadedEntry, type StoreParts, type Vacancy, ValueStore } from './value-store.js';
+import {
+  type Cached,
+  type Entry,
+  type LoadedEntry,
+  type StoreParts,
+  type Vacancy,
+  ValueStore,
+} from './value-store.js';
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
@@ -34,25 +41,46 @@ export class AutoLookup {
     this.#counts = counts;
   }
 
-  async get(key: string, parameters: string[]): Promise<Buffer | undefined> {
-    if (this.#trust.isOverdue) await this.#trust.catchUp();
+  /** Not async, since a second promise would add a tenth to the time of a hit. */
+  get(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    if (!this.#trust.isOverdue) return this.#read(key, parameters);
+    return this.#trust.catchUp().then(() => this.#read(key, parameters));
+  }
+
+  #read(key: string, parameters: string[], longest = this.#deepest): Promise<Buffer | undefined> {
     const plan = this.#plan();
     if (!plan) return this.passOver(parameters);
     // A lookup with no prefixes is a tree with one entry.
-    let each = plan.prefixes ? waysDown(parameters, this.#deepest) : [parameters];
-    let entries = await this.#store.read(plan, each);
-    if (plan.prefixes && !entries.some(endsTheWay)) {
-      each = waysDown(parameters);
-      entries = await this.#store.read(plan, each);
-      this.#deepest = Math.max(this.#deepest, entries.findIndex(endsTheWay));
-    }
-    for (let outcome: 'hits' | 'misses' = 'hits'; ; outcome = 'misses') {
-      const next = walk(entries);
-      if (typeof next !== 'number') {
-        this.#counts[outcome]++;
-        this.#store.count(key, outcome);
-        return next.value;
+    const each = plan.prefixes ? waysDown(parameters, longest) : [parameters];
+    return this.#store.read(plan, each, (entries) => {
+      if (plan.prefixes) {
+        const end = entries.findIndex(endsTheWay);
+        if (end < 0 && longest < MAX_PREFIX_LENGTH) return this.#read(key, parameters, MAX_PREFIX_LENGTH);
+        this.#deepest = Math.max(this.#deepest, end);
       }
+      const found = walk(entries);
+      return typeof found === 'number'
+        ? this.#fill(key, parameters, plan, each, entries)
+        : this.#answer(key, found, 'hits');
+    });
+  }
+
+  #answer(key: string, { value }: Entry, outcome: 'hits' | 'misses'): Buffer | undefined {
+    this.#counts[outcome]++;
+    this.#store.count(key, outcome);
+    return value;
+  }
+
+  async #fill(
+    key: string,
+    parameters: string[],
+    plan: ReaderPlan,
+    each: string[][],
+    entries: Cached[],
+  ): Promise<Buffer | undefined> {
+    for (;;) {
+      const next = walk(entries);
+      if (typeof next !== 'number') return this.#answer(key, next, 'misses');
       const miss = entries[next];
       if (miss === FAILED) return this.passOver(parameters);
       const wanted = each[next] as string[];
@@ -72,7 +100,7 @@ export class AutoLookup {
     await this.#trust.catchUp();
     const plan = this.#plan();
     if (!plan) return undefined;
-    const [cached] = await this.#store.read(plan, [parameters]);
+    const cached = await this.#store.read(plan, [parameters], ([entry]) => entry);
     return {
       cached: typeof cached === 'string' ? undefined : cached,
       load: () => this.#load(plan, parameters),
@@ -104,7 +132,7 @@ export class AutoLookup {
   #queries({ readsClock }: ReaderPlan): PrefixQueries {
     const loader = this.#loader;
     return {
-      ask: (sql, parameters) => loader.ask(sql, parameters),
+      ask: (sql, parameters, stopsEarly) => loader.ask(sql, parameters, stopsEarly),
       load: (parameters) => loader.load(parameters, readsClock),
       absent: loader.absent(),
     };

@@ -23,8 +23,8 @@ export class GatheredReads {
   readonly #open = new Map<Connection, Batch>();
 
   /** `interpret` gets what was found, in the order of the routes. Where there is no route, it counts as failed. */
-  read<T>(routes: (Route | undefined)[], interpret: (found: Found[]) => T): Promise<T> {
-    return new Promise((resolve) => {
+  read<T>(routes: (Route | undefined)[], interpret: (found: Found[]) => T | Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
       const batches: (Batch | undefined)[] = [];
       const places = routes.map((route) => {
         const batch = route && (this.#open.get(route.connection) ?? this.#begin(route.connection));
@@ -33,10 +33,14 @@ export class GatheredReads {
       });
       let left = 1;
       const arrived = () => {
-        if (--left === 0)
+        if (--left > 0) return;
+        try {
           resolve(
             interpret(batches.map((batch, at) => (batch ? batch.found[places[at] as number] : FAILED))),
           );
+        } catch (error) {
+          reject(error);
+        }
       };
       for (const batch of batches) {
         if (!batch || batch.waiters.at(-1) === arrived) continue;

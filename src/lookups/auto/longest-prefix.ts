@@ -13,7 +13,11 @@ const numericPrefix = new RegExp(NUMERIC_PREFIX);
 
 export interface PrefixQueries {
   /** Runs one of the plan's queries. */
-  ask(sql: string, parameters: string[]): Promise<{ value: string | undefined; cacheable: boolean }>;
+  ask(
+    sql: string,
+    parameters: string[],
+    stopsEarly?: boolean,
+  ): Promise<{ value: string | undefined; cacheable: boolean }>;
   /** Runs the lookup's own query. */
   load(parameters: string[]): Promise<LoadedValue>;
   /** For a prefix that the table does not have. */
@@ -47,7 +51,11 @@ export async function loadPrefix(
   const own = plan.numeric
     ? [prefix]
     : [prefix, `${prefix.replace(/[\\%_]/g, '\\$&')}_%`, ...boundsOf(prefix)];
-  const { value = '00', cacheable } = await queries.ask(plan.probe, [...own, ...filtersOf(plan, parameters)]);
+  const { value = '00', cacheable } = await queries.ask(
+    plan.probe,
+    [...own, ...filtersOf(plan, parameters)],
+    plan.probeStopsEarly,
+  );
   const loaded = value[0] === '1' ? await queries.load(parameters) : queries.absent;
   return { ...loaded, hasLonger: value[1] === '1', expiry: cacheable ? loaded.expiry : undefined };
 }

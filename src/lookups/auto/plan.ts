@@ -16,6 +16,8 @@ export interface PrefixPlan {
   filters: number[];
   /** Whether a prefix is there, and whether longer ones are: `11`, `10`, `01` or `00`. */
   probe: string;
+  /** Whether its scans end at the first rows that they meet. */
+  probeStopsEarly?: boolean;
   /** The lengths of the prefixes of a number that are there, longest first, with commas. */
   lengths: string;
 }

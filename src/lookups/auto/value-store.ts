@@ -4,7 +4,7 @@ import { add, release } from '../../client/commands/operations.js';
 import type { Server } from '../../client/connection/server.js';
 import { readThrough } from '../../client/fetch/read-through.js';
 import type { Router } from '../../client/router.js';
-import type { ByteString } from '../../common/bytes.js';
+import { type ByteString, toBuffer } from '../../common/bytes.js';
 import { ignore, MemcachedError } from '../../common/errors.js';
 import { fillKey, type KeyTemplate } from '../../common/key-template.js';
 import type { Trust } from '../../trust/trust.js';
@@ -61,20 +61,22 @@ export class ValueStore {
     this.#id = lookupId;
   }
 
-  /** What each set of parameters has cached, in one round trip. */
-  read(plan: ReaderPlan, each: string[][]): Promise<Cached[]> {
+  /** Gives `use` what each set of parameters has cached, after one round trip. */
+  read<T>(plan: ReaderPlan, each: string[][], use: (entries: Cached[]) => T | Promise<T>): Promise<T> {
     const routes: (Route | undefined)[] = [];
     for (const parameters of each) this.#addRoutes(routes, plan, parameters);
     const stride = routes.length / each.length;
-    return this.#parts.reads.read(routes, (found) =>
-      each.map((_, at) => {
-        const stored = found[at * stride];
-        if (stored === FAILED) return stored;
-        const header = headerOf(plan, found, at * stride + 1, (at + 1) * stride);
-        if (stored === undefined) return header === FAILED ? undefined : header;
-        return typeof header === 'string' ? decode(stored, header) : header;
-      }),
-    );
+    return this.#parts.reads.read(routes, (found) => {
+      const entries: Cached[] = [];
+      for (let at = 0; at < found.length; at += stride) {
+        const stored = found[at];
+        const header = headerOf(plan, found, at + 1, at + stride);
+        if (stored === undefined) entries.push(header === FAILED ? undefined : header);
+        else if (stored === FAILED) entries.push(stored);
+        else entries.push(typeof header === 'string' ? decode(stored, header) : header);
+      }
+      return use(entries);
+    });
   }
 
   /** Loads under a lease, unless someone else does. Rejects only if the load does. */
@@ -212,10 +214,11 @@ function encode({ value, hasLonger }: Entry, header: string): ByteString {
 }
 
 function decode(stored: ByteString, header: string): Entry | undefined {
-  if (!stored.startsWith(header)) return undefined;
   const at = header.length;
+  // Several times quicker than startsWith.
+  if (stored.slice(0, at) !== header) return undefined;
   return {
     hasLonger: stored[at] === 'L',
-    value: stored[at + 1] === 'V' ? Buffer.from(stored.slice(at + 2), 'latin1') : undefined,
+    value: stored[at + 1] === 'V' ? toBuffer(stored, at + 2) : undefined,
   };
 }
