@@ -2,6 +2,20 @@ import { isAscii } from 'node:buffer';
 
 const EMPTY = Buffer.alloc(0);
 const LINE_FEED = 0x0a;
+const LARGE_BYTES = 128 * 1024;
+/** Just under the largest block that glibc adapts to. */
+const HINT_BYTES = 31 * 1024 * 1024;
+let allocatorHinted = false;
+
+/**
+ * V8 frees large Buffers some 32 MB at a time. glibc gives that back to the system, and the next copies then spend most
+ * of their time on page faults. But it keeps up to twice the largest block that it has seen freed, so we show it one.
+ * The block is never written to, and so takes no memory.
+ */
+function hintAllocator(): void {
+  allocatorHinted = true;
+  if (process.platform === 'linux') Buffer.allocUnsafeSlow(HINT_BYTES);
+}
 
 /** Received bytes that no parser has consumed yet: `bytes[start..end)`. */
 export class ReadBuffer {
@@ -42,6 +56,7 @@ export class ReadBuffer {
 
   /** A copy that stays valid after the buffer has moved on. */
   copy(from: number, to: number): Buffer {
+    if (to - from >= LARGE_BYTES && !allocatorHinted) hintAllocator();
     const copy = Buffer.allocUnsafe(to - from);
     this.bytes.copy(copy, 0, from, to);
     return copy;
