@@ -15,7 +15,8 @@ import {
   type Value,
 } from './commands/arguments.js';
 import { type Ttl, toExpiry } from './commands/expiry.js';
-import { gather, inWindows, PartialFailure, type Start } from './commands/many.js';
+import { getTexts } from './commands/get-texts.js';
+import { gather, gatherTogether, inWindows, PartialFailure, type Start } from './commands/many.js';
 import { add, count, countOrCreate, type Payload, read, swap } from './commands/operations.js';
 import type {
   ClientEvents,
@@ -102,12 +103,11 @@ export class Client extends EventEmitter<ClientEvents> {
   /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
   getMany<K extends Key>(keys: Many<K>, options?: KeyOptions): Promise<Map<K, string>> {
     if (this.#udp) return refuse('a read');
-    const hits = this.#inSteps(() =>
-      this.#gather<K, string>(keys, options, (key, resolve, reject) => {
-        const route = this.cluster.route(key, options?.group);
-        route.connection.submit({ verb: 'get', key: route.key }, resolve, reject);
-      }),
-    );
+    const hits = this.#inSteps(() => {
+      checkOptions(options);
+      const start = getTexts(this.cluster, options?.group);
+      return gatherTogether<K, string>(checkMany(keys), start, this.config.maxPending);
+    });
     if (!this.config.errorsAsMisses) return hits;
     return hits.catch((error) => {
       if (!(error instanceof PartialFailure)) return this.#asMiss(error) ?? new Map();

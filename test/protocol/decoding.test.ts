@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { protocols } from '../../src/client/protocol/index.js';
+import { LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { INCOMPLETE, Refusal } from '../../src/client/protocol/protocol.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 import { MemcachedError } from '../../src/index.js';
@@ -106,6 +107,29 @@ function decodeAll(protocol, commands, chunks) {
   }
   return replies;
 }
+
+test('a get of many texts takes each value as it arrives, wherever the stream is cut', () => {
+  for (let seed = 0; seed < 40; seed++) {
+    const random = seeded(seed);
+    const keys = random.times(6, () => random.pick(['a', 'b', 'ab', 'leased', 'none']));
+    const text = () => random.text(['a', 'é', '📞', '\r\n', 'END\r\n', 'VALUE a 0 1\r\n'], 4);
+    const values = { a: text(), b: text(), ab: text() };
+    const hit = (key, flags, value) => `VALUE ${key} ${flags} ${Buffer.byteLength(value)}\r\n${value}\r\n`;
+    const reply = (key) =>
+      key === 'none' ? '' : key === 'leased' ? hit(key, LEASE_FLAGS, '') : hit(key, 7, values[key]);
+    const expected = keys.map((key) => values[key]);
+    const command = () => ({ verb: 'getMany', keys, texts: [] });
+    const hits = join(...keys.map(reply));
+    for (const chunks of everySplit(join(hits, 'END\r\nEND\r\n')))
+      expect(decodeAll(protocols.meta, [command(), command()], chunks), `seed ${seed}`).toEqual([
+        expected,
+        keys.map(() => undefined),
+      ]);
+    const input = new ReadBuffer();
+    input.append(hits);
+    expect([protocols.meta.decode(command(), input), input.length]).toEqual([INCOMPLETE, 0]);
+  }
+});
 
 describe.each(Object.keys(protocols))('%s', (name) => {
   const conversation = (seed) => {

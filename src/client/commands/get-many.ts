@@ -16,7 +16,7 @@ export function getMany(
   return lines.length === 1 ? send(keys) : Promise.all(lines.map(send)).then((found) => found.flat());
 }
 
-function splitIntoLines(keys: ByteString[]): ByteString[][] {
+export function splitIntoLines(keys: ByteString[]): ByteString[][] {
   const lines: ByteString[][] = [];
   let [from, bytes] = [0, 0];
   for (let at = 0; at < keys.length; at++) {

@@ -28,21 +28,41 @@ export type Start<K, V> = (
   reject: (error: MemcachedError) => void,
 ) => void;
 
+/** Begins the commands of some keys. For each key's index, one of the callbacks is called once. */
+export type StartAll<K, V> = (
+  keys: K[],
+  resolve: (at: number, result: V | undefined) => void,
+  reject: (at: number, error: MemcachedError) => void,
+) => void;
+
 /** Runs a command for each key and keeps the results that are not undefined, in the order of the keys. */
-export async function gather<K, V>(
+export function gather<K, V>(keys: Iterable<K>, start: Start<K, V>, maxPending = WINDOW): Promise<Map<K, V>> {
+  return gatherTogether(keys, oneByOne(start), maxPending);
+}
+
+/** Like `gather`, for commands that take several keys. */
+export async function gatherTogether<K, V>(
   keys: Iterable<K>,
-  start: Start<K, V>,
-  maxPending = WINDOW,
+  start: StartAll<K, V>,
+  maxPending: number,
 ): Promise<Map<K, V>> {
   const all = Array.isArray(keys) ? (keys as K[]) : [...keys];
-  return byKey(all, await gatherInOrder(all, start, maxPending));
+  return byKey(all, await runWindows(all, start, maxPending));
 }
 
 /** Like `gather`, with a result at each key's index. */
-export async function gatherInOrder<K, V>(
+export function gatherInOrder<K, V>(
   keys: K[],
   start: Start<K, V>,
   maxPending = WINDOW,
+): Promise<(V | undefined)[]> {
+  return runWindows(keys, oneByOne(start), maxPending);
+}
+
+async function runWindows<K, V>(
+  keys: K[],
+  start: StartAll<K, V>,
+  maxPending: number,
 ): Promise<(V | undefined)[]> {
   const window = Math.min(WINDOW, maxPending);
   const replies: (V | undefined)[] = [];
@@ -86,27 +106,36 @@ export async function* inWindows<K, V>(
 
 function runWindow<K, V>(
   keys: K[],
-  start: Start<K, V>,
+  start: StartAll<K, V>,
   failures: Map<K, MemcachedError>,
 ): Promise<(V | undefined)[]> {
   return new Promise((finish) => {
     const replies = new Array<V | undefined>(keys.length);
     let left = keys.length;
-    keys.forEach((key, at) => {
-      const resolve = (reply: V | undefined) => {
-        replies[at] = reply;
-        if (--left === 0) finish(replies);
-      };
-      const reject = (error: MemcachedError) => {
-        failures.set(key, error);
-        resolve(undefined);
-      };
-      try {
-        start(key, resolve, reject);
-      } catch (error) {
-        if (!(error instanceof MemcachedError)) throw error;
-        reject(error);
-      }
+    const resolve = (at: number, reply: V | undefined) => {
+      replies[at] = reply;
+      if (--left === 0) finish(replies);
+    };
+    start(keys, resolve, (at, error) => {
+      failures.set(keys[at] as K, error);
+      resolve(at, undefined);
     });
   });
+}
+
+function oneByOne<K, V>(start: Start<K, V>): StartAll<K, V> {
+  return (keys, resolve, reject) => {
+    for (let at = 0; at < keys.length; at++) {
+      try {
+        start(
+          keys[at] as K,
+          (result) => resolve(at, result),
+          (error) => reject(at, error),
+        );
+      } catch (error) {
+        if (!(error instanceof MemcachedError)) throw error;
+        reject(at, error);
+      }
+    }
+  };
 }

@@ -39,6 +39,10 @@ interface Pending {
   next: Pending | undefined;
 }
 
+/** How many commands it counts as, in the metrics and against `maxPending`. */
+const weightOf = (command: Command) =>
+  command.verb === 'getMany' && command.texts ? command.keys.length : 1;
+
 export interface ConnectionOwner {
   readonly address: ServerAddress;
   readonly config: CacheConfig;
@@ -130,7 +134,7 @@ export class Connection {
   #enqueue(command: Command, resolve: Pending['resolve'], reject: Pending['reject']): void {
     const refusal = this.#ended ?? this.#overload();
     if (refusal) {
-      this.#owner.counters.errors++;
+      this.#owner.counters.errors += weightOf(command);
       reject(refusal);
       return;
     }
@@ -146,7 +150,7 @@ export class Connection {
     if (this.#last) this.#last.next = pending;
     else this.#first = pending;
     this.#last = pending;
-    this.#pending++;
+    this.#pending += weightOf(command);
   }
 
   #overload(): MemcachedError | undefined {
@@ -245,7 +249,7 @@ export class Connection {
         if (reply === INCOMPLETE) break;
         this.#first = pending.next;
         if (!pending.next) this.#last = undefined;
-        this.#pending--;
+        this.#pending -= weightOf(pending.command);
         this.#settle(pending, reply, now);
       }
     } catch (error) {
@@ -266,7 +270,7 @@ export class Connection {
 
   #settle({ command, resolve, reject, batch }: Pending, reply: unknown, now: number): void {
     const { counters } = this.#owner;
-    counters.replied(Math.max(0, now - batch.sentAt));
+    counters.replied(Math.max(0, now - batch.sentAt), weightOf(command));
     if (command.verb !== 'auth') this.#everAnswered = true;
     if (reply instanceof Refusal) {
       counters.errors++;
@@ -278,7 +282,11 @@ export class Connection {
         counters.misses++;
       else counters.hits++;
     } else if (command.verb === 'getMany' && !command.uncounted) {
-      for (const value of reply as unknown[]) counters[value === undefined ? 'misses' : 'hits']++;
+      for (const value of reply as unknown[]) {
+        if (value === undefined) counters.misses++;
+        // An empty text is asked for again, and counted then.
+        else if (value !== '' || !command.texts) counters.hits++;
+      }
     }
     resolve(reply);
   }

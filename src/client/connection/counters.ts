@@ -29,10 +29,10 @@ export class Counters {
   #totalMs = 0;
   readonly #buckets = new Float64Array(BUCKETS);
 
-  replied(ms: number): void {
-    this.commands++;
-    this.#totalMs += ms;
-    (this.#buckets[Math.min(32 - Math.clz32(ms * 1000), BUCKETS - 1)] as number)++;
+  replied(ms: number, commands = 1): void {
+    this.commands += commands;
+    this.#totalMs += ms * commands;
+    (this.#buckets[Math.min(32 - Math.clz32(ms * 1000), BUCKETS - 1)] as number) += commands;
   }
 
   read(): Omit<ServerMetrics, 'server' | 'up' | 'pending'> {

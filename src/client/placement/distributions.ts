@@ -7,7 +7,7 @@ export type Distribution = (key: ByteString) => number;
 
 /** Weights play no part. */
 export function modula(servers: ServerAddress[], hash: Hash): Distribution {
-  return (key) => hash(key) % servers.length;
+  return servers.length === 1 ? () => 0 : (key) => hash(key) % servers.length;
 }
 
 export interface RingStyle {

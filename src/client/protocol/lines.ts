@@ -8,6 +8,7 @@ import { isMarker } from './markers.js';
 import {
   type Command,
   type Decoded,
+  type GetManyCommand,
   INCOMPLETE,
   MAX_STATS_BYTES,
   MAX_VALUE_BYTES,
@@ -128,7 +129,7 @@ export function encodeServerCommand(command: ServerCommand, output: WriteBuffer)
 
 export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lineEnd: number): Decoded {
   if (command.verb === 'stats') return decodeStats(input);
-  if (command.verb === 'getMany') return decodeValues(command.keys, input);
+  if (command.verb === 'getMany') return decodeValues(command, input);
   const line = takeLine(input, lineEnd);
   if (command.verb === 'version' && line.startsWith('VERSION ')) return line.slice(8);
   if (command.verb === 'flush' && line === 'OK') return true;
@@ -136,12 +137,15 @@ export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lin
   return refusalOrThrow(line);
 }
 
-/** The hits come in the order of the keys. Once all are here, they are cut out of one string, which is quickest. */
-function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
+/**
+ * The hits come in the order of the keys. Bytes are cut out of one string once all are here, which is quickest. A text
+ * gets a string of its own, since a caller may keep it, and a piece of a string keeps all of it in memory.
+ */
+function decodeValues({ keys, texts }: GetManyCommand, input: ReadBuffer): Decoded {
   const { bytes, start: first } = input;
   const hits: { at: number; from: number; to: number }[] = [];
   let start = first;
-  for (let at = 0; ; at++) {
+  for (let at = texts?.length ?? 0; ; at++) {
     const end = findLine(input, start);
     if (end < 0) return INCOMPLETE;
     const keyAt = start + VALUE.length;
@@ -158,8 +162,17 @@ function decodeValues(keys: ByteString[], input: ReadBuffer): Decoded {
     const size = decimal(bytes, flagsEnd + 1, Math.min(tokenEnd(bytes, flagsEnd + 1), end));
     const from = end + 1;
     if (!hasBlock(input, from, size)) return INCOMPLETE;
-    if (!isMarker(decimal(bytes, keyEnd + 1, flagsEnd))) hits.push({ at, from, to: from + size });
+    const isValue = !isMarker(decimal(bytes, keyEnd + 1, flagsEnd));
     start = from + size + 2;
+    if (texts) {
+      while (texts.length < at) texts.push(undefined);
+      texts.push(isValue ? input.text(from, from + size) : undefined);
+      input.start = start;
+    } else if (isValue) hits.push({ at, from, to: from + size });
+  }
+  if (texts) {
+    while (texts.length < keys.length) texts.push(undefined);
+    return texts;
   }
   const all = bytes.toString('latin1', first, start);
   const values = new Array<ByteString | undefined>(keys.length).fill(undefined);

@@ -55,10 +55,11 @@ export const meta: Protocol = {
         output.push(value);
         return output.push('\r\n');
       }
-      case 'read':
-        return output.push(
-          `mg ${command.key} v f c${command.expiry === undefined ? '' : ` T${command.expiry}`}\r\n`,
-        );
+      case 'read': {
+        const { key, withoutCas, expiry } = command;
+        const touch = expiry === undefined ? '' : ` T${expiry}`;
+        return output.push(`mg ${key}${withoutCas ? ' v f' : ' v f c'}${touch}\r\n`);
+      }
       case 'delete':
         return output.push(`md ${command.key}\r\n`);
       case 'incr':

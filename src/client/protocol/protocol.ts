@@ -25,14 +25,25 @@ export interface StoreCommand {
   cas?: bigint;
 }
 
+/** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
+export interface GetManyCommand {
+  verb: 'getMany';
+  keys: ByteString[];
+  uncounted?: true;
+  /**
+   * With this it stands for a `get` of each key: the values are text, and each key counts as a command. They are added
+   * here as they arrive, so that those before a fault are not lost. Not for the binary protocol.
+   */
+  texts?: (string | undefined)[];
+}
+
 /** What can be asked of a server. Keys are final, and an `expiry` is in memcached's own terms. */
 export type Command =
   /** The value as text; a marker reads as a miss. */
   | { verb: 'get'; key: ByteString }
-  /** The bytes of several values, in the order of the keys. For up to a few hundred keys. */
-  | { verb: 'getMany'; keys: ByteString[]; uncounted?: true }
+  | GetManyCommand
   /** The whole item, markers included. With `expiry`, also touches it. Bookkeeping is `uncounted` as a hit or miss. */
-  | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true }
+  | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true; withoutCas?: boolean }
   | StoreCommand
   | { verb: 'delete'; key: ByteString }
   | { verb: 'incr' | 'decr'; key: ByteString; delta: bigint }
@@ -75,8 +86,8 @@ export type Decoded = ReplyTo<Command> | Refusal | typeof INCOMPLETE;
 export interface Protocol {
   encode(command: Command, output: WriteBuffer): void;
   /**
-   * Consumes the reply to `command`, or nothing if it is not all here. Throws a MemcachedError when later
-   * replies can no longer be trusted to line up, which ends the connection.
+   * Consumes the reply to `command`. If it is not all here, consumes only what goes into `texts`. Throws a MemcachedError
+   * when later replies can no longer be trusted to line up, which ends the connection.
    */
   decode(command: Command, input: ReadBuffer): Decoded;
 }
