@@ -3,7 +3,7 @@ import type { Bytes } from '../../src/common/bytes.js';
 import { messageOf } from '../../src/common/errors.js';
 import type { PeerHandler } from '../../src/common/listener.js';
 import { WriteBuffer } from '../../src/common/write-buffer.js';
-import { answer, errorReply, type GatewayOptions, takesSteps } from './replies.js';
+import { answer, answerPlainGet, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
 import type { GatewayStats } from './stats.js';
 
@@ -54,6 +54,10 @@ export class GatewayConnection implements PeerHandler {
     this.#advance();
   }
 
+  get #hasRoom(): boolean {
+    return !this.#closing && this.#weight < MAX_PIPELINE && !this.#socket.writableNeedDrain;
+  }
+
   #advance(): void {
     const socket = this.#socket;
     const pipeline = this.#pipeline;
@@ -64,25 +68,25 @@ export class GatewayConnection implements PeerHandler {
     }
     this.#output.flushTo(socket);
 
-    const hasRoom = () => !this.#closing && this.#weight < MAX_PIPELINE && !socket.writableNeedDrain;
-    while (hasRoom()) {
+    while (this.#hasRoom && this.#parser.hasInput) {
       const request = this.#parser.next();
       if (!request) break;
       this.#start(request);
     }
-    if (hasRoom()) socket.resume();
-    else socket.pause();
+    const hasRoom = this.#hasRoom;
+    if (!hasRoom) socket.pause();
+    else if (socket.isPaused()) socket.resume();
 
     const idle = pipeline.length === 0;
-    const done = idle && (this.#closing || (socket.readableEnded && hasRoom()));
+    const done = idle && (this.#closing || (socket.readableEnded && hasRoom));
     this.#watchForStall(done || socket.writableNeedDrain || (idle && this.#parser.hasInput));
     if (done) socket.destroySoon();
   }
 
   #start(request: Request): void {
-    const { log, onRequest } = this.#options;
+    const { log, onRequest, services } = this.#options;
     if (request.type === 'quit' || (request.type === 'malformed' && request.fatal)) this.#closing = true;
-    const weight = takesSteps(request, this.#options.services)
+    const weight = takesSteps(request, services)
       ? MAX_PIPELINE
       : request.type === 'get'
         ? request.keys.length || 1
@@ -97,10 +101,14 @@ export class GatewayConnection implements PeerHandler {
       if (this.#pipeline.length === 1) this.#advance();
       else if (slot === this.#pipeline[0]) process.nextTick(() => this.#advance());
     };
-    answer(request, this.#options, this.#stats).then(settle, (error) => {
-      log?.warn({ request: request.type, error: messageOf(error) }, 'a gateway request failed');
-      settle([errorReply(error)], true);
-    });
+    // A failure can come at once, or from a connection that is being torn down. Neither is a time to start requests.
+    const fail = (error: unknown) =>
+      queueMicrotask(() => {
+        log?.warn({ request: request.type, error: messageOf(error) }, 'a gateway request failed');
+        settle([errorReply(error)], true);
+      });
+    if (!answerPlainGet(request, services, this.#stats, settle, fail))
+      answer(request, this.#options, this.#stats).then(settle, fail);
   }
 
   #watchForStall(watching: boolean): void {

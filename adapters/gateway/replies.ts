@@ -1,6 +1,6 @@
 // What the gateway does with each request.
 
-import { count, read, store, swap } from '../../src/client/commands/operations.js';
+import { count, hideMarker, read, store, swap } from '../../src/client/commands/operations.js';
 import type { Key } from '../../src/client/placement/keys.js';
 import type { Item, StoreResult } from '../../src/client/protocol/protocol.js';
 import { routerOf } from '../../src/client/router.js';
@@ -52,6 +52,37 @@ export async function answer(
   return [line];
 }
 
+/**
+ * Answers the commonest request, a `get` of one key that no lookup or watch has a say in, without a promise.
+ * False for any other, which is left to `answer`.
+ */
+export function answerPlainGet(
+  request: Request,
+  { client, lookups }: Services,
+  stats: GatewayStats,
+  resolve: (reply: Bytes[]) => void,
+  reject: (error: unknown) => void,
+): boolean {
+  if (request.type !== 'get' || request.keys.length !== 1 || request.expiry !== undefined) return false;
+  const asked = request.keys[0] as ByteString;
+  const key = toKey(asked);
+  if (lookups?.match(key) || lookups?.trust.mustAskAbout(key)) return false;
+  const found = (stored: Item | undefined) => {
+    const item = hideMarker(stored);
+    if (item && item.value.length > MAX_REPLY_BYTES) return reject(replyTooLarge());
+    stats.countGet(request, item ? 1 : 0);
+    resolve(item ? [valueLine(asked, item, request), item.value, '\r\nEND\r\n'] : ['END\r\n']);
+  };
+  try {
+    const route = routerOf(client).route(key);
+    const withoutCas = !request.withCas;
+    route.connection.submit({ verb: 'read', key: route.key, withoutCas, relayed: true }, found, reject);
+  } catch (error) {
+    reject(error);
+  }
+  return true;
+}
+
 /** Whether it may send a second command after the answer to its first, which later requests must not overtake. */
 export function takesSteps(request: Request, { lookups }: Services): boolean {
   const waitsForTrust = (key: ByteString) =>
@@ -72,7 +103,7 @@ export function errorReply(error: unknown): Bytes {
 }
 
 async function get(request: GetRequest, services: Services, stats: GatewayStats): Promise<Bytes[]> {
-  const { keys, withCas, expiry } = request;
+  const { keys, expiry } = request;
   const reply: Bytes[] = [];
   let [size, hits] = [0, 0];
   for (let from = 0; from < keys.length; from += KEYS_AT_ONCE) {
@@ -80,17 +111,22 @@ async function get(request: GetRequest, services: Services, stats: GatewayStats)
     const items = await Promise.all(some.map((key) => readItem(toKey(key), expiry, services)));
     for (const [at, item] of items.entries()) {
       if (!item) continue;
-      const { value, flags, cas } = item;
-      reply.push(`VALUE ${some[at]} ${flags} ${value.length}${withCas ? ` ${cas}` : ''}\r\n`, value, '\r\n');
-      size += value.length;
+      reply.push(valueLine(some[at] as ByteString, item, request), item.value, '\r\n');
+      size += item.value.length;
       hits++;
     }
-    if (size > MAX_REPLY_BYTES) throw new Error(`the reply would be over ${MAX_REPLY_BYTES} bytes`);
+    if (size > MAX_REPLY_BYTES) throw replyTooLarge();
   }
   stats.countGet(request, hits);
   reply.push('END\r\n');
   return reply;
 }
+
+function valueLine(key: ByteString, { value, flags, cas }: Item, { withCas }: GetRequest): ByteString {
+  return `VALUE ${key} ${flags} ${value.length}${withCas ? ` ${cas}` : ''}\r\n`;
+}
+
+const replyTooLarge = () => new Error(`the reply would be over ${MAX_REPLY_BYTES} bytes`);
 
 async function readItem(key: Key, expiry: number | undefined, services: Services): Promise<Item | undefined> {
   const { client, lookups } = services;

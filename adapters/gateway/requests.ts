@@ -7,6 +7,7 @@ import { ReadBuffer } from '../../src/common/read-buffer.js';
 /** Room for a `get` of ten thousand ordinary keys. */
 export const MAX_LINE_BYTES = 256 * 1024;
 const MAX_KEY_BYTES = 250;
+const GET_OF_ONE_KEY = new RegExp(`^get [^ ]{1,${MAX_KEY_BYTES}}$`);
 const BINARY_REQUEST = 0x80;
 const MAX_SIZE = 2 ** 31 - 3;
 const BAD_FORMAT = 'CLIENT_ERROR bad command line format';
@@ -90,6 +91,9 @@ export class RequestParser {
     const line = input.bytes.toString('latin1', input.start, input.bytes[end - 1] === 0x0d ? end - 1 : end);
     input.start = end + 1;
 
+    // Most requests are this one.
+    if (GET_OF_ONE_KEY.test(line))
+      return { type: 'get', keys: [line.slice(4)], withCas: false, expiry: undefined };
     const [verb = '', ...words] = line.split(' ').filter(Boolean);
     // Its data would be read as commands.
     if (verb === 'ms') return fatal(TEXT_ONLY);

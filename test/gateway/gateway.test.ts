@@ -1,8 +1,9 @@
 import { once } from 'node:events';
-import { connect } from 'node:net';
-import { expect, test } from 'vitest';
+import { connect, Socket } from 'node:net';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { startGateway } from '../../adapters/gateway/index.js';
 import { RequestParser } from '../../adapters/gateway/requests.js';
+import { LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { exchange } from '../rig/memcached.js';
 import { until } from '../rig/process.js';
 import { everySplit, seeded } from '../rig/random.js';
@@ -143,6 +144,34 @@ test('a failure is SERVER_ERROR, not a miss, and the connection goes on', async 
   await sql('drop table routes');
   const reply = await say(`get ${keyOn(memcacheds[0])}\r\nget did:100\r\nget ${keyOn(memcacheds[1])}\r\n`);
   expect(reply).toMatch(/^SERVER_ERROR memcached [^\n]*\r\nSERVER_ERROR lookup [^\n]*\r\nEND\r\n$/);
+});
+
+test('a get of one key hides leases, and a gets has a token that works', async () => {
+  const memcached = await ownMemcached();
+  const client = clientOf({ servers: memcached.address });
+  const port = portOf(closing(await startGateway({ address: '0', services: { client } })));
+  await memcached.raw(`mg theirs N30\r\nset ours ${LEASE_FLAGS} 0 0\r\n\r\nset k 5 0 1\r\nv\r\n`);
+  const asked = 'get k\r\ngets k\r\nget k \r\n';
+  expect(await exchange({ port }, `get theirs\r\nget ours\r\n${asked}`)).toBe(
+    `END\r\nEND\r\n${await memcached.raw(asked)}`,
+  );
+  // Each of these fails before anything is sent, and must not start the next from inside itself.
+  await client.close();
+  const failure = 'SERVER_ERROR the client is closed\r\n';
+  expect(await exchange({ port }, 'get k\r\n'.repeat(5000))).toBe(failure.repeat(5000));
+});
+
+test('the gets of several peers in one turn share a write to memcached', async () => {
+  const client = clientOf({ servers: (await ownMemcached()).address });
+  const port = portOf(closing(await startGateway({ address: '0', services: { client } })));
+  const peers = [1, 2, 3].map(() => connect(port, '127.0.0.1'));
+  const ask = () => Promise.all(peers.map((peer) => peer.write('get k\r\n') && once(peer, 'data')));
+  await ask();
+  const write = vi.spyOn(Socket.prototype, 'write');
+  onTestFinished(() => write.mockRestore());
+  await ask();
+  expect(write.mock.calls.map(([bytes]) => bytes)).toContain('mg k v f\r\n'.repeat(3));
+  for (const peer of peers) peer.destroy();
 });
 
 test('flush_all is off unless enabled', async () => {

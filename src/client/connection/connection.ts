@@ -43,6 +43,8 @@ interface Pending {
 const weightOf = (command: Command) =>
   command.verb === 'getMany' && command.texts ? command.keys.length : 1;
 
+const isRelayed = (command?: Command) => command?.verb === 'read' && command.relayed;
+
 export interface ConnectionOwner {
   readonly address: ServerAddress;
   readonly config: CacheConfig;
@@ -144,7 +146,7 @@ export class Connection {
       command,
       resolve,
       reject,
-      batch: this.#batch ?? this.#openBatch(),
+      batch: this.#batch ?? this.#openBatch(command),
       next: undefined,
     };
     if (this.#last) this.#last.next = pending;
@@ -194,10 +196,10 @@ export class Connection {
     this.#authenticating = true;
   }
 
-  #openBatch(): Batch {
+  #openBatch(command: Command): Batch {
     // With replies still to come, waiting for the end of this turn of the event loop gathers the commands that
-    // other sockets' callbacks send. On an idle connection nothing is gained by waiting.
-    if (this.#first) setImmediate(this.#flush);
+    // other sockets' callbacks send. On an idle connection only a relay gains by waiting.
+    if (this.#first || isRelayed(command)) setImmediate(this.#flush);
     else nextTick(this.#flush);
     this.#batch = { sentAt: Number.POSITIVE_INFINITY };
     return this.#batch;
@@ -230,7 +232,8 @@ export class Connection {
     this.#input.end += size;
     const now = performance.now();
     const roundTripMs = Math.max(0, now - (this.#first?.batch.sentAt ?? now));
-    this.#handOut(this.#slicing.size(this.#pending, roundTripMs), now);
+    const slice = this.#slicing.size(this.#pending, roundTripMs);
+    this.#handOut(isRelayed(this.#first?.command) ? Number.POSITIVE_INFINITY : slice, now);
     return true;
   }
 

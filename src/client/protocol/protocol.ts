@@ -37,13 +37,26 @@ export interface GetManyCommand {
   texts?: (string | undefined)[];
 }
 
+/** The whole item, markers included. */
+export interface ReadCommand {
+  verb: 'read';
+  key: ByteString;
+  /** With this, it also touches the item. */
+  expiry?: number;
+  /** For bookkeeping, which is no hit or miss. */
+  uncounted?: true;
+  /** The token is not needed, and may come back as 0. */
+  withoutCas?: boolean;
+  /** Sent for one of many peers. Their requests come in callbacks of their own, and not in answer to a reply. */
+  relayed?: true;
+}
+
 /** What can be asked of a server. Keys are final, and an `expiry` is in memcached's own terms. */
 export type Command =
   /** The value as text; a marker reads as a miss. */
   | { verb: 'get'; key: ByteString }
   | GetManyCommand
-  /** The whole item, markers included. With `expiry`, also touches it. Bookkeeping is `uncounted` as a hit or miss. */
-  | { verb: 'read'; key: ByteString; expiry?: number; uncounted?: true; withoutCas?: boolean }
+  | ReadCommand
   | StoreCommand
   | { verb: 'delete'; key: ByteString }
   | { verb: 'incr' | 'decr'; key: ByteString; delta: bigint }
