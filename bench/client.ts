@@ -5,7 +5,7 @@ import { startMemcached } from '../test/rig/memcached.js';
 import { Process } from '../test/rig/process.js';
 import { barChart } from './chart.js';
 import { clients } from './peers/clients.js';
-import { inTurns, median, ms, ratio, table, whole } from './report.js';
+import { inTurns, isChosen, median, ms, ratio, table, whole } from './report.js';
 
 const BARE = 'bare socket';
 const PEERS = Object.keys(clients).filter((name) => name !== 'mcdbridge');
@@ -37,7 +37,7 @@ export function installPeers() {
     execFileSync('npm', ['ci', '--ignore-scripts'], { cwd: 'bench/peers', stdio: 'pipe' });
 }
 
-export async function benchClient({ chart }: { chart?: string }) {
+export async function benchClient({ chart, only }: { chart?: string; only?: string }) {
   installPeers();
   const memcached = await startMemcached();
   await memcached.raw(`set key:0 0 0 100\r\n${'x'.repeat(100)}\r\n`);
@@ -58,6 +58,7 @@ export async function benchClient({ chart }: { chart?: string }) {
   const tails = [];
   const charted = [];
   for (const [title, work] of Object.entries(LOADS)) {
+    if (!isChosen(title, only)) continue;
     const plain = work.bytes === 100 && work.operation !== 'getMany';
     const p99s = {};
     const contenders = {};
@@ -87,12 +88,25 @@ export async function benchClient({ chart }: { chart?: string }) {
     if (plain) tails.push([title, ...Object.keys(clients).map((name) => ms(median(p99s[name])))]);
     if (plain) charted.push([`${title} (commands a second)`, rates]);
   }
-  const tailRow = table('p99 latency', 'Load', ...Object.keys(clients));
-  for (const cells of tails) tailRow(...cells);
+  if (tails.length > 0) {
+    const tailRow = table('p99 latency', 'Load', ...Object.keys(clients));
+    for (const cells of tails) tailRow(...cells);
+  }
   if (chart) writeFileSync(chart, barChart(charted));
 
+  if (isChosen('getBuffer', only)) await benchBuffers(workers.mcdbridge[0], workers.memjs);
+  if (only) return;
   await benchSizes(workers.mcdbridge[0]);
   await benchShards(workers.mcdbridge[0]);
+}
+
+/** Of the peers, memjs is the one that gives bytes. */
+async function benchBuffers(ours, [memjs, memjsNoDelay]) {
+  const row = table('Buffers a second', 'Load', 'mcdbridge', 'memjs', 'Ratio');
+  const rate = (run) => async () => (await run(load('getBuffer', 1, 500_000), 0.2)).rate;
+  const rates = await inTurns(9, { ours: rate(ours), memjs: rate(memjs), noDelay: rate(memjsNoDelay) });
+  const best = Math.max(rates.memjs, rates.noDelay);
+  row('getBuffer 500 kB, 1 in flight', whole(rates.ours), whole(best), ratio(rates.ours / best));
 }
 
 async function benchSizes(run) {

@@ -1,4 +1,4 @@
-// npm run bench -- [suite ...] [--chart docs/client-speed.svg]
+// npm run bench -- [suite ...] [--only PATTERN] [--chart docs/client-speed.svg]
 
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
@@ -27,7 +27,7 @@ const suites = {
 await runScript(async () => {
   const { positionals: asked, values } = parseArgs({
     allowPositionals: true,
-    options: { chart: { type: 'string' } },
+    options: { chart: { type: 'string' }, only: { type: 'string' } },
   });
   console.log(`${cpus().length} × ${cpus()[0]?.model}, Node ${process.version}`);
   for (const name of asked.length > 0 ? asked : Object.keys(suites)) {

@@ -55,6 +55,9 @@ export function table(title: string, ...columns: string[]) {
   return row;
 }
 
+/** Whether `--only`, if it was given, picks this row. */
+export const isChosen = (title: string, only = '') => new RegExp(only, 'i').test(title);
+
 export function skipped(what: string, remedy: string) {
   console.log(`\n!!! SKIPPED: ${what}. To run it: ${remedy}`);
 }

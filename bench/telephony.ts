@@ -8,14 +8,14 @@ import { OPERATIONS, startKamailio } from '../test/rig/kamailio.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { accepts, freePort, Process, until } from '../test/rig/process.js';
 import { startTwemproxy } from '../test/rig/twemproxy.js';
-import { inTurns, ms, ratio, skipped, table, timed, whole } from './report.js';
+import { inTurns, isChosen, ms, ratio, skipped, table, timed, whole } from './report.js';
 
 const CONNECTIONS = 32;
 export const ACTIONS_IN_A_CALL = 200;
 
 export const many = (...steps: string[]) => Array.from({ length: ACTIONS_IN_A_CALL }, () => steps).flat();
 
-export async function benchTelephony() {
+export async function benchTelephony({ only }: { only?: string }) {
   const memcached = await startMemcached();
   const cache = { servers: memcached.address };
   const client = createClient(cache);
@@ -39,6 +39,7 @@ export async function benchTelephony() {
     'Ratio',
   );
   const compare = async (load, baseline, run, theirs, ours) => {
+    if (!isChosen(load, only)) return;
     const rates = await inTurns(7, { theirs: () => run(theirs), ours: () => run(ours) });
     row(load, baseline, whole(rates.theirs), whole(rates.ours), ratio(rates.ours / rates.theirs));
   };
@@ -50,6 +51,7 @@ export async function benchTelephony() {
     daemon.port('agi'),
   );
   await compare('Gateway gets a second', 'twemproxy', getRate, twemproxy.port, daemon.port('gateway'));
+  if (only) return;
 
   for (let quarter = 0; quarter <= 4; quarter++) {
     if (quarter > 0) await agiRate(daemon.port('agi'), 25_000);
@@ -89,7 +91,7 @@ function agiRate(port: number, calls: number) {
   });
 }
 
-function getRate(port: number) {
+export function getRate(port: number, gets = 64_000) {
   const request = Buffer.from('get value\r\n');
   const replyBytes = 'VALUE value 0 100\r\n\r\nEND\r\n'.length + 100;
   const worker = (share: number) =>
@@ -109,7 +111,7 @@ function getRate(port: number) {
       });
       socket.on('error', reject).write(request);
     });
-  return perSecond(64_000, worker);
+  return perSecond(gets, worker);
 }
 
 /** A call with many actions, less the same call with none. */

@@ -25,6 +25,7 @@ export const clients = {
       const get = (key) => client.get(key).then(({ value }) => value);
       return {
         get,
+        getBuffer: get,
         set: (key, value) => client.set(key, value, {}),
         getMany: async (keys) => (await Promise.all(keys.map(get))).filter(Boolean).length,
       };

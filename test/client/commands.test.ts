@@ -39,6 +39,13 @@ describe.each([
     expect(await client.getItem('k')).toMatchObject({ value, flags: 2 ** 32 - 1 });
   });
 
+  test('a large Buffer has memory of its own, which later reads leave alone', async () => {
+    await Promise.all(['a', 'b'].map((key) => client.set(key, key.repeat(200_000))));
+    const [first] = await Promise.all([client.getBuffer('a'), client.getBuffer('b')]);
+    await client.getBuffer('b');
+    expect(Buffer.from(first.buffer).equals(Buffer.alloc(200_000, 'a'))).toBe(true);
+  });
+
   test('a miss is a result', async () => {
     expect(await client.get('k')).toBeUndefined();
     expect(await client.getBuffer('k')).toBeUndefined();
