@@ -1,5 +1,5 @@
-import { deflateSync, inflateSync } from 'node:zlib';
 import { MemcachedError } from '../../common/errors.js';
+import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 
 export interface Encoded {
@@ -38,7 +38,7 @@ export function cannotDecode(what: string): MemcachedError {
   return new MemcachedError('NOT_SUPPORTED', `cannot decode ${what}; getItem gives the bytes`);
 }
 
-export const inflate = (bytes: Buffer) => inflateSync(bytes, { maxOutputLength: MAX_VALUE_BYTES });
+export const inflate = (bytes: Buffer) => zlib().inflateSync(bytes, { maxOutputLength: MAX_VALUE_BYTES });
 
 const ZLIB_FLAG = 8;
 
@@ -48,6 +48,6 @@ export function withZlib(codec: Codec): Codec {
     encode: codec.encode,
     decode: ({ value, flags }) =>
       codec.decode({ value: flags & ZLIB_FLAG ? inflate(value) : value, flags: flags & ~ZLIB_FLAG }),
-    compress: ({ value, flags }) => ({ value: deflateSync(value), flags: flags | ZLIB_FLAG }),
+    compress: ({ value, flags }) => ({ value: zlib().deflateSync(value), flags: flags | ZLIB_FLAG }),
   };
 }

@@ -1,6 +1,6 @@
 // php-memcached: the low four bits of the flags are the type, the next four the compression.
 import { isUtf8 } from 'node:buffer';
-import { deflateSync } from 'node:zlib';
+import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 import {
   type Codec,
@@ -51,7 +51,7 @@ export const php: Codec = {
   compress({ value, flags }) {
     const size = Buffer.alloc(4);
     size.writeUInt32LE(value.length);
-    return { value: Buffer.concat([size, deflateSync(value)]), flags: flags | COMPRESSED | ZLIB };
+    return { value: Buffer.concat([size, zlib().deflateSync(value)]), flags: flags | COMPRESSED | ZLIB };
   },
 };
 

@@ -1,5 +1,5 @@
 import net from 'node:net';
-import tls from 'node:tls';
+import { tls } from '../builtins.js';
 import type { CacheConfig } from '../options/cache.js';
 import { secureContextOf } from '../options/tls.js';
 import type { ServerAddress } from '../placement/address.js';
@@ -14,7 +14,7 @@ export function dial(
 ): net.Socket {
   const target = { ...(port === 0 ? { path: host } : { host, port }), onread };
   const socket = config.tls
-    ? tls.connect({
+    ? tls().connect({
         ...target,
         secureContext: secureContextOf(config.tls),
         servername: config.tls.servername ?? (port === 0 || net.isIP(host) ? undefined : host),

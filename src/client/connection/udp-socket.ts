@@ -1,6 +1,7 @@
 import type { Socket } from 'node:dgram';
 import { type CodeName, MemcachedError, messageOf } from '../../common/errors.js';
 import { clearTimeout, performance, setImmediate, setTimeout } from '../../common/timers.js';
+import { dgram, dns } from '../builtins.js';
 import type { ConnectionOwner } from './connection.js';
 
 const MAX_UNSENT_BYTES = 64 * 1024 * 1024;
@@ -77,16 +78,15 @@ export class UdpSocket {
   }
 
   async #open(turn: number): Promise<void> {
-    // Loaded here, so that TCP clients do not pay for them. Jest refuses import(), and Node before 20.16 has only that.
-    const dgram = process.getBuiltinModule?.('node:dgram') ?? (await import('node:dgram'));
-    const dns = process.getBuiltinModule?.('node:dns') ?? (await import('node:dns'));
     const { host, port } = this.#owner.address;
-    const found = await dns.promises.lookup(host, { all: true });
+    const found = await dns().promises.lookup(host, { all: true });
     if (this.#ended) return;
     // memcached listens on 127.0.0.1 far more often than on ::1, and no handshake shows which.
     found.sort((one, other) => one.family - other.family);
     const { address, family } = found[turn % found.length] as (typeof found)[number];
-    const socket = dgram.createSocket(family === 6 ? 'udp6' : 'udp4').unref();
+    const socket = dgram()
+      .createSocket(family === 6 ? 'udp6' : 'udp4')
+      .unref();
     this.#socket = socket;
     socket.on('error', (error) => (this.#connected ? this.#bounce(error) : this.#end(this.#failure(error))));
     socket.once('connect', () => {

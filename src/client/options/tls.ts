@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
-import { createSecureContext, type SecureContext } from 'node:tls';
+import type { SecureContext } from 'node:tls';
 import { readTextFile } from '../../common/text-file.js';
+import { tls as nodeTls } from '../builtins.js';
 
 interface Certificates {
   ca?: string;
@@ -16,7 +17,7 @@ const contexts = new WeakMap<Certificates, SecureContext>();
 export function secureContextOf(certificates: Certificates): SecureContext {
   const context =
     contexts.get(certificates) ??
-    createSecureContext({
+    nodeTls().createSecureContext({
       ca: read(certificates, 'ca'),
       cert: read(certificates, 'cert'),
       key: read(certificates, 'key'),

@@ -1,6 +1,7 @@
 // libhashkit's hashes, with its quirks: a key must land where the C library puts it.
-import { createHash } from 'node:crypto';
+
 import type { ByteString } from '../../common/bytes.js';
+import { crypto } from '../builtins.js';
 
 /** From a key's bytes to an unsigned 32-bit number. */
 export type Hash = (key: ByteString) => number;
@@ -14,7 +15,7 @@ const rotate = (word: number, bits: number) => (word << bits) | (word >>> (32 - 
 const { imul } = Math;
 
 export function md5(key: ByteString): Buffer {
-  return createHash('md5').update(key, 'latin1').digest();
+  return crypto().createHash('md5').update(key, 'latin1').digest();
 }
 
 function oneAtATime(key: ByteString): number {
