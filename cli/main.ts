@@ -12,6 +12,7 @@ import { addStatusCommand } from './commands/status.js';
 import { addSweepCommand } from './commands/sweep.js';
 import { addVerifyCommand } from './commands/verify.js';
 import { addWaitCommand } from './commands/wait.js';
+import { addWarmCommand } from './commands/warm.js';
 import { DEFAULT_CONFIG, type GlobalOptions } from './globals.js';
 import { Exit } from './output.js';
 
@@ -38,6 +39,7 @@ addRunCommand(program);
 addStatusCommand(program);
 addDoctorCommand(program);
 addVerifyCommand(program);
+addWarmCommand(program);
 addSweepCommand(program);
 addWaitCommand(program);
 addCacheCommands(program);

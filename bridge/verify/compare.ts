@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
-import { routerOf } from '../../src/client/router.js';
 import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
 import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
-import type { Item } from './items.js';
+import { type Item, readItem } from './items.js';
 
 const AT_ONCE = 8;
 /** Far longer than a healthy delivery takes. */
@@ -72,11 +71,6 @@ async function compareAuto(lookups: Lookups, { lookup, parameters }: Item): Prom
   if (!found.cached) return 'not cached';
   const { value, hasLonger } = await found.load();
   return isDeepStrictEqual(found.cached, { value, hasLonger }) ? 'agrees' : 'differs';
-}
-
-function readItem({ client }: Lookups, key: string) {
-  const route = routerOf(client).route(key);
-  return route.connection.send({ verb: 'read', key: route.key });
 }
 
 async function inParallel<T>(all: T[], work: (each: T) => Promise<void>): Promise<void> {

@@ -1,4 +1,5 @@
 import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
+import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/held-rows.js';
 import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
 import { dumpKeys } from '../../src/client/admin/dump.js';
 import { type Router, routerOf } from '../../src/client/router.js';
@@ -9,7 +10,6 @@ import { autoWatches } from './auto-watches.js';
 import { type Item, itemMatcher } from './items.js';
 
 export const MAX_KEYS = 10_000_000;
-const TABLE_SCAN_TIMEOUT_MS = 60_000;
 
 export interface FoundKeys {
   items: Item[];
@@ -58,7 +58,7 @@ export async function findKeys(config: Config, lookups: Lookups, sampleSize?: nu
   // A hashed key cannot be read back from the server either, but it can still be built from its row.
   let unchecked: string[] = [];
   if (config.postgres && (hashed.size > 0 || unlisted.length > 0)) {
-    await withSession(sessionUrl(config.postgres), 'verify', TABLE_SCAN_TIMEOUT_MS, async (db) => {
+    await withSession(sessionUrl(config.postgres), 'verify', LISTING_TIMEOUT_MS, async (db) => {
       const { watches, unbuilt } = await autoWatches(db, config);
       if (unlisted.length > 0) unchecked = unbuilt;
       await forEachWatchedKey(db, [...config.watch, ...watches], (key) => {

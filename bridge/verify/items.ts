@@ -1,6 +1,7 @@
 // Whose value an item in memcached is.
 import { isUtf8 } from 'node:buffer';
 import { OWN_KEYS } from '../../src/client/placement/keys.js';
+import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Lookup } from '../../src/config/schema.js';
 import { valueName } from '../../src/lookups/auto/stored-names.js';
@@ -36,4 +37,10 @@ export function itemMatcher(
     }
     return undefined;
   };
+}
+
+/** The item as it is stored, be it a lease or a "no row". */
+export function readItem({ client }: Lookups, key: string) {
+  const route = routerOf(client).route(key);
+  return route.connection.send({ verb: 'read', key: route.key });
 }

@@ -5,8 +5,8 @@ import { SetupError } from '../../src/common/errors.js';
 import { integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
 import { report, reportFailures } from '../output.js';
+import { Progress } from '../progress.js';
 
-const BAR_WIDTH = 30;
 const KEYS_SHOWN = 20;
 
 interface VerifyOptions {
@@ -34,10 +34,10 @@ export function addVerifyCommand(program: Command): void {
           all ? undefined : sample,
         );
         reportFailures(failures);
-        const { compared, passedOver, ...found } = await compareKeys(
-          lookups,
-          items,
-          progress || process.stderr.isTTY ? progressBar(items.length) : () => {},
+        const bar = progress || process.stderr.isTTY ? new Progress(true) : undefined;
+        let done = 0;
+        const { compared, passedOver, ...found } = await compareKeys(lookups, items, () =>
+          bar?.show('', ++done, items.length),
         );
         if (repair) await client.deleteMany(found.stale.map(({ name }) => name));
         const stale = found.stale.map(({ key }) => key).sort();
@@ -80,15 +80,4 @@ export function addVerifyCommand(program: Command): void {
         report(command, data, lines.join('\n'), stale.length === 0 || repair === true);
       }),
     );
-}
-
-/** Returns the function to call after each step. */
-function progressBar(total: number): () => void {
-  let [done, drawnAt] = [0, 0];
-  return () => {
-    if (++done < total && performance.now() - drawnAt < 100) return;
-    drawnAt = performance.now();
-    const bar = '#'.repeat(Math.floor((BAR_WIDTH * done) / total)).padEnd(BAR_WIDTH, '.');
-    process.stderr.write(`\r[${bar}] ${done}/${total}${done === total ? '\n' : ''}`);
-  };
 }

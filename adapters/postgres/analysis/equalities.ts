@@ -62,7 +62,12 @@ export class Equalities {
         const likeness = citext ? 'case' : likenessOf(own, this.#bare(expression)?.type ?? '', given);
         const parameter = given.node.number('paramid') - 1;
         if (likeness && given.node.number('paramkind') === PARAM_EXTERN)
-          own.scan.anchors.push({ column: own.column, parameter, likeness });
+          own.scan.anchors.push({
+            column: own.column,
+            parameter,
+            likeness,
+            wrap: given.wrap ? undefined : own.wrap,
+          });
       } else {
         const [other] = this.#columnsBehind(by);
         if (other && other.scan !== own.scan) own.scan.joins.push({ own, other, operator });

@@ -31,6 +31,8 @@ export interface Anchor {
   /** Counted from 0. */
   parameter: number;
   likeness: Likeness;
+  /** What turns the column's value into a parameter that finds it. */
+  wrap?: Wrap;
 }
 
 export interface Join {

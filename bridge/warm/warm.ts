@@ -1,0 +1,213 @@
+// Fills lookups from their tables, one after another, and stops rather than do harm.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isOutage, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
+import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/held-rows.js';
+import { requirePostgres } from '../../adapters/postgres/install.js';
+import { ignore, isServerFault, messageOf } from '../../src/common/errors.js';
+import type { Config, Lookup } from '../../src/config/schema.js';
+import { LookupError } from '../../src/lookups/load.js';
+import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
+import { describeDoubt } from '../../src/trust/audit.js';
+import { answeringClient } from '../open-services.js';
+import { EvictionWatch } from './evictions.js';
+import { fill } from './fill.js';
+import { type KeyList, withKeys } from './list-keys.js';
+
+const AT_ONCE = 32;
+/** The servers are asked about evictions after this many keys, or this long. */
+const LOOK_EVERY = { keys: 200, ms: 1000 };
+/** After a stall, no more than this much lost time is made up. */
+const CATCH_UP_MS = 20;
+const MAX_FAILURES_IN_A_ROW = 100;
+/** For the sweep that follows a restart of memcached or of the daemon. */
+const SWEEP_WAIT_MS = 10_000;
+
+export interface WarmOptions {
+  /** Keys a second. */
+  rate: number;
+  /** The most keys to read of each lookup. */
+  limit?: number;
+  allowEvictions?: boolean;
+  /** Ends the run once the reads under way are done, so that each lease is replaced or released. */
+  signal: AbortSignal;
+  onProgress(lookup: string, done: number, total: number): void;
+}
+
+export interface WarmedLookup {
+  lookup: string;
+  /** How many keys there were to read. Null if they were not listed. */
+  keys: number | null;
+  /** Found in the cache after their read, as a value or as "no row". */
+  cached: number;
+  notStored: number;
+  failed: number;
+  /** Why it was not listed, was given up, or had its first failure. */
+  problem?: string;
+}
+
+export interface WarmResult {
+  lookups: WarmedLookup[];
+  evictions: number;
+  stopped?: { cause: 'interrupted' | 'evictions' | 'outage'; reason: string };
+}
+
+/** One run. */
+export class Warmer {
+  readonly #config: Config;
+  readonly #lookups: Lookups;
+  readonly #options: WarmOptions;
+  readonly #evictions: EvictionWatch;
+  #stopped: WarmResult['stopped'];
+  #nextReadAt = 0;
+  #nextLook = { inKeys: 0, at: 0 };
+
+  constructor(config: Config, lookups: Lookups, options: WarmOptions) {
+    this.#config = config;
+    this.#lookups = lookups;
+    this.#options = options;
+    // A proxy may hang up on `stats`, which must not cost the reads their connection.
+    this.#evictions = new EvictionWatch(answeringClient(config.cache));
+  }
+
+  /** Rejects if PostgreSQL cannot be reached at the start. */
+  async warm(wanted: Lookup[]): Promise<WarmResult> {
+    const url = sessionUrl(requirePostgres(this.#config));
+    const lookups = wanted.map(
+      ({ key }): WarmedLookup => ({ lookup: key, keys: null, cached: 0, notStored: 0, failed: 0 }),
+    );
+    await withSession(url, 'warm', LISTING_TIMEOUT_MS + 5000, async (db) => {
+      const { signal } = this.#options;
+      const interrupt = () => {
+        this.#stop('interrupted', 'interrupted');
+        db.close();
+      };
+      if (signal.aborted) interrupt();
+      signal.addEventListener('abort', interrupt);
+      await this.#lookAtServers();
+      await this.#awaitSweeps();
+      for (const [at, lookup] of wanted.entries())
+        if (!this.#stopped) await this.#warmLookup(db, lookup, lookups[at] as WarmedLookup);
+      await this.#lookAtServers();
+    }).finally(() => this.#evictions.client.close());
+    return { lookups, evictions: this.#evictions.evicted, stopped: this.#stopped };
+  }
+
+  async #awaitSweeps(): Promise<void> {
+    const { trust } = this.#lookups;
+    for (const giveUpAt = performance.now() + SWEEP_WAIT_MS; !this.#stopped; await sleep(100)) {
+      await trust.check();
+      if (!trust.audit.doubts.some(({ passing }) => passing) || performance.now() > giveUpAt) return;
+    }
+  }
+
+  async #warmLookup(db: Session, lookup: Lookup, result: WarmedLookup): Promise<void> {
+    try {
+      await withKeys(db, lookup, this.#config.watch, async (keys) => {
+        let total = 0;
+        for await (const _ of this.#ownKeys(lookup, keys)) total++;
+        if (this.#stopped) return;
+        result.keys = total;
+        await this.#fillAll(this.#ownKeys(lookup, keys), result, total);
+      });
+    } catch (error) {
+      if (isOutage(error)) this.#stop('outage', `PostgreSQL failed: ${messageOf(error)}`);
+      else result.problem = `its keys cannot be listed: ${messageOf(error)}`;
+    }
+  }
+
+  /** Leaves out the keys that an earlier lookup owns. */
+  async *#ownKeys(lookup: Lookup, keys: KeyList): AsyncGenerator<LookupMatch> {
+    let left = this.#options.limit ?? Number.POSITIVE_INFINITY;
+    for await (const batch of keys()) {
+      for (const key of batch) {
+        const match = this.#lookups.match(key);
+        if (match?.lookup !== lookup) continue;
+        yield match;
+        if (--left === 0) return;
+      }
+    }
+  }
+
+  async #fillAll(matches: AsyncIterable<LookupMatch>, result: WarmedLookup, total: number): Promise<void> {
+    const reading = new Set<Promise<void>>();
+    let [failuresInARow, givenUp] = [0, false];
+    const read = async (match: LookupMatch) => {
+      try {
+        const outcome = await fill(this.#lookups, match);
+        failuresInARow = 0;
+        result[outcome === 'cached' ? outcome : 'notStored']++;
+        if (outcome === 'passed over') {
+          givenUp = true;
+          result.problem = this.#whyPassedOver();
+        }
+      } catch (error) {
+        result.failed++;
+        result.problem ??= `${JSON.stringify(match.key)} failed: ${messageOf(error)}`;
+        givenUp ||= ++failuresInARow >= MAX_FAILURES_IN_A_ROW;
+        if (isServerFault(error)) this.#stop('outage', `memcached failed: ${messageOf(error)}`);
+        else if (error instanceof LookupError && isOutage(error.cause))
+          this.#stop('outage', `PostgreSQL failed: ${messageOf(error.cause)}`);
+      }
+      this.#options.onProgress(result.lookup, result.cached + result.notStored + result.failed, total);
+    };
+    let onRoom: () => void = ignore;
+    try {
+      for await (const match of matches) {
+        if (reading.size >= AT_ONCE)
+          await new Promise<void>((resolve) => {
+            onRoom = resolve;
+          });
+        await this.#awaitTurn();
+        if (this.#stopped || givenUp) break;
+        const done = read(match).finally(() => {
+          reading.delete(done);
+          onRoom();
+        });
+        reading.add(done);
+      }
+    } finally {
+      await Promise.all(reading);
+    }
+  }
+
+  async #awaitTurn(): Promise<void> {
+    if (--this.#nextLook.inKeys <= 0 || performance.now() >= this.#nextLook.at) await this.#lookAtServers();
+    const now = performance.now();
+    const readAt = Math.max(this.#nextReadAt, now - CATCH_UP_MS);
+    this.#nextReadAt = readAt + 1000 / this.#options.rate;
+    if (readAt > now) await sleep(readAt - now);
+  }
+
+  async #lookAtServers(): Promise<void> {
+    const { allowEvictions } = this.#options;
+    this.#nextLook = { inKeys: LOOK_EVERY.keys, at: performance.now() + LOOK_EVERY.ms };
+    try {
+      const { evicting, emptied } = await this.#evictions.look();
+      if (emptied)
+        this.#stop('outage', `memcached ${emptied} was restarted or flushed, and has lost what was cached`);
+      if (evicting && !allowEvictions)
+        this.#stop(
+          'evictions',
+          `memcached ${evicting} is evicting items; give it more memory, use --limit, or go on with --allow-evictions`,
+        );
+    } catch (error) {
+      if (!allowEvictions)
+        this.#stop(
+          'outage',
+          `memcached is down or gives no stats: ${messageOf(error)}; behind a proxy, use --allow-evictions`,
+        );
+    }
+  }
+
+  /** A lookup with `watch: auto` passes over a server that is down just as one that is in doubt. */
+  #whyPassedOver(): string {
+    const { doubts } = this.#lookups.trust.audit;
+    if (doubts.length > 0) return `the cache is passed over: ${doubts.map(describeDoubt).join('. ')}`;
+    this.#stop('outage', 'memcached does not answer');
+    return 'the cache is passed over';
+  }
+
+  #stop(cause: NonNullable<WarmResult['stopped']>['cause'], reason: string): void {
+    this.#stopped ??= { cause, reason };
+  }
+}
