@@ -1,4 +1,4 @@
-import type { Session } from '../connect.js';
+import type { Queryable, Session } from '../connect.js';
 import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';
 import { readQueryTree } from './query-tree.js';
@@ -20,11 +20,11 @@ export interface Analysis extends RoutineInputs {
 }
 
 /** To be called in a transaction. Rejects if the query is not valid. */
-export async function analyze(db: Session, sql: string): Promise<Analysis> {
-  const tree = await readQueryTree(db, sql);
+export async function analyze(db: Session, sql: string, catalog: Queryable = db): Promise<Analysis> {
+  const tree = await readQueryTree(db, sql, catalog);
   const nodes = [...nodesIn(tree.query)];
   const { scans, systemColumns } = findScans(tree);
-  const inputs = await findRoutineInputs(db, tree, sql);
+  const inputs = await findRoutineInputs(catalog, tree, sql);
   if (systemColumns) inputs.unwatchable.push('a system column');
   if (nodes.some(({ type }) => type === 'TABLESAMPLECLAUSE')) inputs.unwatchable.push('TABLESAMPLE');
   const parameters = nodes.filter(

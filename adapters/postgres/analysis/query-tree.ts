@@ -1,6 +1,6 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
 import { randomBytes } from 'node:crypto';
-import { queryRow, type Session } from '../connect.js';
+import { type Queryable, queryRow, type Session } from '../connect.js';
 import { asSubquery } from '../subquery.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
 
@@ -87,13 +87,13 @@ interface Described {
 }
 
 /** To be called in a transaction, which may be read-only, and goes on if this rejects. Runs nothing of the query. */
-export async function readQueryTree(db: Session, sql: string): Promise<QueryTree> {
+export async function readQueryTree(db: Session, sql: string, catalog: Queryable = db): Promise<QueryTree> {
   const query = await parse(db, sql);
   const nodes = [...nodesIn(query)];
   const numbers = (...fields: string[]) => [
     ...new Set(nodes.flatMap((node) => fields.map((field) => node.number(field))).filter(Boolean)),
   ];
-  const [found] = await db.query<Described>(DESCRIBE, [
+  const [found] = await catalog.query<Described>(DESCRIBE, [
     numbers('relid'),
     numbers('funcid', 'opfuncid', 'aggfnoid', 'winfnoid'),
     numbers('vartype', 'paramtype', 'resulttype', 'consttype', 'funcresulttype'),

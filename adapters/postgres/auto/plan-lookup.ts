@@ -5,6 +5,7 @@ import type { Config, Lookup } from '../../../src/config/schema.js';
 import type { ReaderPlan } from '../../../src/lookups/auto/plan.js';
 import { type Analysis, analyze } from '../analysis/analyze.js';
 import type { Relation } from '../analysis/query-tree.js';
+import { remembering } from '../analysis/remembering.js';
 import { type Queryable, type Session, sqlState } from '../connect.js';
 import { ownersOf } from '../seals/subjects.js';
 import { EXPIRES_AT } from '../subquery.js';
@@ -29,22 +30,28 @@ export interface AutoPlan {
 /** To be called in a transaction. Rejects with a SetupError that names the first lookup that cannot be kept true. */
 export async function planAutoLookups(db: Session, { lookups, cache }: Config): Promise<AutoPlan[]> {
   const plans: AutoPlan[] = [];
+  const catalog = remembering(db);
   for (const { lookup } of ownersOf(lookups).values())
-    if (lookup.watch === 'auto') plans.push(await planAutoLookup(db, lookup, cache.defaultTtl));
+    if (lookup.watch === 'auto') plans.push(await planAutoLookup(db, lookup, cache.defaultTtl, catalog));
   return plans;
 }
 
-export async function planAutoLookup(db: Session, lookup: Lookup, defaultTtl: number): Promise<AutoPlan> {
+export async function planAutoLookup(
+  db: Session,
+  lookup: Lookup,
+  defaultTtl: number,
+  catalog: Queryable = db,
+): Promise<AutoPlan> {
   try {
-    const analysis = await analyze(db, lookup.query);
+    const analysis = await analyze(db, lookup.query, catalog);
     refuseWhatCannotBeKnown(lookup, analysis, defaultTtl);
     const dependencies = [
       ...analysis.paths.map((path) => dependencyOf(path, lookup.key)),
-      ...(await declaredReads(db, lookup, analysis)),
+      ...(await declaredReads(catalog, lookup, analysis)),
     ];
-    for (const { table } of dependencies) await refuseForeignPartitions(db, table);
+    for (const { table } of dependencies) await refuseForeignPartitions(catalog, table);
     const prefixes =
-      lookup.longestPrefix === undefined ? undefined : await planPrefixes(db, lookup, analysis.paths);
+      lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis.paths);
     if (prefixes) dependencies.push(prefixes.dependency);
     const tags = dependencies.flatMap(({ rule }) =>
       rule && !rule.namesValue ? [JSON.stringify(rule.tag)] : [],

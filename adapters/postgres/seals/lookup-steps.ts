@@ -2,6 +2,7 @@
 import type { Lookup } from '../../../src/config/schema.js';
 import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
 import { analyze } from '../analysis/analyze.js';
+import { remembering } from '../analysis/remembering.js';
 import type { AutoPlan } from '../auto/plan-lookup.js';
 import { ruleId } from '../auto/rules.js';
 import { type Session, sqlState } from '../connect.js';
@@ -23,6 +24,7 @@ export async function planLookupSeals(
     ({ table }) => !seals.some(({ subject }) => subject === tableSubject(table.name)),
   );
   const steps: Step[] = [];
+  const catalog = remembering(db);
   for (const [subject, { lookup, definition }] of ownersOf(lookups)) {
     if (lookup.watch) continue;
     const seal = seals.find((candidate) => candidate.subject === subject);
@@ -30,7 +32,7 @@ export async function planLookupSeals(
       seal && (seal.definitions[0] === definition ? seal.cause : `lookup ${lookup.key} has been edited`);
     if (seal && !stale && seal.objects.length > 0 && !newlyWatched) continue;
     // A query that is not valid fails when it is run, and doctor says why.
-    const analysis = await analyze(db, lookup.query).catch((error) =>
+    const analysis = await analyze(db, lookup.query, catalog).catch((error) =>
       /^(22|42|0A|3F)/.test(sqlState(error)) ? undefined : Promise.reject(error),
     );
     const topics = analysis ? topicsOf(analysis, watched) : {};
