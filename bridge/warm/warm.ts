@@ -30,6 +30,7 @@ export interface WarmOptions {
   allowEvictions?: boolean;
   /** Ends the run once the reads under way are done, so that each lease is replaced or released. */
   signal: AbortSignal;
+  onListing(lookup: string): void;
   onProgress(lookup: string, done: number, total: number): void;
 }
 
@@ -101,6 +102,7 @@ export class Warmer {
   }
 
   async #warmLookup(db: Session, lookup: Lookup, result: WarmedLookup): Promise<void> {
+    this.#options.onListing(lookup.key);
     try {
       await withKeys(db, lookup, this.#config.watch, async (keys) => {
         let total = 0;

@@ -38,6 +38,7 @@ export function addWarmCommand(program: Command): void {
         const result = await new Warmer(config, lookups, {
           ...flags,
           signal: interruption.signal,
+          onListing: (lookup) => quiet || progress.announce(lookup, 'listing the keys of'),
           onProgress: (lookup, done, total) => quiet || progress.show(lookup, done, total),
         })
           .warm(wanted)
