@@ -55,6 +55,10 @@ const SWEEPING = {
 };
 const HELD = { remedy: 'run "mcdbridge sweep", which deletes our keys there one by one' };
 
+/** The setting lasts for this statement. Without it, half of the time goes on planning mcd.facts anew for each table. */
+const AUDIT = `select mcd.audit_database() as database, mcd.audit_servers() as servers
+  from pg_catalog.set_config('plan_cache_mode', 'force_generic_plan', true)`;
+
 const wholly = (doubt: Doubt): Audit => ({ doubts: [doubt], servers: {}, patterns: [] });
 
 /** Takes the part of mcd.current_history() that a failover leaves as it is: the cluster's id, and the database's. */
@@ -64,10 +68,9 @@ export function stampOwner(history: string, placementDigest: string): string {
 
 export async function audit(db: Queryable, reader: Reader): Promise<PostgresAudit> {
   // Both are STABLE, and so see the same moment: never a mended seal without its sweep.
-  const records = await queryRow<{ database: DatabaseRecords; servers: ServerRecords }>(
-    db,
-    'select mcd.audit_database() as database, mcd.audit_servers() as servers',
-  ).catch((error) => (isNotInstalled(error) ? undefined : Promise.reject(error)));
+  const records = await queryRow<{ database: DatabaseRecords; servers: ServerRecords }>(db, AUDIT).catch(
+    (error) => (isNotInstalled(error) ? undefined : Promise.reject(error)),
+  );
   if (!records)
     return wholly({
       subject: 'schema mcd',

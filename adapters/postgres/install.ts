@@ -108,6 +108,8 @@ function change(
     if (!dryRun) await db.query(`select pg_advisory_xact_lock(${LOCKS.install})`);
     // While we wait for a table, its writers queue up behind us.
     await db.query(`set local lock_timeout = ${postgres.lockTimeoutMs}`);
+    // Or else mcd.facts is planned anew for each seal, while the writers wait.
+    await db.query('set local plan_cache_mode = force_generic_plan');
     const steps = await plan(db);
     if (dryRun) return steps;
     const failed = (step: Pick<Step, 'reason' | 'ifDenied'>) => (error: unknown) => {
