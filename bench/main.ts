@@ -4,9 +4,11 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
+import { benchGrowth } from './growth.js';
 import { benchHttp } from './http.js';
 import { benchImport } from './import.js';
 import { benchInvalidator } from './invalidator.js';
+import { benchKamailio } from './kamailio.js';
 import { benchLookups } from './lookups.js';
 import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
@@ -22,6 +24,8 @@ const suites = {
   telephony: benchTelephony,
   http: benchHttp,
   sql: benchSql,
+  kamailio: benchKamailio,
+  growth: benchGrowth,
 };
 
 await runScript(async () => {

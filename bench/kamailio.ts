@@ -1,0 +1,177 @@
+// Least-cost routing on a real Kamailio: an INVITE in, and a 302 with the route out.
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { within } from '../src/common/deadline.js';
+import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
+import { kamailioSchemas, startKamailio } from '../test/rig/kamailio.js';
+import { startMemcached } from '../test/rig/memcached.js';
+import { connectTo, startPostgres } from '../test/rig/postgres.js';
+import { type Deck, loadDeck, RATE_LOOKUP, ROUTE } from './deck.js';
+import { median, ms, percentile, ratio, table, whole } from './report.js';
+
+const DECK = 1_000_000;
+const BUSY_RANGES = 2000;
+const WORKERS = 8;
+const IN_FLIGHT = 32;
+const ROUNDS = 3;
+const ROUND_MS = 700;
+const LOST_AFTER_MS = 60_000;
+
+/** The deck's prefixes have 3 to 9 digits. */
+const longestPrefix = (prefixOf: (length: number) => string) =>
+  `${ROUTE} where r.prefix in (${[3, 4, 5, 6, 7, 8, 9].map(prefixOf)}) order by length(r.prefix) desc, r.cents limit 1`;
+
+/** sqlops prepares nothing, but a function keeps its plan. */
+const FUNCTION = `create function route(number text) returns text language plpgsql stable
+  set plan_cache_mode = force_generic_plan
+  as $$ begin return (${longestPrefix((length) => `left(number, ${length})`)}); end $$`;
+
+const script = (modules: string, findRoute: string) => `#!KAMAILIO
+listen=udp:127.0.0.1:5060
+loadmodule "pv.so"
+loadmodule "sl.so"
+loadmodule "textops.so"
+${modules}
+request_route {
+  $var(route) = "";
+  if (is_method("INVITE")) { ${findRoute} }
+  append_to_reply("X-Route: $var(route)\\r\\n");
+  sl_send_reply("302", "Moved Temporarily");
+}
+`;
+
+const bySql = (url: string, query: string) =>
+  script(
+    `loadmodule "db_postgres.so"\nloadmodule "sqlops.so"\nmodparam("sqlops", "sqlcon", "db=>${url}")`,
+    `sql_query("db", "${query}", "found"); $var(route) = $dbr(found=>[0,0]); sql_result_free("found");`,
+  );
+
+const BY_GATEWAY = script(
+  `loadmodule "memcached.so"\nmodparam("memcached", "servers", "127.0.0.1:11212")\nmodparam("memcached", "timeout", 3000)`,
+  '$var(route) = $mct(rate:$rU);',
+);
+
+const byHttp = (port: number) =>
+  script(
+    `loadmodule "http_client.so"
+modparam("http_client", "keep_connections", 1)
+modparam("http_client", "httpcon", "mcd=>http://127.0.0.1:${port};timeout=3")`,
+    'http_connect("mcd", "mcdget?key=rate:$rU", "$var(route)");',
+  );
+
+export async function benchKamailio() {
+  // Its package has db_postgres.
+  kamailioSchemas();
+  const memcached = await startMemcached();
+  const { url } = await startPostgres({ shared_buffers: '512MB', max_wal_size: '8GB' });
+  const db = await connectTo(url);
+  const deck = await loadDeck(db, DECK);
+  await db.query(FUNCTION);
+  const file = writeConfig({
+    cache: { servers: memcached.address },
+    postgres: { url },
+    lookups: [RATE_LOOKUP],
+    listen: { gateway: 0, actions: 0 },
+  });
+  await mcdbridge(['install', '-c', file]);
+  const daemon = await startDaemon(file);
+  const scripts = {
+    '`sqlops`, the query': bySql(
+      url,
+      longestPrefix((length) => `'$(rU{s.substr,0,${length}})'`),
+    ),
+    '`sqlops`, the query in a PL/pgSQL function': bySql(url, `select route('$rU')`),
+    'The gateway, `$mct`': BY_GATEWAY,
+    '`http_client`': byHttp(daemon.port('actions')),
+  };
+  const switches = [];
+  for (const [name, text] of Object.entries(scripts))
+    switches.push({ name, ...(await startKamailio(text, daemon.port('gateway'), { workers: WORKERS })) });
+  const stores = async () => Number(/total_items (\d+)/.exec(await memcached.raw('stats\r\n'))?.[1]);
+
+  const row = table(
+    `Least-cost routing over ${whole(DECK)} prefixes: ${WORKERS} workers, ${IN_FLIGHT} calls in flight, each number a new one`,
+    'Dialled',
+    'Route from',
+    'Calls a second',
+    'Range',
+    'Ratio',
+    'p99',
+    'Stores in memcached a call',
+  );
+  const compare = async (dialled: string, nextRange: () => string) => {
+    const rounds = switches.map(() => [] as { rate: number; p99: number; stores: number }[]);
+    for (let round = 0; round < ROUNDS; round++) {
+      for (const [at, { port }] of switches.entries()) {
+        const before = await stores();
+        const { calls, ...speed } = await dial(port, deck, forTime(ROUND_MS, nextRange));
+        rounds[at].push({ ...speed, stores: ((await stores()) - before) / calls });
+      }
+    }
+    for (const [at, { name }] of switches.entries()) {
+      const all = (field: 'rate' | 'p99' | 'stores', of = at) => rounds[of].map((each) => each[field]);
+      const rates = all('rate');
+      row(
+        dialled,
+        name,
+        whole(median(rates)),
+        `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
+        ratio(median(rates) / median(all('rate', 0))),
+        ms(median(all('p99'))),
+        median(all('stores')).toFixed(2),
+      );
+    }
+  };
+  // Each worker connects.
+  for (const { port } of switches) await dial(port, deck, forTime(300, deck.someRange));
+  await compare('Any prefix, cold cache', deck.someRange);
+  const busy = Array.from({ length: BUSY_RANGES }, deck.someRange);
+  const unwarmed = [...busy];
+  await dial(switches[2].port, deck, () => unwarmed.pop());
+  await compare(
+    `${whole(BUSY_RANGES)} ranges of 9 digits, warmed by one call each`,
+    () => busy[Math.floor(Math.random() * BUSY_RANGES)],
+  );
+  await Promise.all([...switches.map(({ stop }) => stop()), daemon.stop(), db.end()]);
+}
+
+function forTime(forMs: number, nextRange: () => string) {
+  const endAt = performance.now() + forMs;
+  return () => (performance.now() < endAt ? nextRange() : undefined);
+}
+
+/** Keeps calls in flight until there is no next range. Throws if one is lost, or gets any route but the right one. */
+async function dial(port: number, deck: Deck, nextRange: () => string | undefined) {
+  const phone = createSocket('udp4');
+  await once(phone.bind(0, '127.0.0.1'), 'listening');
+  const via = `SIP/2.0/UDP 127.0.0.1:${phone.address().port}`;
+  const sentAt = new Map<string, number>();
+  const waits: number[] = [];
+  const call = () => {
+    const range = nextRange();
+    if (!range) return;
+    const number = deck.newNumber(range);
+    sentAt.set(number, performance.now());
+    const invite = `INVITE sip:${number}@127.0.0.1 SIP/2.0\r\nVia: ${via};branch=z9hG4bK${number}\r\nFrom: <sip:caller@127.0.0.1>;tag=1\r\nTo: <sip:${number}@127.0.0.1>\r\nCall-ID: ${number}\r\nCSeq: 1 INVITE\r\nContent-Length: 0\r\n\r\n`;
+    phone.send(invite, port, '127.0.0.1');
+  };
+  const startedAt = performance.now();
+  const answered = new Promise<void>((resolve, reject) => {
+    phone.on('message', (message) => {
+      const [, number = '', route] = /Call-ID: (\d+).*X-Route: ([^\r]*)/s.exec(message.toString()) ?? [];
+      if (!route || route !== deck.routeOf(number))
+        return reject(new Error(`expected ${deck.routeOf(number)}, and got:\n${message}`));
+      const now = performance.now();
+      waits.push(now - (sentAt.get(number) as number));
+      sentAt.delete(number);
+      call();
+      if (sentAt.size === 0) resolve();
+    });
+  });
+  for (let started = 0; started < IN_FLIGHT; started++) call();
+  await within(LOST_AFTER_MS, answered, () => {
+    throw new Error(`${sentAt.size} calls got no answer`);
+  }).finally(() => phone.close());
+  const calls = waits.length;
+  return { calls, rate: (1000 * calls) / (performance.now() - startedAt), p99: percentile(waits, 0.99) };
+}
