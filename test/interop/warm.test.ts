@@ -153,3 +153,19 @@ test('stops when memcached evicts, unless told otherwise', async () => {
   const allowed = await json('warm', '--rate', '100000', '--allow-evictions');
   expect([allowed.stopped, allowed.evictions > 1000]).toEqual([undefined, true]);
 });
+
+test('stops when memcached is emptied under it, and fills it straight after a restart', async () => {
+  const { written, memcached, missed } = await automatic(MANY, LOOKUP_ROUTES);
+  const warm = startWarm(written, '--rate', '100');
+  await until(() => memcached.peek('mcdbridge:v:did:100'));
+  await memcached.raw('flush_all\r\n');
+  expect(await warm.result()).toMatchObject({
+    exit: 1,
+    stopped: { reason: expect.stringContaining('flushed') },
+  });
+  await memcached.stop();
+  await memcached.start();
+  expect(await commandsFor(written).json('warm', '--limit', '2')).toMatchObject({ exit: 0, complete: true });
+  await until(async () => (await missed(['did:200'])).length === 0);
+  expect(await missed(['did:100', 'did:1000'])).toEqual([]);
+});
