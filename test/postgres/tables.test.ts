@@ -163,6 +163,43 @@ test('a trigger is never compiled, whatever its plan is thought to cost', async 
   ]);
 });
 
+test("a write of many rows is not compiled, and the writer's own setting of jit is kept", async () => {
+  const rig = await bridge();
+  await rig.sql(`alter table mcd.outbox alter value set default current_setting('jit')::bytea`);
+  await rig.sql(`begin; set local jit = on; update routes set target = 'x'`);
+  expect(await rig.sql.value('show jit')).toBe('on');
+  expect(await rig.sql(`select distinct encode(value, 'escape') as jit from mcd.outbox`)).toEqual([
+    { jit: 'off' },
+  ]);
+  await rig.sql('rollback');
+});
+
+test('a write of one row queues each of its keys once', async () => {
+  const schema = `create table t (a text, b text, c text, note text)`;
+  const watch = [
+    { table: 't', keys: ['{a}', '{b}'], columns: 'c' },
+    { table: 'public.t', keys: '{note}' },
+  ];
+  const rig = await bridge({ schema, watch });
+  const cases: [string, string[]][] = [
+    [`insert into t values ('x', 'x', null, '')`, ['x']],
+    [`update t set note = 'n'`, ['n']],
+    [`update t set note = null`, ['n']],
+    [`update t set c = null`, []],
+    [`update t set b = 'y'`, ['x', 'y']],
+    [`update t set a = 'y', b = 'x', note = 'x'`, ['x', 'y']],
+    [`update t set a = null, note = null`, ['x', 'y']],
+    [`update t set c = 'c'`, ['x']],
+    [`update t set c = 'd' where false`, []],
+    [`delete from t`, ['x']],
+  ];
+  for (const [statement, keys] of cases) {
+    await rig.sql(statement);
+    const rows = await rig.sql(`delete from mcd.outbox returning encode(key, 'escape') as key`);
+    expect(rows.map(({ key }) => key).sort(), statement).toEqual(keys);
+  }
+});
+
 test("an open session follows a partitioned table's columns", async () => {
   const schema = `create table t (id int, did text, e164 text) partition by range (id);
     create table part partition of t default; insert into t values (1, '0100', '+44100')`;
