@@ -36,8 +36,11 @@ export function pgbenchScript(url: string, script: string, args: string) {
   ]);
 }
 
+/** Leaves out the first second, in which 32 new backends load their catalogs and compile their triggers. */
 export async function commitRate(url: string, name: string) {
-  const run = pgbench(url, name, '-c 32 -j 2 -T 2');
+  const run = pgbench(url, name, '-c 32 -j 2 -T 3 -P 1');
   if ((await run.exited) !== 0) throw new Error(run.output);
-  return Number(/tps = ([\d.]+)/.exec(run.output)?.[1]);
+  const [, ...warm] = [...run.output.matchAll(/^progress: .*?([\d.]+) tps/gm)].map(([, tps]) => Number(tps));
+  if (warm.length === 0) throw new Error(run.output);
+  return warm.reduce((sum, tps) => sum + tps) / warm.length;
 }
