@@ -5,8 +5,9 @@ import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
 import { type NodeStatus, readRefreshStatus } from '../adapters/postgres/refresh/status.js';
 import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
 import type { Client } from '../src/client/client.js';
-import { PROBE } from '../src/client/connection/server.js';
+import { PROBE, type Server } from '../src/client/connection/server.js';
 import { routerOf } from '../src/client/router.js';
+import { within } from '../src/common/deadline.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { Config, PostgresConfig } from '../src/config/schema.js';
 import type { Services } from '../src/lookups/services.js';
@@ -32,25 +33,28 @@ function unlessBusy(error: unknown): void {
   if (!(error instanceof MemcachedError && error.codeName === 'SERVER_ERROR')) throw error;
 }
 
-export function probeServers(client: Client): Promise<ServerHealth[]> {
+/** A server that takes over `waitMs` counts as down. Left out, the client's own deadline decides. */
+export function probeServers(client: Client, waitMs = Number.POSITIVE_INFINITY): Promise<ServerHealth[]> {
   const router = routerOf(client);
+  const probe = async (server: Server): Promise<ServerHealth> => {
+    try {
+      const connection = router.connectionTo(server);
+      await connection.send(PROBE);
+      if (router.config.protocol === 'meta') await connection.send(STORE_PROBE).catch(unlessBusy);
+      return { server: server.name, up: true };
+    } catch (error) {
+      const known = error instanceof MemcachedError ? error : undefined;
+      return { server: server.name, up: false, error: known?.reason ?? messageOf(error), code: known?.code };
+    }
+  };
   return Promise.all(
-    router.servers.map(async (server) => {
-      try {
-        const connection = router.connectionTo(server);
-        await connection.send(PROBE);
-        if (router.config.protocol === 'meta') await connection.send(STORE_PROBE).catch(unlessBusy);
-        return { server: server.name, up: true };
-      } catch (error) {
-        const known = error instanceof MemcachedError ? error : undefined;
-        return {
-          server: server.name,
-          up: false,
-          error: known?.reason ?? messageOf(error),
-          code: known?.code,
-        };
-      }
-    }),
+    router.servers.map((server) =>
+      within(waitMs, probe(server), () => ({
+        server: server.name,
+        up: false,
+        error: `no reply within ${waitMs} ms`,
+      })),
+    ),
   );
 }
 

@@ -1,10 +1,13 @@
 // The main job on real, throwaway servers. `--stay` keeps them running.
 import { deepStrictEqual } from 'node:assert';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore } from '../src/common/errors.js';
 import { agi } from '../test/rig/agi.js';
 import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
-import { connectTo, startPostgres } from '../test/rig/postgres.js';
+import { connectTo, queryOnce, startPostgres } from '../test/rig/postgres.js';
 import { runScript, until } from '../test/rig/process.js';
+import { seeded } from '../test/rig/random.js';
 
 const TABLES = `
   create table users (id int primary key, device text not null, note text);
@@ -112,11 +115,14 @@ async function demo(stay: boolean) {
   await call('mcdcounterset,calls,0', { MCDRESULT: '0' });
   for (const COUNT of ['1', '2', '3']) await call('mcdcounter,COUNT,calls,1', { COUNT, MCDRESULT: '0' });
 
-  await db.end();
   console.log('\nEvery step gave what it should.');
+  await db.end();
   if (!stay) return;
   console.log(`
 Still running; Ctrl-C stops and removes everything. The config is ${file}
+
+  The status page, with a little traffic to look at:
+    http://127.0.0.1:${daemon.port('http')}/
 
   psql ${postgres.url}
     update users set device = 'PJSIP/dave' where id = 1;
@@ -130,7 +136,30 @@ Still running; Ctrl-C stops and removes everything. The config is ${file}
     <action application="set" data="mcd_key=did:\${destination_number}"/>
     <action application="socket" data="127.0.0.1:${daemon.port('esl')} full"/>
     <action application="log" data="INFO \${MCDRESULT} \${MCDVALUE}"/>`);
-  await daemon.exited;
+  await keepBusy(daemon, postgres.url);
+}
+
+/** About 20 calls and 2 changes a second. Whoever tries an outage will see some of them fail. */
+async function keepBusy(daemon, url: string) {
+  const keys = [
+    'did:4930100',
+    'did:4930101',
+    'did:4930199',
+    'route:4930',
+    'route:4989',
+    'route:3314',
+    'route:4420',
+  ];
+  const { pick, below } = seeded(1);
+  for (let turn = 1; daemon.alive; turn++) {
+    const key = pick(keys);
+    await agi(daemon.port('agi'), `mcdget,TARGET,${key}${key.startsWith('route') ? below(1e6) : ''}`).catch(
+      ignore,
+    );
+    if (turn % 10 === 0)
+      await queryOnce(url, `update routes set trunk = 'france ${turn}' where prefix = '33'`).catch(ignore);
+    await sleep(50);
+  }
 }
 
 await runScript(() => demo(process.argv.includes('--stay')));

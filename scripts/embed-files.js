@@ -1,7 +1,11 @@
 import { writeFileSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 
-const READERS = ['dist/src/common/version.js', 'dist/adapters/postgres/sql-files.js'];
+const READERS = [
+  'dist/src/common/version.js',
+  'dist/adapters/postgres/sql-files.js',
+  'dist/bridge/status-page/assets.js',
+];
 
 /** Replaces each module that reads the package's own files with the values that it exports. */
 export async function embedFiles() {

@@ -12,6 +12,8 @@ export interface OutboxStatus {
   backlog: number;
   /** The age of the oldest of them. */
   lagSeconds: number;
+  /** The same, of those that wait for no server in particular. */
+  outboxLagSeconds: number;
   /** How many of them wait for which server. */
   parked: Record<string, number>;
 }
@@ -33,6 +35,7 @@ export function readStatus(db: Queryable): Promise<OutboxStatus> {
                     and pid not in (select pid from leader) order by 1) as standbys,
             coalesce(sum(rows), 0)::int as backlog,
             coalesce(date_part('epoch', clock_timestamp() - min(oldest)), 0) as "lagSeconds",
+            coalesce(date_part('epoch', clock_timestamp() - min(oldest) filter (where server is null)), 0) as "outboxLagSeconds",
             coalesce(json_object_agg(server, rows) filter (where server is not null), '{}') as parked
      from waiting`,
   );

@@ -7,7 +7,8 @@ import type { Services } from '../../src/lookups/services.js';
 import { BridgeCore } from '../core/core.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';
-import { type Observed, pagesFor } from './pages.js';
+import type { Observed } from './observer.js';
+import { pagesFor } from './pages.js';
 
 /** Adds listeners, hangup watchers and metrics to the core of a bridge. To the adapters it is their Services. */
 export class Daemon implements Services, Observed {

@@ -4,21 +4,31 @@ import { type Listener, type ListenOptions, listen } from '../../src/common/list
 
 const REQUEST_TIMEOUT_MS = 10_000;
 
+const HEADERS = {
+  connection: 'close',
+  'cache-control': 'no-store',
+  'x-content-type-options': 'nosniff',
+  'content-security-policy':
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
+};
+
 export interface Page {
   status: number;
   body: string;
   type?: string;
 }
 
-export type Pages = Record<string, () => Page | Promise<Page>>;
+export type Pages = Record<string, (query: URLSearchParams) => Page | Promise<Page>>;
 
 /** Serves a few read-only pages, one request to a connection. */
 export function startHttp(options: ListenOptions, pages: Pages): Promise<Listener> {
   async function render(url = ''): Promise<Page> {
-    const [path = ''] = url.split('?');
+    const [path = '', query] = url.split(/\?(.*)/s);
     const page = Object.hasOwn(pages, path) ? pages[path] : undefined;
     try {
-      return page ? await page() : { status: 404, body: `try ${Object.keys(pages).join(', ')}\n` };
+      return page
+        ? await page(new URLSearchParams(query))
+        : { status: 404, body: 'try /, /healthz, /readyz, /metrics\n' };
     } catch (error) {
       return { status: 500, body: `${messageOf(error)}\n` };
     }
@@ -26,7 +36,7 @@ export function startHttp(options: ListenOptions, pages: Pages): Promise<Listene
 
   const server = createServer(async (request, response) => {
     const { status, body, type = 'text/plain; charset=utf-8' } = await render(request.url);
-    response.writeHead(status, { 'content-type': type, connection: 'close' }).end(body);
+    response.writeHead(status, { ...HEADERS, 'content-type': type }).end(body);
   });
   return listen('http', options, (socket) => {
     const deadline = setTimeout(() => socket.destroy(), REQUEST_TIMEOUT_MS);

@@ -10,6 +10,11 @@ import { Tally } from './tally.js';
 
 const SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 3, 10, 60];
 
+export interface Sample {
+  labels: Partial<Record<string, string | number>>;
+  value: number;
+}
+
 export interface Snapshot {
   servers: ServerMetrics[];
   doubts: Doubt[];
@@ -82,10 +87,20 @@ export class Metrics {
     this.#deliverySeconds.observe(lagSeconds);
   };
 
+  /** Since the daemon started. */
+  async totals(): Promise<{ reads: Sample[]; actions: Sample[] }> {
+    this.#collect();
+    return { reads: (await this.lookups.reads.get()).values, actions: (await this.#actions.get()).values };
+  }
+
   async page(snapshot: Snapshot): Promise<Page> {
-    for (const counts of [this.lookups, this.#requests, ...this.#actionsBySwitch.values()]) counts.collect();
+    this.#collect();
     const registry = Registry.merge([this.#events, stateOf(snapshot)]);
     return { status: 200, type: registry.contentType, body: await registry.metrics() };
+  }
+
+  #collect(): void {
+    for (const counts of [this.lookups, this.#requests, ...this.#actionsBySwitch.values()]) counts.collect();
   }
 
   #counter(name: string, help: string, labelNames: string[]) {

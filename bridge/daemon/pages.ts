@@ -1,64 +1,50 @@
-import type { InvalidatorState } from '../../adapters/postgres/index.js';
-import { ignore } from '../../src/common/errors.js';
-import type { Config } from '../../src/config/schema.js';
-import type { Services } from '../../src/lookups/services.js';
-import { type Doubt, describeDoubt } from '../../src/trust/audit.js';
-import { checkTrust, type DatabaseStatus, databaseStatus, probeServers } from '../health.js';
+import { within } from '../../src/common/deadline.js';
+import { describeDoubt } from '../../src/trust/audit.js';
+import { statusPages } from '../status-page/pages.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
-
-export interface Observed extends Services {
-  readonly config: Config;
-  readonly invalidatorState: InvalidatorState | undefined;
-  readonly discoveryOutage: Doubt | undefined;
-}
+import { type Observed, Observer } from './observer.js';
 
 export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
-  // Scrapes that overlap share one query, so that no number of them can use up PostgreSQL's connections.
-  let asking: Promise<DatabaseStatus | undefined> | undefined;
-  function askPostgres() {
-    const { postgres } = daemon.config;
-    asking ??=
-      postgres &&
-      databaseStatus(postgres, daemon.config)
-        .catch(ignore)
-        .finally(() => (asking = undefined));
-    return asking;
-  }
-
-  async function findDoubts() {
-    const { discoveryOutage } = daemon;
-    return discoveryOutage ? { doubts: [discoveryOutage] } : checkTrust(daemon);
-  }
-
+  const observer = new Observer(daemon);
   return {
+    ...statusPages(observer, metrics),
+
     '/healthz': () => ({ status: 200, body: 'ok\n' }),
 
     async '/readyz'() {
-      const [servers, { doubts }] = await Promise.all([probeServers(daemon.client), findDoubts()]);
+      const [servers, { doubts }] = await Promise.all([observer.servers(), observer.trust()]);
       const state = daemon.invalidatorState;
       const ready =
         servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped' && doubts.length === 0;
       const lines = [
         ...servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`),
+        ...(state === 'connecting' ? [`PostgreSQL: ${await whyNotConnected(observer)}`] : []),
         ...(state ? [`invalidator: ${state}`] : []),
         ...doubts.map((doubt) => `passed over: ${describeDoubt(doubt)}`),
       ];
-      return {
-        status: ready ? 200 : 503,
-        body: `${lines.join('\n')}\n`,
-      };
+      return { status: ready ? 200 : 503, body: `${lines.join('\n')}\n` };
     },
 
     async '/metrics'() {
-      const { client } = daemon;
-      const [health, outbox, { doubts }] = await Promise.all([
-        probeServers(client),
-        askPostgres(),
-        findDoubts(),
+      const [health, database, { doubts }] = await Promise.all([
+        observer.servers(),
+        observer.database(),
+        observer.trust(),
       ]);
-      const servers = client.metrics().map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
+      const servers = daemon.client
+        .metrics()
+        .map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
+      const outbox = database && 'backlog' in database ? database : undefined;
       return metrics.page({ servers, outbox, doubts, invalidator: daemon.invalidatorState });
     },
   };
+}
+
+/** A probe must not wait long for a reason. */
+async function whyNotConnected(observer: Observer): Promise<string> {
+  const database = await within(500, observer.database(), () => ({ error: 'it does not answer' }));
+  return database && 'error' in database
+    ? database.error
+    : "it answers, but the invalidator is not connected; read the daemon's log";
 }

@@ -4,11 +4,9 @@ import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import { readCachedValue } from '../../bridge/cached-value.js';
+import { describeLocation, locate } from '../../bridge/locate.js';
 import { PartialFailure } from '../../src/client/commands/many.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
-import { routerOf } from '../../src/client/router.js';
-import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
-import { valueNamesOf } from '../../src/lookups/auto/auto-lookup.js';
 import { deleteValue, readValue } from '../../src/lookups/services.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
@@ -103,35 +101,9 @@ export function addCacheCommands(program: Command): void {
     .description('show a key as it is sent, its server, and the watches and the lookup that cover it')
     .argument('<key>')
     .action((key: string, _options: object, command: Command) =>
-      withServices(command, async ({ client, lookups }, config) => {
-        const match = lookups?.match(key);
-        const place = (name: string) => {
-          const located = routerOf(client).locate(name);
-          return { sent: Buffer.from(located.key, 'latin1').toString(), server: located.server.name };
-        };
-        const items = (match?.lookup.watch ? valueNamesOf(match.lookup, match.parameters) : [key]).map(place);
-        const { sent, server } = items.at(-1) ?? place(key);
-        const watches = config.watch.flatMap(({ table, keys }) =>
-          keys
-            .filter((template) => matchKey(parseKeyTemplate(template), key))
-            .map((template) => ({ table, key: template })),
-        );
-        const lookup = match ? { ...match.lookup, parameters: match.parameters } : null;
-        const covering = [
-          ...(lookup?.watch ? ['auto (see "mcdbridge explain")'] : []),
-          ...watches.map((watch) => `${watch.key} on ${watch.table}`),
-        ];
-        const text = columns([
-          ['sent as', sent],
-          ['server', server],
-          ...items
-            .slice(0, -1)
-            .reverse()
-            .map((item) => ['or under', `${item.sent}  on ${item.server}`]),
-          ['watch', covering.join(', ') || 'none'],
-          ['lookup', lookup ? `${lookup.query.trim()}  with ${JSON.stringify(lookup.parameters)}` : 'none'],
-        ]);
-        report(command, { key, sent, server, items, watches, lookup }, text);
+      withServices(command, async (services, config) => {
+        const location = locate(services, config, key);
+        report(command, location, columns(describeLocation(location, location.lookup?.query.trim() ?? '')));
       }),
     );
 }

@@ -107,7 +107,7 @@ const listen = section({
   actions: listenAddress.describe('The dialplan actions over HTTP, for any switch or program'),
   gateway: listenAddress.describe("memcached's text protocol, for Kamailio"),
   sql: listenAddress.describe("The SQL link, for pgmemcache's functions"),
-  http: listenAddress.describe('/healthz, /readyz and /metrics'),
+  http: listenAddress.describe('The status page, /healthz, /readyz and /metrics'),
 });
 
 const actions = section({

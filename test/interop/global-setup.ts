@@ -16,6 +16,8 @@ export default function setup() {
   setUpPostgres();
   installPackages([
     'systemd',
+    'chromium',
+    'fonts-dejavu-core',
     'gcc',
     'libc6-dev',
     'libmemcached-dev',

@@ -1,0 +1,155 @@
+// Gathers what the status page shows.
+import { hostname } from 'node:os';
+import { keyBytes } from '../../src/client/placement/keys.js';
+import { within } from '../../src/common/deadline.js';
+import { ignore, ReturnCode } from '../../src/common/errors.js';
+import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
+import { VERSION } from '../../src/common/version.js';
+import type { Lookup } from '../../src/config/schema.js';
+import { Result } from '../../src/dialplan/results.js';
+import type { Doubt } from '../../src/trust/audit.js';
+import { KeyPatterns } from '../../src/trust/key-patterns.js';
+import type { Metrics, Sample } from '../daemon/metrics.js';
+import type { Observer } from '../daemon/observer.js';
+import type { Explanation } from '../explain/explain.js';
+import { describeNode, isKeptTrue } from '../health.js';
+import type { Reads, Report, State } from './browser/report.js';
+import { Dependencies } from './dependencies.js';
+import { judge } from './verdict.js';
+
+/** The page takes a daemon that needs much longer for one that has stopped answering. */
+const WAIT_MS = 2500;
+const SILENT = `no answer within ${WAIT_MS} ms`;
+
+const RESULT_NAMES = new Map(
+  Object.entries({ ...ReturnCode, ...Result }).map(([name, code]) => [
+    String(code),
+    name.toLowerCase().replaceAll('_', ' '),
+  ]),
+);
+
+export class Reporter {
+  readonly #dependencies = new Dependencies();
+
+  constructor(
+    readonly observer: Observer,
+    readonly metrics: Metrics,
+  ) {}
+
+  async report(): Promise<Report> {
+    const { observer } = this;
+    const { config, client, lookups } = observer.daemon;
+    const audit = lookups?.trust.audit;
+    const [servers, database, trust] = await Promise.all([
+      observer.servers(WAIT_MS),
+      within(WAIT_MS, observer.database(), () => ({ error: SILENT })),
+      within(WAIT_MS, observer.trust(), () => ({ doubts: audit?.doubts ?? [], unswept: [] })),
+      within(
+        WAIT_MS,
+        this.#dependencies.update(config, JSON.stringify([audit?.doubts, audit?.plans])),
+        ignore,
+      ),
+    ]);
+    const known = database && 'backlog' in database ? database : undefined;
+    const explanations = this.#dependencies.of(config);
+    const unwatched = explanations?.filter(isUnwatched).map(({ key }) => key) ?? [];
+    const { reads, actions } = await this.metrics.totals();
+    const readsByLookup = groupReads(reads);
+    const traffic = client.metrics();
+    const doubted = trust.doubts.map((doubt) => ({
+      ...doubt,
+      keys: doubt.patterns && new KeyPatterns(doubt.patterns),
+    }));
+    const ownName = `${hostname()}:${process.pid}`;
+    const daemon = (name: string, text: string) => ({
+      name: name === ownName ? `${name} (this one)` : name,
+      state: { text, truth: 'yes' as const },
+    });
+
+    return {
+      daemon: `mcdbridge ${VERSION} on ${ownName}`,
+      ...judge({ database, servers, ...trust, unwatched }),
+      lagSeconds: known?.lagSeconds ?? null,
+      backlog: known?.backlog ?? null,
+      reads: sum(
+        config.lookups.length > 0
+          ? [...readsByLookup.values()]
+          : traffic.map(({ hits, misses }) => ({ hits, others: misses })),
+      ),
+      lookups: config.lookups.map((lookup, at) => ({
+        key: lookup.key,
+        reads: readsByLookup.get(lookup.key) ?? sum([]),
+        dependsOn: describeTables(explanations?.[at]),
+        state: stateOf(lookup, doubted, explanations?.[at], known !== undefined),
+      })),
+      servers: servers.map(({ server, up, error }, at) => ({
+        name: server,
+        state: up ? { text: 'up', truth: 'yes' } : { text: `down: ${error}`, truth: 'no' },
+        waiting: known ? (known.parked[server] ?? 0) : null,
+        errors: traffic[at]?.errors ?? 0,
+      })),
+      daemons: [
+        ...(known?.active ? [daemon(known.active, 'delivering')] : []),
+        ...(known?.standbys ?? []).map((name) => daemon(name, 'standing by')),
+      ],
+      switches: (known?.refresh ?? []).map((node) => ({
+        name: node.node,
+        state: { text: describeNode(node), truth: isKeptTrue(node) ? 'yes' : 'no' },
+      })),
+      actions: actions
+        .map(({ labels, value }) => ({
+          action: String(labels.action),
+          source: String(labels.switch),
+          result: `${labels.result} ${RESULT_NAMES.get(String(labels.result)) ?? ''}`,
+          count: value,
+        }))
+        .sort((a, b) =>
+          `${a.action} ${a.source} ${a.result}`.localeCompare(`${b.action} ${b.source} ${b.result}`),
+        ),
+    };
+  }
+}
+
+function groupReads(samples: Sample[]): Map<string, Reads> {
+  const byLookup = new Map<string, Reads>();
+  for (const { labels, value } of samples) {
+    const reads = byLookup.get(String(labels.lookup)) ?? sum([]);
+    reads[labels.outcome === 'hit' ? 'hits' : 'others'] += value;
+    byLookup.set(String(labels.lookup), reads);
+  }
+  return byLookup;
+}
+
+const sum = (all: Reads[]): Reads =>
+  all.reduce((a, b) => ({ hits: a.hits + b.hits, others: a.others + b.others }), { hits: 0, others: 0 });
+
+const isUnwatched = ({ tables }: Explanation) => tables.some(({ clears }) => clears === 'unproven');
+
+function describeTables(explanation: Explanation | undefined): string {
+  if (!explanation) return 'not known yet';
+  // A refusal may quote the query.
+  if (explanation.refusal) return 'not known; run "mcdbridge explain"';
+  return [...new Set(explanation.tables.map(({ table }) => table))].join(', ') || 'no table';
+}
+
+function stateOf(
+  { key, watch }: Lookup,
+  doubts: (Doubt & { keys?: KeyPatterns })[],
+  explanation: Explanation | undefined,
+  databaseAnswers: boolean,
+): State {
+  const pattern = parseKeyTemplate(key);
+  const sample = keyBytes(
+    fillKey(
+      pattern,
+      pattern.names.map(() => '1'),
+    ),
+  );
+  const doubt = doubts.find(({ keys, plainOnly }) => !(plainOnly && watch) && (keys?.fit(sample) ?? true));
+  if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
+  if (!databaseAnswers || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
+  if (explanation?.refusal) return { text: 'its query is refused', truth: 'no' };
+  return explanation && isUnwatched(explanation)
+    ? { text: 'not fully watched', truth: 'unwatched' }
+    : { text: 'trusted', truth: 'yes' };
+}

@@ -1,0 +1,94 @@
+// Is the cache true right now?
+import type { Doubt } from '../../src/trust/audit.js';
+import { type DatabaseStatus, describeNode, isKeptTrue, type ServerHealth, UNSWEPT } from '../health.js';
+import type { Problem, Truth } from './browser/report.js';
+
+/** Delivery takes milliseconds. A person who reloads the page would notice this much. */
+const LATE_SECONDS = 1;
+const WORST_FIRST: Truth[] = ['no', 'unknown', 'partly', 'unwatched', 'yes'];
+
+const ANSWERS: Record<Truth, string> = {
+  yes: 'Yes, the cache is true.',
+  unwatched: 'The cache is true as far as it is watched.',
+  partly: 'Answers are true, but not all of the cache is in use.',
+  unknown: 'It is not known whether the cache is true.',
+  no: 'No, old values may be served.',
+};
+
+export interface Facts {
+  /** Undefined without a `postgres` section. */
+  database: DatabaseStatus | { error: string } | undefined;
+  servers: ServerHealth[];
+  doubts: Doubt[];
+  unswept: string[];
+  /** The lookups that some change may not reach. */
+  unwatched: string[];
+}
+
+export function judge(facts: Facts): { truth: Truth; headline: string; problems: Problem[] } {
+  const problems = [...ofDatabase(facts), ...ofCache(facts)].sort(
+    (a, b) => WORST_FIRST.indexOf(a.truth) - WORST_FIRST.indexOf(b.truth),
+  );
+  const truth = problems[0]?.truth ?? 'yes';
+  return { truth, headline: ANSWERS[truth], problems };
+}
+
+function* ofDatabase({ database, servers }: Facts): Generator<Problem> {
+  if (!database) {
+    yield {
+      truth: 'unknown',
+      what: 'This daemon has no database',
+      remedy: 'set postgres.url, or ask a daemon that has it',
+    };
+    return;
+  }
+  if ('error' in database) {
+    const remedy =
+      'bring PostgreSQL back, or run "mcdbridge doctor". Until then cached values are served, and misses fail';
+    yield { truth: 'unknown', what: `PostgreSQL cannot be asked (${database.error})`, remedy };
+    return;
+  }
+  const { active, backlog, lagSeconds, parked, refresh = [] } = database;
+  // Nothing is read from a server that is down, so what waits for it is served to nobody.
+  const harmless = servers.reduce((sum, { server, up }) => sum + (up ? 0 : (parked[server] ?? 0)), 0);
+  const waitsOnlyForThose =
+    harmless > 0 && harmless === Object.values(parked).reduce((sum, rows) => sum + rows);
+  const lag = waitsOnlyForThose ? database.outboxLagSeconds : lagSeconds;
+  if (active === null)
+    yield { truth: 'no', what: 'No daemon delivers changes', remedy: "read this daemon's log" };
+  else if (lag >= LATE_SECONDS) {
+    const what = `${backlog} changes have waited up to ${Math.round(lag)} s`;
+    yield { truth: 'no', what, remedy: 'if the backlog does not fall, run "mcdbridge doctor"' };
+  }
+  for (const node of refresh.filter((status) => !isKeptTrue(status)))
+    yield {
+      truth: 'no',
+      what: `${node.node}: ${describeNode(node)}`,
+      remedy: 'run "mcdbridge doctor", and mend the node or its command',
+    };
+}
+
+function* ofCache({ servers, doubts, unswept, unwatched }: Facts): Generator<Problem> {
+  for (const { server, error } of servers.filter(({ up }) => !up))
+    yield {
+      truth: 'partly',
+      what: `memcached ${server} is down (${error})`,
+      remedy: 'start it, or take it out of cache.servers',
+    };
+  for (const { subject, reason, remedy } of doubts)
+    yield { truth: 'partly', what: `${subject} is passed over: ${reason}`, remedy };
+  for (const server of unswept)
+    yield {
+      truth: 'unwatched',
+      what: `memcached ${server}: ${UNSWEPT}`,
+      remedy: 'if other clients read it directly, restart it',
+    };
+  if (unwatched.length > 0) {
+    const names = `${unwatched.slice(0, 3).join(', ')}${unwatched.length > 3 ? ' and others' : ''}`;
+    yield {
+      truth: 'unwatched',
+      what: `Some changes may not reach ${names}`,
+      remedy: 'add "watch: auto"; "mcdbridge explain" says why',
+    };
+  }
+}
