@@ -28,6 +28,9 @@ const RESULT_NAMES = new Map(
   ]),
 );
 
+/** Part of the cache that is not read, for a doubt or an outage. */
+type PassedOver = Pick<Doubt, 'server' | 'plainOnly'> & { keys?: KeyPatterns };
+
 export class Reporter {
   readonly #dependencies = new Dependencies();
 
@@ -56,10 +59,10 @@ export class Reporter {
     const { reads, actions } = await this.metrics.totals();
     const readsByLookup = groupReads(reads);
     const traffic = client.metrics();
-    const doubted = trust.doubts.map((doubt) => ({
-      ...doubt,
-      keys: doubt.patterns && new KeyPatterns(doubt.patterns),
-    }));
+    const passedOver: PassedOver[] = [
+      ...trust.doubts.map((doubt) => ({ ...doubt, keys: doubt.patterns && new KeyPatterns(doubt.patterns) })),
+      ...servers.filter(({ up }) => !up),
+    ];
     const ownName = `${hostname()}:${process.pid}`;
     const daemon = (name: string, text: string) => ({
       name: name === ownName ? `${name} (this one)` : name,
@@ -80,11 +83,11 @@ export class Reporter {
         key: lookup.key,
         reads: readsByLookup.get(lookup.key) ?? sum([]),
         dependsOn: describeTables(explanations?.[at]),
-        state: stateOf(lookup, doubted, explanations?.[at], known !== undefined),
+        state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined),
       })),
-      servers: servers.map(({ server, up, error }, at) => ({
+      servers: servers.map(({ server, up }, at) => ({
         name: server,
-        state: up ? { text: 'up', truth: 'yes' } : { text: `down: ${error}`, truth: 'no' },
+        state: up ? { text: 'up', truth: 'yes' } : { text: 'down', truth: 'no' },
         waiting: known ? (known.parked[server] ?? 0) : null,
         errors: traffic[at]?.errors ?? 0,
       })),
@@ -134,7 +137,7 @@ function describeTables(explanation: Explanation | undefined): string {
 
 function stateOf(
   { key, watch }: Lookup,
-  doubts: (Doubt & { keys?: KeyPatterns })[],
+  passedOver: PassedOver[],
   explanation: Explanation | undefined,
   databaseAnswers: boolean,
 ): State {
@@ -145,7 +148,9 @@ function stateOf(
       pattern.names.map(() => '1'),
     ),
   );
-  const doubt = doubts.find(({ keys, plainOnly }) => !(plainOnly && watch) && (keys?.fit(sample) ?? true));
+  const doubt = passedOver.find(
+    ({ keys, plainOnly }) => !(plainOnly && watch) && (keys?.fit(sample) ?? true),
+  );
   if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
   if (!databaseAnswers || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
   if (explanation?.refusal) return { text: 'its query is refused', truth: 'no' };

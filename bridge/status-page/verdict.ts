@@ -72,7 +72,7 @@ function* ofCache({ servers, doubts, unswept, unwatched }: Facts): Generator<Pro
   for (const { server, error } of servers.filter(({ up }) => !up))
     yield {
       truth: 'partly',
-      what: `memcached ${server} is down (${error})`,
+      what: `memcached ${server} is down (${error?.replace('marked down: ', '')})`,
       remedy: 'start it, or take it out of cache.servers',
     };
   for (const { subject, reason, remedy } of doubts)
