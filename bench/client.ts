@@ -65,7 +65,7 @@ export async function benchClient({ chart, only }: { chart?: string; only?: stri
     for (const name of Object.keys(workers).filter((each) => plain || each !== BARE)) {
       // A short trial warms each candidate up, and picks the settings that suit this load.
       const trials = [];
-      for (const run of workers[name]) trials.push({ run, ...(await run(work, 0.4)) });
+      for (const run of workers[name]) trials.push({ run, ...(await run(work, 0.25)) });
       const { run } = trials.reduce((best, trial) => (trial.rate > best.rate ? trial : best));
       contenders[name] = async () => {
         const { rate, p99 } = await run(work, 0.2);
@@ -73,7 +73,7 @@ export async function benchClient({ chart, only }: { chart?: string; only?: stri
         return rate;
       };
     }
-    const rates = await inTurns(plain ? 15 : 7, contenders);
+    const rates = await inTurns(5, contenders);
     const best = Math.max(...PEERS.map((name) => rates[name]));
     const [bare, share] = plain
       ? [whole(rates[BARE]), `${whole((100 * rates.mcdbridge) / rates[BARE])}%`]
@@ -113,7 +113,7 @@ async function benchSizes(run) {
   const row = table('Time by size, 1 in flight', 'Value', 'getBuffer', 'get');
   for (const bytes of [10_000, 100_000, 250_000, 500_000, 1_000_000]) {
     const time = (operation: string) => async () => 1e6 / (await run(load(operation, 1, bytes), 0.2)).rate;
-    const times = await inTurns(7, { buffer: time('getBuffer'), text: time('get') });
+    const times = await inTurns(3, { buffer: time('getBuffer'), text: time('get') });
     row(`${whole(bytes / 1000)} kB`, `${whole(times.buffer)} µs`, `${whole(times.text)} µs`);
   }
 }
@@ -125,7 +125,7 @@ async function benchShards(onOne) {
   const row = table('Eight servers against one', 'Load', 'One server', 'Eight servers', 'Ratio');
   for (const title of ['get, 1 in flight', 'get, 256 in flight']) {
     const rate = (run) => async () => (await run(LOADS[title], 0.4)).rate;
-    const rates = await inTurns(5, { one: rate(onOne), eight: rate(onEight) });
+    const rates = await inTurns(3, { one: rate(onOne), eight: rate(onEight) });
     row(title, whole(rates.one), whole(rates.eight), ratio(rates.eight / rates.one));
   }
 }

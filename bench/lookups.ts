@@ -155,7 +155,7 @@ async function restartingMemcached(memcached, daemon) {
 async function writers(db, url: string) {
   const settled = (name: string) => () =>
     commitRate(url, name).finally(() => drained(db).then(() => db.query(`vacuum ${name}`)));
-  const { byHand, auto } = await inTurns(7, { byHand: settled('by_hand'), auto: settled('automatic') });
+  const { byHand, auto } = await inTurns(3, { byHand: settled('by_hand'), auto: settled('automatic') });
   const row = table('Commits a second, 32 writers', 'A hand-written watch', 'watch: auto', 'Ratio');
   row(whole(byHand), whole(auto), ratio(auto / byHand));
 }

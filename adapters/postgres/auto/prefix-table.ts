@@ -3,7 +3,7 @@ import pg from 'pg';
 import { SetupError } from '../../../src/common/errors.js';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Lookup } from '../../../src/config/schema.js';
-import { NUMERIC_PREFIX } from '../../../src/lookups/auto/longest-prefix.js';
+import { MAX_PREFIX_LENGTH, NUMERIC_PREFIX } from '../../../src/lookups/auto/longest-prefix.js';
 import type { PrefixPlan } from '../../../src/lookups/auto/plan.js';
 import type { Path } from '../analysis/paths.js';
 import type { Anchor } from '../analysis/scope.js';
@@ -70,8 +70,10 @@ function rowFinder(table: string, filters: Anchor[], ownParameters: number) {
 
 const probe = (isThere: string, hasLonger: string) =>
   `select ${isThere}::int::text || ${hasLonger}::int::text`;
+// With constant bounds the planner knows how few rows the series has, and its plan can be kept.
 const lengths = (isThere: string) =>
-  `select string_agg(mcd_length::text, ',' order by mcd_length desc) from generate_series(0, length($1::text)) mcd_length where ${isThere}`;
+  `select string_agg(mcd_length::text, ',' order by mcd_length desc) from generate_series(0, ${MAX_PREFIX_LENGTH}) mcd_length
+   where case when mcd_length <= length($1::text) then ${isThere} end`;
 
 function textQueries(table: string, { column }: Anchor, filters: Anchor[], byRange: boolean) {
   const name = pg.escapeIdentifier(column.name);

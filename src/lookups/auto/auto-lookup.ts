@@ -6,6 +6,7 @@ import type { ReadCounts } from '../lookups.js';
 import { FAILED } from './gathered-reads.js';
 import {
   endsTheWay,
+  findLengths,
   loadLongest,
   loadPrefix,
   MAX_PREFIX_LENGTH,
@@ -78,8 +79,12 @@ export class AutoLookup {
     each: string[][],
     entries: Cached[],
   ): Promise<Buffer | undefined> {
+    // The way ends at the longest prefix in the table or below it, so there is no need to fill the entries above.
+    const isLost = !entries.some(endsTheWay) && !entries.includes(FAILED);
+    const [start] =
+      isLost && plan.prefixes ? await findLengths(plan.prefixes, each, this.#queries(plan)) : [];
     for (;;) {
-      const next = walk(entries);
+      const next = walk(entries, start);
       if (typeof next !== 'number') return this.#answer(key, next, 'misses');
       const miss = entries[next];
       if (miss === FAILED) return this.passOver(parameters);
@@ -87,7 +92,7 @@ export class AutoLookup {
       entries[next] = await this.#store.fill(
         plan,
         wanted,
-        () => this.#load(plan, wanted),
+        () => this.#load(plan, wanted, next === start),
         typeof miss === 'string' ? miss : undefined,
       );
     }
@@ -111,8 +116,8 @@ export class AutoLookup {
     return this.#trust.audit.plans?.[this.#loader.lookup.key] as ReaderPlan | undefined;
   }
 
-  async #load(plan: ReaderPlan, parameters: string[]): Promise<LoadedEntry> {
-    if (plan.prefixes) return loadPrefix(plan.prefixes, parameters, this.#queries(plan));
+  async #load(plan: ReaderPlan, parameters: string[], isLikelyThere = false): Promise<LoadedEntry> {
+    if (plan.prefixes) return loadPrefix(plan.prefixes, parameters, this.#queries(plan), isLikelyThere);
     return { ...(await this.#loader.load(parameters, plan.readsClock)), hasLonger: false };
   }
 

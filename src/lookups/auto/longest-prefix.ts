@@ -27,10 +27,11 @@ export interface PrefixQueries {
 /**
  * The answer, if the entries hold it. Otherwise the length of the prefix whose entry is needed next.
  * An entry with nothing longer ends the way down, so the entries above it are needed only if it has no value.
+ * `start` is a length that the way is known to reach.
  */
-export function walk(entries: Cached[]): Entry | number {
+export function walk(entries: Cached[], start = 0): Entry | number {
   let end = entries.findIndex(endsTheWay);
-  if (end < 0) end = Math.min(entries.findLastIndex(isEntry) + 1, entries.length - 1);
+  if (end < 0) end = Math.min(Math.max(entries.findLastIndex(isEntry) + 1, start), entries.length - 1);
   for (let length = end; ; length--) {
     const entry = entries[length];
     if (!isEntry(entry)) return length;
@@ -45,18 +46,18 @@ export async function loadPrefix(
   plan: PrefixPlan,
   parameters: string[],
   queries: PrefixQueries,
+  isLikelyThere = false,
 ): Promise<LoadedEntry> {
   const prefix = parameters.at(-1) ?? '';
   if (plan.numeric && !numericPrefix.test(prefix)) return { ...queries.absent, hasLonger: prefix === '' };
   const own = plan.numeric
     ? [prefix]
     : [prefix, `${prefix.replace(/[\\%_]/g, '\\$&')}_%`, ...boundsOf(prefix)];
-  const { value = '00', cacheable } = await queries.ask(
-    plan.probe,
-    [...own, ...filtersOf(plan, parameters)],
-    plan.probeStopsEarly,
-  );
-  const loaded = value[0] === '1' ? await queries.load(parameters) : queries.absent;
+  const [{ value = '00', cacheable }, early] = await Promise.all([
+    queries.ask(plan.probe, [...own, ...filtersOf(plan, parameters)], plan.probeStopsEarly),
+    isLikelyThere ? queries.load(parameters) : undefined,
+  ]);
+  const loaded = value[0] === '1' ? (early ?? (await queries.load(parameters))) : queries.absent;
   return { ...loaded, hasLonger: value[1] === '1', expiry: cacheable ? loaded.expiry : undefined };
 }
 
@@ -66,16 +67,22 @@ export async function loadLongest(
   each: string[][],
   queries: PrefixQueries,
 ): Promise<Buffer | undefined> {
-  const longest = each.at(-1) ?? [];
-  const { value: lengths } = await queries.ask(plan.lengths, [
-    longest.at(-1) ?? '',
-    ...filtersOf(plan, longest),
-  ]);
-  for (const length of lengths?.split(',') ?? []) {
-    const { value } = await queries.load(each[Number(length)] ?? longest);
+  for (const length of await findLengths(plan, each, queries)) {
+    const { value } = await queries.load(each[length] ?? []);
     if (value) return value;
   }
   return undefined;
+}
+
+/** The lengths of the number's prefixes that the table has, longest first. */
+export async function findLengths(
+  plan: PrefixPlan,
+  each: string[][],
+  queries: PrefixQueries,
+): Promise<number[]> {
+  const longest = each.at(-1) ?? [];
+  const { value } = await queries.ask(plan.lengths, [longest.at(-1) ?? '', ...filtersOf(plan, longest)]);
+  return value?.split(',').map(Number) ?? [];
 }
 
 const filtersOf = ({ filters }: PrefixPlan, parameters: string[]) =>
