@@ -71,7 +71,7 @@ async function onFreeswitch(daemon) {
     timedExtension('curl', many(`curl http://127.0.0.1:${daemon.port('actions')}/mcdget?key=did`)),
   ];
   const pbx = await startFreeswitch(`<context name="b">${plans.join('')}</context>`);
-  const { none, socket, curl } = await inTurns(5, {
+  const { none, socket, curl } = await inTurns(3, {
     none: () => timeOfCall(pbx, 'none'),
     socket: () => timeOfCall(pbx, 'socket', { mcdvalue: VALUE }),
     curl: () => timeOfCall(pbx, 'curl', { curl_response_data: VALUE }),

@@ -53,7 +53,7 @@ async function writers({ db, url }) {
     'mcdbridge',
     'Against pgmemcache',
   );
-  const rates = await each(9, (name) => commitRate(url, name));
+  const rates = await each(5, (name) => commitRate(url, name));
   row('32 writers, commits a second', ...Object.values(rates).map(whole), ratio(rates.ours / rates.theirs));
   const times = await each(3, (name) => timed(() => db.query(`update ${name} set version = version + 1`)));
   row(

@@ -40,7 +40,7 @@ export async function benchTelephony({ only }: { only?: string }) {
   );
   const compare = async (load, baseline, run, theirs, ours) => {
     if (!isChosen(load, only)) return;
-    const rates = await inTurns(7, { theirs: () => run(theirs), ours: () => run(ours) });
+    const rates = await inTurns(5, { theirs: () => run(theirs), ours: () => run(ours) });
     row(load, baseline, whole(rates.theirs), whole(rates.ours), ratio(rates.ours / rates.theirs));
   };
   await compare(
@@ -118,7 +118,7 @@ export function getRate(port: number, gets = 64_000) {
 async function onRealSwitches(daemon) {
   const row = table('What one read adds to a call', 'Switch', 'Time');
   const added = async (name: string, count: number, call: (extension: string) => Promise<number>) => {
-    const { busy, idle } = await inTurns(5, { busy: () => call('busy'), idle: () => call('idle') });
+    const { busy, idle } = await inTurns(3, { busy: () => call('busy'), idle: () => call('idle') });
     row(name, ms((busy - idle) / count));
   };
 
