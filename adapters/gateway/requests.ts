@@ -200,6 +200,8 @@ function parseStore(verb: string, [key, flags, expiry, size, ...rest]: string[])
 }
 
 function parseCommand(verb: string, words: string[]): Request {
+  // As for a store: `incr a 1 5` must not add 1 to `a`.
+  if (['incr', 'decr', 'touch'].includes(verb) && isNumber(words[2])) throw new Malformed('ERROR');
   switch (verb) {
     case 'get':
     case 'gets':

@@ -48,7 +48,8 @@ export class RequestParser {
 
   /** The next request, if it is here in full. After a Refusal is thrown, the rest of the stream means nothing. */
   next(): HttpRequest | undefined {
-    if (this.#input === '') return undefined;
+    // A line break after a body is not yet a request, and starts no deadline.
+    if (this.#input === '' || (!this.#reading && this.#input === '\r\n')) return undefined;
     this.#reading ??= this.#request();
     const { done, value } = this.#reading.next();
     if (done) this.#reading = undefined;

@@ -23,6 +23,8 @@ export interface Explanation {
   tables: TableExplanation[];
   missingIndexes: MissingIndex[];
   notes: string[];
+  /** Whether some change may reach none of its watches. The notes say which. */
+  mayStayStale?: true;
 }
 
 type Details = Partial<Omit<Explanation, 'key' | 'watch'>>;
@@ -108,7 +110,8 @@ async function explainByHand(
   });
   const gaps = gapsBesideTables(analysis);
   const ttl = lookup.ttl ?? defaultTtl;
-  if (gaps.length > 0 || tables.some(({ clears }) => clears === 'unproven'))
+  const mayStayStale = gaps.length > 0 || tables.some(({ clears }) => clears === 'unproven');
+  if (mayStayStale)
     gaps.push(`a value may stay stale ${ttl ? `for ${ttl} s` : 'for good'}; try "watch: auto" on the lookup`);
   // To plan a query on a foreign table may take its server.
   const isRemote = analysis.paths.some(({ scan }) => scan.relation.kind === 'f');
@@ -117,6 +120,7 @@ async function explainByHand(
     tables,
     missingIndexes: isRemote ? [] : await findMissingIndexes(db, lookup.query, analysis, []),
     notes: [...viewNotes(analysis.views), ...gaps],
+    ...(mayStayStale && { mayStayStale }),
   };
 }
 

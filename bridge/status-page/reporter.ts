@@ -55,7 +55,11 @@ export class Reporter {
     ]);
     const known = database && 'backlog' in database ? database : undefined;
     const explanations = this.#dependencies.of(config);
-    const unwatched = explanations?.filter(isUnwatched).map(({ key }) => key) ?? [];
+    const keysOf = (has: (explanation: Explanation | undefined, lookup: Lookup) => unknown) =>
+      config.lookups.filter((lookup, at) => has(explanations?.[at], lookup)).map(({ key }) => key);
+    const unwatched = keysOf((explanation) => explanation?.mayStayStale);
+    // With `watch: auto`, the audit has done the checking.
+    const unchecked = keysOf((explanation, { watch }) => (explanation ? explanation.refusal : !watch));
     const { reads, actions } = await this.metrics.totals();
     const readsByLookup = groupReads(reads);
     const traffic = client.metrics();
@@ -71,7 +75,7 @@ export class Reporter {
 
     return {
       daemon: `mcdbridge ${VERSION} on ${ownName}`,
-      ...judge({ database, servers, ...trust, unwatched }),
+      ...judge({ database, servers, ...trust, unwatched, unchecked: known ? unchecked : [] }),
       lagSeconds: known?.lagSeconds ?? null,
       backlog: known?.backlog ?? null,
       reads: sum(
@@ -126,8 +130,6 @@ function groupReads(samples: Sample[]): Map<string, Reads> {
 const sum = (all: Reads[]): Reads =>
   all.reduce((a, b) => ({ hits: a.hits + b.hits, others: a.others + b.others }), { hits: 0, others: 0 });
 
-const isUnwatched = ({ tables }: Explanation) => tables.some(({ clears }) => clears === 'unproven');
-
 function describeTables(explanation: Explanation | undefined): string {
   if (!explanation) return 'not known yet';
   // A refusal may quote the query.
@@ -153,8 +155,8 @@ function stateOf(
   );
   if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
   if (!databaseAnswers || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
-  if (explanation?.refusal) return { text: 'its query is refused', truth: 'no' };
-  return explanation && isUnwatched(explanation)
+  if (explanation?.refusal) return { text: 'its query is refused', truth: 'unknown' };
+  return explanation?.mayStayStale
     ? { text: 'not fully watched', truth: 'unwatched' }
     : { text: 'trusted', truth: 'yes' };
 }

@@ -23,6 +23,8 @@ export interface Facts {
   unswept: string[];
   /** The lookups that some change may not reach. */
   unwatched: string[];
+  /** Those whose queries could not be analysed. */
+  unchecked: string[];
 }
 
 export function judge(facts: Facts): { truth: Truth; headline: string; problems: Problem[] } {
@@ -68,7 +70,7 @@ function* ofDatabase({ database, servers }: Facts): Generator<Problem> {
     };
 }
 
-function* ofCache({ servers, doubts, unswept, unwatched }: Facts): Generator<Problem> {
+function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Generator<Problem> {
   for (const { server, error } of servers.filter(({ up }) => !up))
     yield {
       truth: 'partly',
@@ -84,11 +86,11 @@ function* ofCache({ servers, doubts, unswept, unwatched }: Facts): Generator<Pro
       remedy: 'if other clients read it directly, restart it',
     };
   if (unwatched.length > 0) {
-    const names = `${unwatched.slice(0, 3).join(', ')}${unwatched.length > 3 ? ' and others' : ''}`;
-    yield {
-      truth: 'unwatched',
-      what: `Some changes may not reach ${names}`,
-      remedy: 'add "watch: auto"; "mcdbridge explain" says why',
-    };
+    const remedy = 'add "watch: auto"; "mcdbridge explain" says why';
+    yield { truth: 'unwatched', what: `Some changes may not reach ${firstFew(unwatched)}`, remedy };
   }
+  if (unchecked.length > 0)
+    yield { truth: 'unknown', what: `The watches of ${firstFew(unchecked)} are not checked`, remedy: 'run "mcdbridge explain"' };
 }
+
+const firstFew = (keys: string[]) => `${keys.slice(0, 3).join(', ')}${keys.length > 3 ? ' and others' : ''}`;

@@ -199,6 +199,7 @@ test('data is never read as commands, however wrong its size', async () => {
     'cas k 0 0 11 x',
   ])
     expect(await thenGet(line), line).toBe(`${BAD}END\r\n`);
+  expect(await say('touch safe -1 60\r\nincr safe 7 1\r\n')).toBe('ERROR\r\nERROR\r\n');
   expect(await thenGet('set k -1 0 11 noreply')).toBe('END\r\n');
   expect(await thenGet('cas a b c 0 0 11 1')).toBe('ERROR\r\nEND\r\n');
   for (const line of ['set k 0 0 -1', 'set k 0 0 x', 'set k 0 0 2147483648', 'set k x 0 3'])

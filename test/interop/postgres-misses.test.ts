@@ -52,6 +52,12 @@ test.each(['', 'pool_mode = transaction\nserver_round_robin = 1\ndefault_pool_si
   },
 );
 
+test("the literal 'now' moves on from one miss to the next", async () => {
+  const { ask } = await setUp({ lookupConnections: 1 });
+  const sql = `select timestamptz 'now' = now() where $1 <> ''`;
+  expect([await ask(sql, ['a']), await ask(sql, ['b'])]).toEqual([['true'], ['true']]);
+});
+
 test('a batch is read-only too', async () => {
   const { ask, warm, sql: run } = await setUp();
   await run('create sequence numbers');

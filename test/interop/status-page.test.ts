@@ -163,8 +163,12 @@ test('each kind of trouble changes the first line, and has its remedy', async ()
   await says(TRUE);
 }, 180_000);
 
-test('a lookup that no watch covers is not called true', async () => {
-  const { says, rows } = await openPage({ lookups: [{ ...LOOKUPS[0], watch: undefined }] });
-  await says('as far as it is watched', 'did:{did}', 'watch: auto');
-  expect((await rows('lookups'))[0][1]).toBe('not fully watched');
+test.each([
+  [LOOKUPS[0].query, 'as far as it is watched', 'not fully watched'],
+  ['select now()::text || $1', 'as far as it is watched', 'not fully watched'],
+  ['select from nowhere', 'It is not known', 'its query is refused'],
+])('with no watch, %s is not called true', async (query, headline, state) => {
+  const { says, rows } = await openPage({ lookups: [{ key: 'did:{did}', query }] });
+  await says(headline, 'did:{did}', 'mcdbridge explain');
+  expect((await rows('lookups'))[0][1]).toBe(state);
 });

@@ -19,8 +19,8 @@ export async function runPipeline(
   onRow: (row: Row) => void,
 ): Promise<void> {
   if (!preparedOn.has(db)) preparedOn.set(db, (await hasOwnBackend(db)) ? new Set() : null);
-  const prepared = preparedOn.get(db);
-  const name = prepared ? statement.name : '';
+  const prepared = statement.name ? preparedOn.get(db) : null;
+  const name = (prepared && statement.name) || '';
   // Until this has worked, there is no telling whether the statement is there.
   const isPrepared = prepared?.delete(name);
   const [leastUsed] = prepared && prepared.size >= MAX_PREPARED ? prepared : [];

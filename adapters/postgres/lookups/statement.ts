@@ -8,6 +8,8 @@ import { asSubquery, EXPIRES_AT } from '../subquery.js';
 export const MAX_VALUE_BYTES = 1024 * 1024;
 /** In the planner's units, a few milliseconds. Above it, planning for each key costs little beside what it may save. */
 const MAX_GENERIC_COST = 1000;
+/** `'now'` and its like are read when a statement is parsed, and would stand still in one that is kept. */
+const CLOCK_LITERAL = /\b(now|today|tomorrow|yesterday)\b(?!\s*\()/i;
 
 /** What the statement gives. After these comes each parameter's text, as its type would print it. */
 export type Row = [
@@ -26,8 +28,8 @@ export interface Query {
 }
 
 export interface Statement {
-  /** Changes with the text, the parameters' types and the plan, so that no connection keeps an outdated one. */
-  name: string;
+  /** Changes with the text, the parameters' types and the plan, so that no connection keeps an outdated one. Undefined if it must not be kept. */
+  name: string | undefined;
   text: string;
   /** Those of the parameters. */
   types: string[];
@@ -72,7 +74,7 @@ export async function describe(
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
   const identity = JSON.stringify([text, plan.replace(/\(cost=.*/g, '')]);
   return {
-    name: `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
+    name: CLOCK_LITERAL.test(sql) ? undefined : `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
     text,
     types,
     styled: parameters.some(({ plain }) => !plain),
