@@ -2,7 +2,7 @@ import type { ByteString } from '../../src/common/bytes.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 
 /** A whole conversation is about 1 kB plus the arguments, which Asterisk cuts at 8 kB. */
-export const MAX_SESSION_BYTES = 128 * 1024;
+const MAX_SESSION_BYTES = 128 * 1024;
 
 /** Splits what Asterisk sends into lines. Only a line feed ends one: a carriage return may be part of a value. */
 export class LineSplitter {

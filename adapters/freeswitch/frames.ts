@@ -2,7 +2,7 @@ import modesl from 'modesl';
 import type { ByteString } from '../../src/common/bytes.js';
 
 /** A channel with hundreds of variables and an SDP comes to about 30 kB. */
-export const MAX_FRAME_BYTES = 1024 * 1024;
+const MAX_FRAME_BYTES = 1024 * 1024;
 
 /** Header names are in lower case, as FreeSWITCH ignores theirs. Values are still percent-encoded. */
 export type Headers = Record<string, ByteString | undefined>;

@@ -31,6 +31,15 @@ export function clientConfig(url: string, purpose: string, queryTimeoutMs: numbe
   };
 }
 
+/**
+ * For a session that works through one of our queues. Those tables swing between empty and millions of rows, so no
+ * statistics are right for long; the index always is.
+ */
+export function queueSettings(queryTimeoutMs: number): string {
+  return `set search_path = pg_catalog, pg_temp; set default_transaction_isolation = 'read committed';
+    set enable_seqscan = off; set enable_bitmapscan = off; set jit = off; set statement_timeout = ${queryTimeoutMs}`;
+}
+
 /** One connection, on which every wait has a deadline and closing never blocks. */
 export class Session {
   lastWarning: string | undefined;
@@ -74,9 +83,8 @@ export class Session {
     }
   }
 
-  /** The process id given at start-up. A pooler makes one up. */
   get announcedPid(): number {
-    return (this.#client as pg.Client & { processID: number }).processID;
+    return announcedPid(this.#client);
   }
 
   /** Concurrent callers take turns. */
@@ -123,6 +131,16 @@ export async function requireSamePrimary(db: Session, url: string): Promise<void
   const hosts = hostsOf(url);
   if (hosts && (await hosts.survey()).rulesOut(db.url, primaryOf(hosts)))
     throw new Error('this host of PostgreSQL is no longer the primary');
+}
+
+/** The process id given at start-up. A pooler makes one up, so it differs from `backendPid`. */
+export function announcedPid(client: pg.ClientBase): number {
+  return (client as pg.ClientBase & { processID: number }).processID;
+}
+
+/** The process that serves this query. */
+export async function backendPid(db: Queryable): Promise<number> {
+  return (await queryRow<{ pid: number }>(db, 'select pg_backend_pid() as pid')).pid;
 }
 
 /** For a query that always yields one row. */

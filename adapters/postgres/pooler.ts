@@ -1,11 +1,8 @@
 import { SetupError } from '../../src/common/errors.js';
-import { queryRow, type Session, withSession } from './connect.js';
+import { backendPid, type Session, withSession } from './connect.js';
 
 /** One round settles a quiet pool. The rest are for a busy one, where other clients shuffle the backends. */
 const ROUNDS = 5;
-
-const backendPid = async (db: Session) =>
-  (await queryRow<{ pid: number }>(db, 'select pg_backend_pid() as pid')).pid;
 
 /**
  * Throws unless `db` keeps one backend to itself. Sending ourselves a NOTIFY would prove nothing, as that works

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ignore } from '../../src/common/errors.js';
-import { type Queryable, queryRow, Session, sqlState } from './connect.js';
+import { backendPid, type Queryable, Session, sqlState } from './connect.js';
 import type { Step } from './step.js';
 
 /** Well under PostgreSQL's default deadlock_timeout of 1 s. */
@@ -34,7 +34,7 @@ export async function takeLocks(
   timeoutMs: number,
 ): Promise<void> {
   if (statements.length === 0) return;
-  const { pid } = await queryRow<{ pid: number }>(db, 'select pg_backend_pid() as pid');
+  const pid = await backendPid(db);
   const locked = new AbortController();
   cancelDeadlocks(url, pid, locked.signal).catch(ignore);
   const deadline = performance.now() + timeoutMs;

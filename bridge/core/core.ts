@@ -5,10 +5,10 @@ import { placeAlike } from '../../src/client/placement/placement.js';
 import { routerOf } from '../../src/client/router.js';
 import { ignore, messageOf } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
-import { performance, sleep } from '../../src/common/timers.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import type { RefresherOptions } from '../../src/refresh/refresher.js';
+import { awaitSweeps } from '../../src/trust/await-sweeps.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';
 import { probeServers } from '../health.js';
 import { logClientEvents, OpenServices } from '../open-services.js';
@@ -17,7 +17,6 @@ import { awaitsList, DiscoveredServers } from './discovered-servers.js';
 
 /** How long a change waits for its sweeps before it takes effect. Most are done by then, and no lookup is passed over. */
 const SWEEP_WAIT_MS = 3000;
-const SWEEP_POLL_MS = 50;
 /** How often a discovery endpoint is asked until its first answer. */
 const FIRST_LIST_POLL_MS = 1000;
 
@@ -138,7 +137,7 @@ export class BridgeCore implements Services {
     if (replaced) await invalidator?.begin();
     const retired = this.#services;
     const services = config === this.config ? retired : this.#openServices(config);
-    await awaitSweeps(services);
+    if (services.lookups) await awaitSweeps(services.lookups.trust, SWEEP_WAIT_MS);
     this.#services = services;
     if (retired !== services) await this.#retire(retired, config);
     this.config = config;
@@ -235,13 +234,5 @@ export class BridgeCore implements Services {
       busy = false;
     }, everyMs);
     this.#discoveryTimer = timer;
-  }
-}
-
-async function awaitSweeps({ lookups }: Services): Promise<void> {
-  const giveUpAt = performance.now() + SWEEP_WAIT_MS;
-  for (; lookups; await sleep(SWEEP_POLL_MS)) {
-    await lookups.trust.check();
-    if (!lookups.trust.audit.doubts.some(({ passing }) => passing) || performance.now() > giveUpAt) return;
   }
 }

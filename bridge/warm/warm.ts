@@ -8,6 +8,7 @@ import type { Config, Lookup } from '../../src/config/schema.js';
 import { LookupError } from '../../src/lookups/load.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
 import { describeDoubt } from '../../src/trust/audit.js';
+import { awaitSweeps } from '../../src/trust/await-sweeps.js';
 import { answeringClient } from '../open-services.js';
 import { EvictionWatch } from './evictions.js';
 import { fill } from './fill.js';
@@ -85,20 +86,12 @@ export class Warmer {
       if (signal.aborted) interrupt();
       signal.addEventListener('abort', interrupt);
       await this.#lookAtServers();
-      await this.#awaitSweeps();
+      await awaitSweeps(this.#lookups.trust, SWEEP_WAIT_MS, () => this.#stopped !== undefined);
       for (const [at, lookup] of wanted.entries())
         if (!this.#stopped) await this.#warmLookup(db, lookup, lookups[at] as WarmedLookup);
       await this.#lookAtServers();
     }).finally(() => this.#evictions.client.close());
     return { lookups, evictions: this.#evictions.evicted, stopped: this.#stopped };
-  }
-
-  async #awaitSweeps(): Promise<void> {
-    const { trust } = this.#lookups;
-    for (const giveUpAt = performance.now() + SWEEP_WAIT_MS; !this.#stopped; await sleep(100)) {
-      await trust.check();
-      if (!trust.audit.doubts.some(({ passing }) => passing) || performance.now() > giveUpAt) return;
-    }
   }
 
   async #warmLookup(db: Session, lookup: Lookup, result: WarmedLookup): Promise<void> {

@@ -2,7 +2,7 @@ import { MAX_UINT64 } from '../client/protocol/protocol.js';
 import { ActionError, Result } from './results.js';
 
 /** res_memcached's limit, and about what a switch can expand. */
-export const MAX_DIALPLAN_VALUE_BYTES = 4096;
+const MAX_DIALPLAN_VALUE_BYTES = 4096;
 
 /** A switch reads `SHELL(x)` as a function and `a=b` as an assignment, so a name is letters, digits and _ . - only. */
 export function isVariableName(name: string): boolean {

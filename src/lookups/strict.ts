@@ -2,7 +2,7 @@
 
 import { keyBytes } from '../client/placement/keys.js';
 import type { ByteString } from '../common/bytes.js';
-import { within } from '../common/deadline.js';
+import { answerWithin } from '../common/deadline.js';
 import { ignore } from '../common/errors.js';
 import { nextTick, performance, sleep } from '../common/timers.js';
 import { lookupIdIn } from './auto/stored-names.js';
@@ -18,7 +18,7 @@ export interface PendingRow {
   stuck: boolean;
 }
 
-export const KEY_BYTES = 300;
+const KEY_BYTES = 300;
 
 /** The work that has been committed and not delivered. `everything` stands for a flush, a sweep, or too much to list. */
 export type PendingWork = PendingRow[] | 'everything';
@@ -86,9 +86,7 @@ export class StrictReads {
         this.#next = undefined;
         return new Backlog(await this.#pendingWork());
       });
-    this.#next = within(this.#timeoutMs, asking, () => {
-      throw new Error(`no answer within ${this.#timeoutMs} ms (postgres.lookupTimeoutMs)`);
-    });
+    this.#next = answerWithin(this.#timeoutMs, asking, 'postgres.lookupTimeoutMs');
     this.#previous = this.#next.catch(ignore);
     return this.#next;
   }

@@ -1,5 +1,5 @@
 // One turn on one node: its due refreshes, one at a time.
-import { within } from '../common/deadline.js';
+import { answerWithin } from '../common/deadline.js';
 import { ignore, messageOf } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import { clearInterval, performance, setInterval } from '../common/timers.js';
@@ -114,10 +114,10 @@ export class Round {
     const result = this.#result;
     let startedAt: number | undefined;
     try {
-      this.#session ??= await inTime(LOGIN_TIMEOUT_MS, manager.open(node, this.#connection.signal));
+      this.#session ??= await answerWithin(LOGIN_TIMEOUT_MS, manager.open(node, this.#connection.signal));
       if (performance.now() > this.#oursUntil) return undefined;
       startedAt = performance.now();
-      const answer = await inTime(timeoutMs, this.#session.run(command));
+      const answer = await answerWithin(timeoutMs, this.#session.run(command));
       const tookMs = performance.now() - startedAt;
       result.slowestMs = Math.max(result.slowestMs, tookMs);
       if (isWhole) result.restMs = Math.min(Math.max(result.slowestMs, REST_MS[0]), REST_MS[1]);
@@ -135,10 +135,4 @@ export class Round {
       return { outcome: 'later', reason: result.error };
     }
   }
-}
-
-function inTime<T>(ms: number, work: Promise<T>): Promise<T> {
-  return within(ms, work, () => {
-    throw new Error(`no answer within ${ms} ms`);
-  });
 }

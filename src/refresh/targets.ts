@@ -32,7 +32,7 @@ export interface Target {
 const digest = (...parts: unknown[]) =>
   createHash('sha256').update(JSON.stringify(parts)).digest('hex').slice(0, 12);
 
-export function sourceOf({ table, command, columns }: Refresh): Source {
+function sourceOf({ table, command, columns }: Refresh): Source {
   const keyColumns = placeholdersOf(command);
   return { id: digest(table, keyColumns, columns?.toSorted()), table, keyColumns, columns };
 }

@@ -1,6 +1,7 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
-import { randomBytes } from 'node:crypto';
+
 import { type Queryable, queryRow, type Session } from '../connect.js';
+import { uniqueName } from '../prepared.js';
 import { asSubquery } from '../subquery.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
 
@@ -111,7 +112,7 @@ export async function readQueryTree(db: Session, sql: string, catalog: Queryable
 
 /** Any role may have the server print the tree. It goes to the server's log too. */
 async function parse(db: Session, sql: string): Promise<Node> {
-  const name = `mcd_${randomBytes(8).toString('hex')}`;
+  const name = uniqueName();
   await db.query(`savepoint parsing; set local client_min_messages = log;
     set local debug_pretty_print = off; set local debug_print_rewritten = on`);
   try {

@@ -1,6 +1,6 @@
 // What the planner makes of a lookup's query.
-import { randomBytes } from 'node:crypto';
 import { type Queryable, queryRow } from '../connect.js';
+import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../prepared.js';
 import { asSubquery } from '../subquery.js';
 
 interface PlanNode {
@@ -21,14 +21,12 @@ export interface QueryPlan {
 
 /** To be called in a transaction that is then rolled back. The query is planned for any parameters, and is not run. */
 export async function readQueryPlan(db: Queryable, sql: string, parameters: number): Promise<QueryPlan> {
-  const name = `mcd_${randomBytes(8).toString('hex')}`;
-  await db.query(`set local plan_cache_mode = force_generic_plan; set local enable_seqscan = off;
-    set local enable_partition_pruning = off; set local jit = off`);
+  const name = uniqueName();
+  await db.query(`${USE_GENERIC_PLANS}; set local enable_seqscan = off`);
   await db.query(`prepare ${name} as select * from ${asSubquery(sql)}`);
-  const values = parameters > 0 ? `(${Array(parameters).fill('null')})` : '';
   const row = await queryRow<{ 'QUERY PLAN': { Plan: PlanNode }[] }>(
     db,
-    `explain (format json) execute ${name}${values}`,
+    `explain (format json) ${executeWithNulls(name, parameters)}`,
   );
   await db.query(`deallocate ${name}`);
   const flatten = (node: PlanNode): PlanNode[] => [node, ...(node.Plans ?? []).flatMap(flatten)];

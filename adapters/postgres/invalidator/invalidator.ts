@@ -6,7 +6,7 @@ import { ignore, type MemcachedError, messageOf, SetupError } from '../../../src
 import { type Logger, silentLogger } from '../../../src/common/log.js';
 import type { Config, Lookup, PostgresConfig, Watch } from '../../../src/config/schema.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
-import { LOCKS, queryRow, requireSamePrimary, Session, sessionUrl } from '../connect.js';
+import { LOCKS, queryRow, queueSettings, requireSamePrimary, Session, sessionUrl } from '../connect.js';
 import { SURVEY_EVERY_MS } from '../hosts.js';
 import { requireCurrentSchema } from '../migrations.js';
 import { requireOwnBackend } from '../pooler.js';
@@ -31,13 +31,10 @@ const RENEW_MS = 2000;
 const PLACEMENTS_POLL_MS = 250;
 const STRAY_CHECK_MS = 10_000;
 
-// The tables swing between empty and millions of rows, so no statistics are right for long; the index always is.
 // An acknowledgement that a crash undoes only repeats work, so it need not wait for the disk.
-const SESSION_SETTINGS = `
-  set search_path = pg_catalog, pg_temp; set default_transaction_isolation = 'read committed';
-  set enable_seqscan = off; set enable_bitmapscan = off; set enable_hashjoin = off; set enable_mergejoin = off;
-  set plan_cache_mode = force_generic_plan; set jit = off; set extra_float_digits = 1;
-  set synchronous_commit = off; set statement_timeout = ${QUERY_TIMEOUT_MS}`;
+const SESSION_SETTINGS = `${queueSettings(QUERY_TIMEOUT_MS)};
+  set enable_hashjoin = off; set enable_mergejoin = off; set plan_cache_mode = force_generic_plan;
+  set extra_float_digits = 1; set synchronous_commit = off`;
 
 // While an `install` is under way, the seals are its to change.
 const INSPECT_SEALS = `select mcd.inspect_seals() where pg_try_advisory_xact_lock_shared(${LOCKS.install})`;

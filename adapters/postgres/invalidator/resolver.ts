@@ -28,6 +28,12 @@ interface Changes {
   rows: string[][];
 }
 
+interface Parsed {
+  entry: Entry;
+  /** Undefined for an ordinary key. */
+  work: ReturnType<typeof parseWorkKey>;
+}
+
 export interface ResolverOptions {
   lookups?: Lookup[];
   /** Told whenever all values of a lookup are retired, with its id. */
@@ -57,27 +63,27 @@ export class Resolver {
   async read(outbox: Outbox, isParking: boolean): Promise<{ batch: Batch; entries: Entry[] }> {
     const maxNames = isParking ? MAX_NAMES_TO_PARK : MAX_KEYS_BY_NAME;
     const first = await outbox.read();
-    if (!(await this.#needsJoins(first)))
-      return { batch: first, entries: await this.#resolve(first.entries, maxNames) };
+    const parsed = parse(first);
+    if (!(await this.#needsJoins(parsed)))
+      return { batch: first, entries: await this.#resolve(parsed, maxNames) };
     // A link that a later commit has cut would be missed, and its key cleared only with that commit's work.
     // So the joins share a snapshot with a batch that has all the work there is.
     try {
       const again = first.complete ? await this.#joins.begin((session) => outbox.read(session)) : undefined;
       if (!again?.complete) await this.#joins.end();
-      const batch = again ?? first;
-      return { batch, entries: await this.#resolve(batch.entries, maxNames) };
+      return { batch: again ?? first, entries: await this.#resolve(again ? parse(again) : parsed, maxNames) };
     } finally {
       await this.#joins.end();
     }
   }
 
-  async #needsJoins({ entries }: Batch): Promise<boolean> {
-    const ids = new Set(entries.flatMap((entry) => workOf(entry)?.change?.ruleId ?? []));
+  async #needsJoins(parsed: Parsed[]): Promise<boolean> {
+    const ids = new Set(parsed.flatMap(({ work }) => work?.change?.ruleId ?? []));
     for (const id of ids) if ((await this.#rule(id))?.query) return true;
     return false;
   }
 
-  async #resolve(entries: Entry[], maxNames: number): Promise<Entry[]> {
+  async #resolve(parsed: Parsed[], maxNames: number): Promise<Entry[]> {
     const resolved: Entry[] = [];
     const byRule = new Map<string, Changes>();
     const retired = new Map<string, Entry>();
@@ -86,8 +92,7 @@ export class Resolver {
         resolved.push({ ...entry, op: 'delete', key: Buffer.from(name), derived: true });
     };
 
-    for (const entry of entries) {
-      const work = workOf(entry);
+    for (const { entry, work } of parsed) {
       if (!work) {
         resolved.push(entry);
         if (entry.op === 'delete' && this.#patterns.length > 0)
@@ -146,6 +151,8 @@ export class Resolver {
 }
 
 const OWN_START = OWN_KEYS.charCodeAt(0);
+
+const parse = ({ entries }: Batch): Parsed[] => entries.map((entry) => ({ entry, work: workOf(entry) }));
 
 function workOf({ op, key }: Entry) {
   const work = op === 'delete' && key?.[0] === OWN_START ? parseWorkKey(String(key)) : undefined;

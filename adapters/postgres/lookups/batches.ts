@@ -81,7 +81,7 @@ export class Batches {
   /** The query starts after this call. Past `deadline` it may never settle. */
   run(queue: MissQueue, statement: Statement, parameters: string[], deadline: number): Promise<Row> {
     return new Promise((resolve, reject) => {
-      if (this.#waiting >= MAX_WAITING) throw new Error(`${MAX_WAITING} lookups are waiting already`);
+      requireRoom(this.#waiting);
       queue.waiting.push({ statement, parameters, deadline, alone: false, resolve, reject });
       this.#added(queue, 1);
     });
@@ -162,6 +162,11 @@ export class Batches {
       clearTimeout(timer);
     }
   }
+}
+
+/** Throws if no more lookups may join those that are `waiting`. */
+export function requireRoom(waiting: number): void {
+  if (waiting >= MAX_WAITING) throw new Error(`${MAX_WAITING} lookups are waiting already`);
 }
 
 export function rollBack(db: pg.PoolClient): Promise<void> {

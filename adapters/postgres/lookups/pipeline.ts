@@ -1,6 +1,6 @@
 // Runs one statement for several sets of parameters, in one round trip and one read-only transaction.
 import type pg from 'pg';
-import { queryRow } from '../connect.js';
+import { announcedPid, backendPid } from '../connect.js';
 import { queryable } from '../pool.js';
 import type { Row, Statement } from './statement.js';
 
@@ -62,8 +62,6 @@ export async function runPipeline(
   prepared?.add(name);
 }
 
-/** A pooler makes up the process id that it gives at start-up. */
 async function hasOwnBackend(db: pg.PoolClient): Promise<boolean> {
-  const { pid } = await queryRow<{ pid: number }>(queryable(db), 'select pg_backend_pid() as pid');
-  return pid === (db as pg.PoolClient & { processID: number }).processID;
+  return (await backendPid(queryable(db))) === announcedPid(db);
 }

@@ -1,14 +1,13 @@
 import pg from 'pg';
-import { within } from '../../../src/common/deadline.js';
+import { answerWithin } from '../../../src/common/deadline.js';
 import { performance } from '../../../src/common/timers.js';
 import type { QueryResult } from '../../../src/lookups/load.js';
 import { sqlState } from '../connect.js';
 import { SET_CANONICAL_STYLE } from '../key-style.js';
 import type { Pool } from '../pool.js';
-import { Batches, MissQueue, rollBack } from './batches.js';
+import { Batches, MissQueue, requireRoom, rollBack } from './batches.js';
 import { describe, MAX_VALUE_BYTES, type Query, type Statement, textsOf } from './statement.js';
 
-const MAX_WAITING = 5000;
 /** A column's type may change at any time, and the parameters' types with it. */
 const STATEMENT_LIFE_MS = 2000;
 const NO_SUCH_VALUE: QueryResult = { value: undefined, cacheable: false };
@@ -43,17 +42,12 @@ export class Queries {
   }
 
   run(query: Query, parameters: string[]): Promise<QueryResult> {
-    return within(
-      this.timeoutMs,
-      this.#run(query, parameters, performance.now() + this.timeoutMs, true),
-      () => {
-        throw new Error(`no answer within ${this.timeoutMs} ms (postgres.lookupTimeoutMs)`);
-      },
-    );
+    const running = this.#run(query, parameters, performance.now() + this.timeoutMs, true);
+    return answerWithin(this.timeoutMs, running, 'postgres.lookupTimeoutMs');
   }
 
   async inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {
-    if (this.pool.waitingCount >= MAX_WAITING) throw new Error(`${MAX_WAITING} lookups are waiting already`);
+    requireRoom(this.pool.waitingCount);
     const deadline = performance.now() + this.timeoutMs;
     const db = await this.pool.connect();
     try {

@@ -1,7 +1,8 @@
 // Turns a lookup's query into the statement that is run for a miss.
-import { createHash, randomBytes } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import pg from 'pg';
 import { PLAIN_TYPES } from '../key-style.js';
+import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../prepared.js';
 import { asSubquery, EXPIRES_AT } from '../subquery.js';
 
 /** memcached's default item size. */
@@ -48,7 +49,7 @@ export async function describe(
   isTrusted: string,
 ): Promise<Statement> {
   const rows = asSubquery(sql);
-  const name = `mcd_${randomBytes(8).toString('hex')}`;
+  const name = uniqueName();
   await db.query(`prepare ${name} as select from ${rows}`);
   const { rows: parameters } = await db.query<{ type: string; plain: boolean }>(
     `select format_type(type, -1) as type, type = any (${PLAIN_TYPES}) as plain
@@ -91,10 +92,8 @@ async function genericPlan(
   text: string,
   parameters: number,
 ): Promise<string> {
-  await db.query(`set local plan_cache_mode = force_generic_plan; set local jit = off;
-    set local enable_partition_pruning = off; savepoint planning; prepare ${name} as ${text}`);
-  const nulls = parameters > 0 ? `(${Array(parameters).fill('null')})` : '';
-  const plan = await db.query<{ 'QUERY PLAN': string }>(`explain execute ${name}${nulls}`).then(
+  await db.query(`${USE_GENERIC_PLANS}; savepoint planning; prepare ${name} as ${text}`);
+  const plan = await db.query<{ 'QUERY PLAN': string }>(`explain ${executeWithNulls(name, parameters)}`).then(
     ({ rows }) => rows.map((row) => row['QUERY PLAN']).join('\n'),
     (error) => (error instanceof pg.DatabaseError ? '' : Promise.reject(error)),
   );

@@ -3,17 +3,12 @@ import { randomUUID } from 'node:crypto';
 import { ignore } from '../../../src/common/errors.js';
 import { type RefreshQueue, TURN_LAPSE_MS, type Turn } from '../../../src/refresh/queue.js';
 import type { Target } from '../../../src/refresh/targets.js';
-import { type Queryable, Session } from '../connect.js';
+import { type Queryable, queueSettings, Session } from '../connect.js';
 import { requireOwnBackend } from '../pooler.js';
 import { EVERYTHING, sourceDefinition } from './keys.js';
 
 const QUERY_TIMEOUT_MS = 4000;
 const ROWS_A_TURN = 1000;
-
-// The table swings between empty and full, so no statistics are right for long.
-const SESSION_SETTINGS = `
-  set search_path = pg_catalog, pg_temp; set default_transaction_isolation = 'read committed';
-  set enable_seqscan = off; set enable_bitmapscan = off; set jit = off; set statement_timeout = ${QUERY_TIMEOUT_MS}`;
 
 const LAPSE = `now() + interval '${TURN_LAPSE_MS} ms' + 2 * slowest`;
 
@@ -101,7 +96,7 @@ export class PostgresRefreshQueue implements RefreshQueue, Queryable {
     try {
       // Behind a transaction pooler the settings would reach other clients.
       await requireOwnBackend(session, this.url);
-      await session.query(SESSION_SETTINGS);
+      await session.query(queueSettings(QUERY_TIMEOUT_MS));
       return session;
     } catch (error) {
       session.close();

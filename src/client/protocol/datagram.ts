@@ -7,7 +7,7 @@ import type { Command } from './protocol.js';
 import { text } from './text.js';
 
 /** With the frame header. memcached takes no request that spans datagrams, and this is the size of its own. */
-export const MAX_DATAGRAM_BYTES = 1400;
+const MAX_DATAGRAM_BYTES = 1400;
 const FRAME_BYTES = 8;
 
 /** The binary protocol's quiet opcodes. `touch` has none, so its reply is dropped. */

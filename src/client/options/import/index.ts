@@ -47,7 +47,7 @@ export function recognise(file: string, text: string): Reader | undefined {
 }
 
 /** Reads another tool's file, or a libmemcached option string. */
-export function importSettings(source: string, env: Environment): Imported {
+function importSettings(source: string, env: Environment): Imported {
   if (isOptionString(source)) return readOptionString(source, 'the option string');
   const read = recognise(source, readTextFile(source));
   if (!read)
