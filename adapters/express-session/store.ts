@@ -5,6 +5,7 @@ import { invalid } from '../../src/client/commands/arguments.js';
 import type { Ttl } from '../../src/client/commands/expiry.js';
 import type { CacheOptions } from '../../src/client/options/cache.js';
 
+/** How sessions are named, and how long they last. */
 export interface SessionStoreOptions {
   /** Put before each session's id, after the client's namespace. Defaults to `sess:`. */
   prefix?: string;
@@ -23,6 +24,7 @@ const DAY_SECONDS = 24 * 3600;
  * app.use(session({ secret, store: new SessionStore({ servers: ['127.0.0.1:11211'], prefix: 'shop:' }) }));
  */
 export class SessionStore extends session.Store {
+  /** The client that was given, or the one made from the options. */
   readonly client: Client;
   readonly #close: () => Promise<void>;
   readonly #prefix: string;
@@ -44,6 +46,7 @@ export class SessionStore extends session.Store {
     ({ client: this.client, close: this.#close } = useClient(forClient));
   }
 
+  /** Gives the session, or null if there is none. */
   override get(id: string, callback: Callback<SessionData | null>): void {
     this.#run(callback, async () => {
       const stored = await this.client.getValue<SessionData>(this.#prefix + id, { codec: 'json' });
@@ -52,6 +55,7 @@ export class SessionStore extends session.Store {
     });
   }
 
+  /** Stores the session until its cookie expires, or else for `ttl`. */
   override set(id: string, data: SessionData, callback?: Callback): void {
     this.#run(callback, async () => {
       const ttl = this.#ttlOf(data);
@@ -64,6 +68,7 @@ export class SessionStore extends session.Store {
     this.#run(callback, async () => void (await this.client.touch(this.#prefix + id, this.#ttlOf(data))));
   }
 
+  /** Deletes the session. */
   override destroy(id: string, callback?: Callback): void {
     this.#run(callback, async () => void (await this.client.delete(this.#prefix + id)));
   }

@@ -22,6 +22,7 @@ function execute(application: string, argument: string): EslCommand {
   ];
 }
 
+/** For `startEslAgent`. */
 export interface EslAgentOptions extends AgentOptions {
   /** Note which calls hold slots, for a HangupWatcher in this or another process. */
   noteSlots?: boolean;

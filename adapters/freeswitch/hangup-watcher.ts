@@ -14,16 +14,28 @@ const PING_MS = 5000;
 const CATCH_UP_MS = 30_000;
 const MAX_RELEASES_IN_FLIGHT = 10_000;
 
+/** The FreeSWITCH to watch, and where its slots are kept. */
 export interface HangupWatcherOptions {
   /** mod_event_socket's `host:port`. */
   address: string;
+  /** mod_event_socket's password. */
   password: string;
+  /** Has the client whose servers hold the slots. */
   services: Services;
+  /** A pino logger fits. Left out, nothing is logged. */
   log?: Logger;
 }
 
-/** Listens on a switch's inbound event socket, and releases the slots of each call that ends. */
+/**
+ * Listens on a switch's inbound event socket, and releases the slots of each call that ends. It connects at once, and
+ * again after any failure. The agent needs `noteSlots: true`.
+ *
+ * @example
+ * const watcher = new HangupWatcher({ address: '127.0.0.1:8021', password: secret, services: { client } });
+ * await watcher.stop();
+ */
 export class HangupWatcher {
+  /** True while it is logged in, and has caught up with the calls that ended before. */
   connected = false;
   readonly #options: HangupWatcherOptions;
   readonly #log: Logger;
@@ -37,6 +49,7 @@ export class HangupWatcher {
     this.#running = this.#keepWatching();
   }
 
+  /** Disconnects for good. */
   async stop(): Promise<void> {
     this.#stopping.abort();
     await this.#running;

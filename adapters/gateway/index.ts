@@ -5,7 +5,13 @@ import { GatewayStats } from './stats.js';
 
 export type { GatewayOptions, Listener };
 
-/** Stands in for one memcached, in front of the whole cluster and the lookups. */
+/**
+ * Serves memcached's text protocol as if it were one server, in front of the whole cluster and the lookups.
+ *
+ * @example
+ * const gateway = await startGateway({ address: '127.0.0.1:11212', services: { client, lookups } });
+ * await gateway.close();
+ */
 export function startGateway(options: GatewayOptions): Promise<Listener> {
   const stats = new GatewayStats();
   return listen('gateway', options, (socket) => new GatewayConnection(socket, options, stats));

@@ -12,11 +12,13 @@ import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/l
 import type { GetRequest, Request, StoreRequest } from './requests.js';
 import { type GatewayStats, PROTOCOL_VERSION } from './stats.js';
 
+/** Where the gateway listens, and what it serves. */
 export interface GatewayOptions extends ListenOptions {
+  /** The client and the lookups that requests use. */
   services: Services;
   /** Whether `flush_all` is obeyed. */
   flushAll?: boolean;
-  /** Defaults to 8 MB. */
+  /** The largest value that may be stored. Defaults to 8 MB. */
   maxValueBytes?: number;
   /** Told of every request, for metrics. */
   onRequest?(type: Request['type'], failed: boolean): void;

@@ -35,7 +35,12 @@ export class KestrelClient {
     this.#servers = new QueueServers(parseOptions(options));
   }
 
-  /** Adds an item, a string as UTF-8. After a timeout or a lost connection, it may or may not have been added. */
+  /**
+   * Adds an item, a string as UTF-8. After a timeout or a lost connection, it may or may not have been added.
+   *
+   * @example
+   * await kestrel.put('jobs', JSON.stringify({ id: 42 }), { ttl: 3600 });
+   */
   async put(queue: string, value: Value, options: PutOptions = {}): Promise<void> {
     checkQueue(queue);
     checkCallOptions(options, ['ttl']);
@@ -46,7 +51,12 @@ export class KestrelClient {
     );
   }
 
-  /** Removes the next item and gives it, or undefined if none comes within `waitMs`. */
+  /**
+   * Removes the next item and gives it, or undefined if none comes within `waitMs`.
+   *
+   * @example
+   * const job = await kestrel.take('jobs', { waitMs: 5000 });
+   */
   async take(queue: string, options: WaitOptions = {}): Promise<Buffer | undefined> {
     // A plain `get` would lose the item that arrives as its wait is cancelled.
     const item = await this.open(queue, options);
@@ -61,7 +71,13 @@ export class KestrelClient {
     return found?.value;
   }
 
-  /** Starts a reliable read: confirm or abort the item that it gives. Undefined if none comes within `waitMs`. */
+  /**
+   * Starts a reliable read: confirm or abort the item that it gives. Undefined if none comes within `waitMs`.
+   *
+   * @example
+   * const item = await kestrel.open('jobs', { waitMs: 5000 });
+   * if (item) await handle(item.value).then(() => item.confirm(), () => item.abort());
+   */
   open(queue: string, options: WaitOptions = {}): Promise<OpenItem | undefined> {
     return this.#open(queue, options);
   }
@@ -70,6 +86,9 @@ export class KestrelClient {
    * Gives items until `signal` or `close` stops it, and outlasts failed servers. An item is confirmed when the loop
    * asks for the next. A `break` looks the same as a throw from here, so both return the item in hand to the
    * queue: call its `confirm` before a `break`.
+   *
+   * @example
+   * for await (const item of kestrel.consume('jobs')) await handle(item.value);
    */
   async *consume(queue: string, options: ConsumeOptions = {}): AsyncGenerator<OpenItem, void, undefined> {
     checkQueue(queue);

@@ -6,7 +6,9 @@ import type { QueueServer } from './server.js';
 
 /** An item that the server takes back if its connection ends before `confirm`. */
 export interface OpenItem {
+  /** The bytes that were put. */
   readonly value: Buffer;
+  /** The queue that it came from. */
   readonly queue: string;
   /** `host:port`. */
   readonly server: string;

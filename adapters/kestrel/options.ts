@@ -19,6 +19,7 @@ import { suggestion } from '../../src/common/suggestion.js';
 
 const DEFAULT_PORT = 22133;
 
+/** For `new KestrelClient`. */
 export interface KestrelOptions {
   /** `host` or `host:port`, as a list or with commas. Defaults to `127.0.0.1:22133`. */
   servers?: string | readonly string[];
@@ -32,11 +33,13 @@ export interface KestrelOptions {
   maxReaders?: number;
 }
 
+/** For `put`. */
 export interface PutOptions {
   /** Seconds, or a moment, after which the server may drop the item. Left out, it never expires. */
   ttl?: Ttl;
 }
 
+/** For `take`, `peek` and `open`. */
 export interface WaitOptions {
   /** How long to wait for an item. It may be Infinity, and defaults to 0. */
   waitMs?: number;
@@ -44,6 +47,7 @@ export interface WaitOptions {
   signal?: AbortSignal;
 }
 
+/** For `consume`. */
 export interface ConsumeOptions {
   /** Ends the loop, once the item in hand has been handled and confirmed. */
   signal?: AbortSignal;

@@ -19,6 +19,7 @@ interface NewEntry {
  * const keyv = new Keyv({ store: new KeyvStore({ servers: ['127.0.0.1:11211'] }), namespace: 'users' });
  */
 export class KeyvStore extends EventEmitter {
+  /** The client that was given, or the one made from the options. */
   readonly client: Client;
   /** Keyv sets it, so each Keyv needs a store of its own. */
   namespace: string | undefined = undefined;
@@ -50,21 +51,24 @@ export class KeyvStore extends EventEmitter {
     return forEach(keys, (key) => this.get<Value>(key).catch(() => undefined));
   }
 
+  /** Whether the key has a value. False if its server fails. */
   async has(key: string): Promise<boolean> {
     return (await this.getMany([key]))[0] !== undefined;
   }
 
+  /** What `has` gives for each key, in order. */
   async hasMany(keys: string[]): Promise<boolean[]> {
     return (await this.getMany(keys)).map((value) => value !== undefined);
   }
 
-  /** `ttl` is in milliseconds. Without one, the entry never expires. */
+  /** Stores the text for `ttl` milliseconds. Without a `ttl`, the entry never expires. */
   async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
     if (typeof value !== 'string') throw invalid("a value must be a string; leave Keyv's serializer on");
     const expiresAt = ttl ? Date.now() + Math.ceil(ttl) : Number.POSITIVE_INFINITY;
     return this.#write(key, (entries, place) => entries.write(place, value, expiresAt));
   }
 
+  /** What `set` gives for each entry, in order. */
   setMany(entries: NewEntry[]): Promise<boolean[]>;
   /** Keyv 5 declares no result, though it hands the result on. */
   setMany(entries: NewEntry[]): Promise<void>;
@@ -72,11 +76,12 @@ export class KeyvStore extends EventEmitter {
     return forEach(entries, ({ key, value, ttl }) => this.set(key, value, ttl));
   }
 
+  /** Deletes the key. False if there was nothing to delete. */
   async delete(key: string): Promise<boolean> {
     return this.#write(key, (entries, place) => entries.delete(place));
   }
 
-  /** Whether every key was there. */
+  /** Deletes the keys. True if every one was there. */
   async deleteMany(keys: string[]): Promise<boolean> {
     return (await forEach(keys, (key) => this.delete(key))).every(Boolean);
   }

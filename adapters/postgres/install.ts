@@ -19,6 +19,7 @@ import { planTriggers } from './triggers/plan.js';
 
 const STATEMENT_TIMEOUT_MS = 60_000;
 
+/** For `install` and `uninstall`. */
 export interface InstallOptions {
   /** Works out the steps and changes nothing. */
   dryRun?: boolean;
@@ -31,7 +32,14 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
   return postgres;
 }
 
-/** Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the steps. */
+/**
+ * Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the
+ * steps.
+ *
+ * @example
+ * const steps = await install(await loadConfig('mcdbridge.yaml'));
+ * for (const step of steps) console.log(step.reason);
+ */
 export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   const plan = async (db: Session) => {
     const hasPast = await isInstalled(db);

@@ -14,10 +14,15 @@ import { recordRefusedFlush } from './refused-flush.js';
 const DELIVERIES_CONNECTIONS = 4;
 const AUDIT_TIMEOUT_MS = 1500;
 
-/** What lookups need of PostgreSQL: their queries, the audit, and word of deliveries. A transaction pooler is fine. */
+/**
+ * Runs the queries of `Lookups` on PostgreSQL, and tells it whether the cache can be trusted. A transaction pooler is
+ * fine.
+ */
 export class PostgresLookupSource implements LookupSource {
+  /** The deadline of a query: `postgres.lookupTimeoutMs`. */
   readonly timeoutMs: number;
   readonly deliveries: Deliveries;
+  /** True once `close` has been called. */
   closed = false;
   readonly #pool: Pool;
   /** One connection more, so that an audit never waits behind queries. */
@@ -73,6 +78,7 @@ export class PostgresLookupSource implements LookupSource {
     return recordRefusedFlush(this.#bookkeeping, server);
   }
 
+  /** Closes the connections. Queries in flight get twice `timeoutMs` to finish. */
   async close(): Promise<void> {
     this.closed = true;
     await within(

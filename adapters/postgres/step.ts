@@ -1,6 +1,8 @@
 /** A change to the database: what is wrong now, and the SQL that puts it right. */
 export interface Step {
+  /** What is wrong now, in words. */
   reason: string;
+  /** The statements that put it right. */
   sql: string;
   /** The table whose writers, and perhaps readers, must be out of the way. */
   lock?: { table: string; readersToo?: boolean };

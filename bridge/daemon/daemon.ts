@@ -10,8 +10,16 @@ import { Metrics } from './metrics.js';
 import type { Observed } from './observer.js';
 import { pagesFor } from './pages.js';
 
-/** Adds listeners, hangup watchers and metrics to the core of a bridge. To the adapters it is their Services. */
+/**
+ * Runs all that a config names: the invalidator, refreshes, listeners and hangup watchers.
+ *
+ * @example
+ * const daemon = await Daemon.start(await loadConfig('mcdbridge.yaml'));
+ * console.log(daemon.addresses);
+ * await daemon.stop();
+ */
 export class Daemon implements Services, Observed {
+  /** The counters behind `/metrics`. */
   readonly metrics: Metrics;
   readonly #core: BridgeCore;
   readonly #log: Logger;
@@ -55,38 +63,43 @@ export class Daemon implements Services, Observed {
     return daemon;
   }
 
-  /** With discovered servers as a fixed list. */
+  /** The config in force, with discovered servers as a fixed list. */
   get config(): Config {
     return this.#core.config;
   }
 
+  /** The memcached client. A reload or a new list of servers replaces it, so read it afresh for each use. */
   get client() {
     return this.#core.client;
   }
 
+  /** The lookups, which are replaced along with `client`. Undefined without `postgres`. */
   get lookups() {
     return this.#core.lookups;
   }
 
+  /** What this daemon's invalidator is doing. Undefined without `postgres`. */
   get invalidatorState() {
     return this.#core.invalidatorState;
   }
 
+  /** Why discovery has given no list of servers yet. Undefined once it has. */
   get discoveryOutage() {
     return this.#core.discoveryOutage;
   }
 
+  /** The bound address of each listener, by its key under `listen`. */
   get addresses(): Record<string, string> {
     return this.#listeners.addresses;
   }
 
-  /** If this rejects, the old config is still in force. */
+  /** Changes to a new config while running. If this rejects, the old config is still in force. */
   async reload(written: Config): Promise<void> {
     requireWork(written);
     await this.#core.reload(written);
   }
 
-  /** Actions in flight finish first. */
+  /** Lets the actions in flight finish, and then closes every listener and connection. */
   stop(): Promise<void> {
     return this.#core.stop();
   }

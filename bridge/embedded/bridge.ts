@@ -42,7 +42,9 @@ export class Bridge {
 
   /**
    * True once all that was committed before this call has been delivered, and false if `timeoutMs` passes first.
-   * @example await db.query('update users set name = $1', ['Ann']); await bridge.settled();
+   * @example
+   * await db.query('update users set name = $1', ['Ann']);
+   * await bridge.settled();
    */
   settled(timeoutMs = 5000): Promise<boolean> {
     return this.#whileOpen(async () => this.#core.source?.settled(timeoutMs) ?? true);

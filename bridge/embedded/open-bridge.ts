@@ -18,6 +18,7 @@ import { Warnings } from './warnings.js';
 /** How long opening waits for the changes that were queued while no invalidator ran. */
 const BACKLOG_WAIT_MS = 1000;
 
+/** For `openBridge`. */
 export interface BridgeOptions {
   /** Does what `mcdbridge install` does first. Defaults to false. */
   install?: boolean;

@@ -40,14 +40,23 @@ import type { Key } from './placement/keys.js';
 import { needsAnswer, type OneWayCommand } from './protocol/datagram.js';
 import type { Item, StoreMode } from './protocol/protocol.js';
 
-/** Checks the options and returns at once. Each server is connected on first use. */
+/**
+ * Makes a memcached client from options or a libmemcached option string, or throws a ConfigError. Each server is
+ * connected on first use.
+ *
+ * @example
+ * const client = createClient({ servers: ['10.0.0.1', '10.0.0.2:11212'], namespace: 'shop:' });
+ * await client.set('greeting', 'hello');
+ * await client.close();
+ */
 export function createClient(options: CacheOptions | string = {}): Client {
   return new Client(parseCacheOptions(options));
 }
 
 /**
- * A miss and a refused conditional store are results. Every failure rejects with a MemcachedError.
- * With `udp: true`, writes give true and counters undefined once they have left, and whatever needs an answer rejects.
+ * A memcached client, made by `createClient`. A miss and a refused conditional store are results, and every failure
+ * rejects with a MemcachedError. With `udp: true`, writes give true and counters undefined once they are sent, and
+ * whatever needs an answer rejects.
  */
 export class Client extends EventEmitter<ClientEvents> {
   /** Not part of the stable interface. Other folders reach it through `routerOf`. */
@@ -57,7 +66,10 @@ export class Client extends EventEmitter<ClientEvents> {
   /** Calls that may send more commands than they have so far. */
   readonly #unfinished = new Set<Promise<unknown>>();
 
-  constructor(readonly config: CacheConfig) {
+  constructor(
+    /** The options, with their defaults filled in. */
+    readonly config: CacheConfig,
+  ) {
     super();
     this.#udp = config.udp === true;
     if (this.#udp) checkUdp(config);
@@ -75,7 +87,12 @@ export class Client extends EventEmitter<ClientEvents> {
     }
   }
 
-  /** The value as UTF-8 text, or undefined for a miss. */
+  /**
+   * The value as UTF-8 text, or undefined for a miss.
+   *
+   * @example
+   * const greeting = (await client.get('greeting')) ?? 'hello';
+   */
   get(key: Key, options?: ReadOptions): Promise<string | undefined> {
     if (options?.touch !== undefined)
       return this.getItem(key, options).then((item) => item?.value.toString());
@@ -100,7 +117,13 @@ export class Client extends EventEmitter<ClientEvents> {
     return item && (decodeValue(options?.codec ?? this.config.codec, item) as T);
   }
 
-  /** The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits. */
+  /**
+   * The hits among `keys`. If any key fails, rejects with a PartialFailure that carries the other hits.
+   *
+   * @example
+   * const hits = await client.getMany(['user:1', 'user:2']);
+   * for (const [key, value] of hits) console.log(key, value);
+   */
   getMany<K extends Key>(keys: Many<K>, options?: KeyOptions): Promise<Map<K, string>> {
     if (this.#udp) return refuse('a read');
     const hits = this.#inSteps(() => {
@@ -136,6 +159,9 @@ export class Client extends EventEmitter<ClientEvents> {
   /**
    * The cached value, or else what `load` returns, which is cached unless the key was deleted or written meanwhile.
    * Concurrent misses, in any number of processes, cause one load.
+   *
+   * @example
+   * const page = await client.fetch('page:home', () => renderPage('home'), { ttl: 60 });
    */
   fetch(key: Key, load: Loader, options?: FetchOptions): Promise<string | undefined>;
   fetch(key: Key, load: Loader<unknown>, options: FetchOptions & CodecOptions = {}): Promise<unknown> {
@@ -151,7 +177,12 @@ export class Client extends EventEmitter<ClientEvents> {
     );
   }
 
-  /** Stores the value. False only in `write-once` mode, when the key has one already. */
+  /**
+   * Stores the value. False only in `write-once` mode, when the key has one already.
+   *
+   * @example
+   * await client.set('greeting', 'hello', { ttl: 60 });
+   */
   set(key: Key, value: Value, options?: SetOptions): Promise<boolean> {
     if ((options?.mode ?? this.config.mode) === 'write-once') return this.add(key, value, options);
     return this.#store('set', key, value, options);
@@ -207,7 +238,13 @@ export class Client extends EventEmitter<ClientEvents> {
     return this.#store('prepend', key, value, options);
   }
 
-  /** Stores the value if the key has not been written or deleted since `getItem` gave `token`. */
+  /**
+   * Stores the value if the key has not been written or deleted since `getItem` gave `token`.
+   *
+   * @example
+   * const item = await client.getItem('tags');
+   * const stored = item && (await client.cas('tags', `${item.value},new`, item.cas));
+   */
   cas(key: Key, value: Value, token: bigint, options?: StoreOptions): Promise<boolean> {
     if (this.#udp) return refuse('cas');
     return this.#write(key, options, (route) =>
@@ -215,7 +252,7 @@ export class Client extends EventEmitter<ClientEvents> {
     );
   }
 
-  /** False if there was nothing to delete. */
+  /** Deletes the key. False if there was nothing to delete. */
   delete(key: Key, options?: WriteOptions): Promise<boolean> {
     return this.#write(key, options, (route) => route.connection.send({ verb: 'delete', key: route.key }));
   }
@@ -228,12 +265,17 @@ export class Client extends EventEmitter<ClientEvents> {
     );
   }
 
-  /** The counter's new value, or undefined if there is none. Wraps at 2^64. */
+  /**
+   * Adds to a counter and gives its new value, or undefined if there is no counter. Wraps at 2^64.
+   *
+   * @example
+   * const visits = await client.incr('visits', 1, { initial: 1, ttl: 3600 }); // 1n, then 2n
+   */
   incr(key: Key, delta: number | bigint = 1, options?: CounterOptions): Promise<bigint | undefined> {
     return this.#count('incr', key, delta, options);
   }
 
-  /** The counter's new value, or undefined if there is none. Stops at 0. */
+  /** Subtracts from a counter and gives its new value, or undefined if there is no counter. Stops at 0. */
   decr(key: Key, delta: number | bigint = 1, options?: CounterOptions): Promise<bigint | undefined> {
     return this.#count('decr', key, delta, options);
   }
@@ -289,6 +331,7 @@ export class Client extends EventEmitter<ClientEvents> {
     if (this.#without(server).length === this.servers().length) this.setServers([...this.servers(), server]);
   }
 
+  /** Takes a server off the list, if it is there. Keys move, as with `setServers`. */
   removeServer(server: string): void {
     this.setServers(this.#without(server));
   }

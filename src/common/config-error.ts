@@ -24,6 +24,7 @@ export function firstFew<T>(all: readonly T[], describe: (each: T) => Problem, n
 /** What is wrong with a configuration, one problem a line. */
 export class ConfigError extends SetupError {
   override name = 'ConfigError';
+  /** Each problem, with its file, line and key where those are known. */
   readonly problems: Problem[];
 
   constructor(...problems: Problem[]) {

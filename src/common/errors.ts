@@ -32,6 +32,7 @@ export class MemcachedError extends Error {
   override name = 'MemcachedError';
   /** The libmemcached return code. */
   readonly code: number;
+  /** The name of `code`, such as `TIMEOUT`. */
   readonly codeName: CodeName;
   /** `host:port` or the socket's path; undefined when the failure came before a server was chosen. */
   readonly server: string | undefined;

@@ -11,7 +11,9 @@ export interface ListenOptions {
   address: string;
   /** Addresses and ranges to admit. Without it, only loopback is. */
   allow?: readonly string[];
+  /** How many connections may be open at once. Defaults to 4096. */
   maxConnections?: number;
+  /** A pino logger fits. Left out, nothing is logged. */
   log?: Logger;
 }
 
@@ -23,6 +25,7 @@ export interface PeerHandler {
   readonly closesWhenIdle?: boolean;
 }
 
+/** A server that is accepting connections. */
 export interface Listener {
   /** What was bound, with the real port if 0 was asked for. */
   readonly address: string;

@@ -2,9 +2,13 @@ type LogMethod = (fields: Record<string, unknown>, message: string) => void;
 
 /** What the parts need of a logger; pino fits. Messages are constants, and users' text goes in the fields. */
 export interface Logger {
+  /** Detail for finding a fault. */
   debug: LogMethod;
+  /** Normal events, such as a server that is back. */
   info: LogMethod;
+  /** Faults that mcdbridge works around. */
   warn: LogMethod;
+  /** Faults that stop a part from working. */
   error: LogMethod;
 }
 

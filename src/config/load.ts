@@ -16,6 +16,7 @@ export interface LoadOptions {
   env?: Environment;
 }
 
+/** What `loadConfig` gives: a checked config, with notes on it. */
 export type LoadedConfig = Config & {
   /** Settings that have no effect here, and text that looks like a mistake. */
   notes: Problem[];
@@ -38,6 +39,10 @@ const FILE_KEYS = [
 /**
  * Reads our own file, another tool's, or a libmemcached option string. Rejects with a ConfigError that names the
  * file, the line and the key.
+ *
+ * @example
+ * const config = await loadConfig('mcdbridge.yaml');
+ * const client = createClient(config.cache);
  */
 export async function loadConfig(
   source: string,

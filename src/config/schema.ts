@@ -151,23 +151,39 @@ const log = section({
     .describe('auto is pretty on a terminal, and otherwise JSON'),
 });
 
-export const configSchema = section({
+const shape = {
+  /** The JSON Schema that an editor checks the file with. */
   $schema: z.string().optional().describe('For editors'),
+  /** The memcached servers, and the client's options. */
   cache: fromField(cacheOptions).prefault({}),
+  /** The database. `watch`, `lookups` and `refresh` need it. */
   postgres: postgres.optional(),
+  /** Tables, each with the keys to delete when one of its rows changes. */
   watch: z.array(watch).default([]),
+  /** Key patterns, each with the query that gives the value on a miss. */
   lookups: z.array(lookup).default([]),
+  /** Switches' own caches, to refresh when a table changes. */
   refresh: z.array(refreshEntry).optional().describe("Switches' own caches, to refresh when a table changes"),
+  /** The daemon's listeners. Only those named start, and a bare port binds loopback. */
   listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
+  /** The addresses and ranges to admit. Required before a listener may bind beyond loopback. */
   allow: list(parsable((text) => parseAllowList([text])))
     .optional()
     .describe('Peers admitted; required before a listener may bind beyond loopback'),
+  /** The secret, TLS and host names of `listen.actions`. */
   actions: actions.prefault({}).describe('For listen.actions'),
+  /** The FreeSWITCH servers to watch, so that call slots are released at hangup. */
   freeswitch: freeswitch.prefault({}),
+  /** What `listen.gateway` accepts. */
   gateway: gateway.prefault({}),
+  /** The deadline of a dialplan action, and the connections to each listener. */
   limits: limits.prefault({}),
+  /** The level and format of the daemon's log. */
   log: log.prefault({}),
-}).superRefine(
+};
+
+// An inferred type would lose the comments above in the built declarations.
+export const configSchema: z.ZodObject<typeof shape, z.core.$strict> = section(shape).superRefine(
   (config, context) => {
     const complain = (message: string, ...path: string[]) =>
       context.addIssue({ code: 'custom', message, path });
@@ -190,6 +206,7 @@ export const configSchema = section({
   { when: ({ issues }) => issues.length === 0 },
 );
 
+/** A checked config, with its defaults filled in. docs/configuration.md lists every key. */
 export type Config = z.output<typeof configSchema>;
 export type PostgresConfig = z.output<typeof postgres>;
 export type Watch = z.output<typeof watch>;

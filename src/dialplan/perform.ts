@@ -7,7 +7,9 @@ import { type ActionOutput, actions, type Caller } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';
 import { ActionError, Result } from './results.js';
 
+/** Where an agent listens, and what it serves. */
 export interface AgentOptions extends ListenOptions {
+  /** The client and the lookups that actions use. */
   services: Services;
   /** The overall deadline of an action. Defaults to 3 s. */
   timeoutMs?: number;

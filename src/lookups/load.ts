@@ -37,10 +37,14 @@ export interface Deliveries {
 
 /** Where lookups get their rows. */
 export interface LookupSource extends Auditor {
+  /** The deadline of a query. */
   readonly timeoutMs: number;
-  /** Without it, a strict read always runs its query. */
+  /** Tells which invalidations are still on their way. Without it, a strict read always runs its query. */
   readonly deliveries?: Deliveries;
-  /** Settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its LIMIT ends it. */
+  /**
+   * Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its
+   * LIMIT ends it.
+   */
   query(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult>;
 }
 

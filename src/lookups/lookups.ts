@@ -33,11 +33,18 @@ export interface ReadCounts {
   passedOver: number;
 }
 
-/** Keys whose values come from a query. The first lookup that fits a key owns it. */
+/**
+ * Reads keys whose values come from a query. The first lookup that fits a key owns it.
+ *
+ * @example
+ * const lookups = new Lookups(client, new PostgresLookupSource(config.postgres!), config.lookups);
+ * const match = lookups.match('did:100');
+ * const value = match && (await lookups.get(match));
+ */
 export class Lookups {
   /** Whether the cache may be read, and if not, why. */
   readonly trust: Trust;
-  /** By each lookup's key. */
+  /** The hits and misses of each lookup, by its key pattern. */
   readonly counts = new Map<string, ReadCounts>();
   readonly #lookups: Lookup[];
   readonly #patterns: PatternList;
@@ -46,7 +53,9 @@ export class Lookups {
   readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
 
   constructor(
+    /** Where values are cached. */
     readonly client: Client,
+    /** Where queries run. */
     readonly source: LookupSource,
     lookups: Lookup[],
     { log = processWarnings, watch }: LookupsOptions = {},
@@ -62,6 +71,7 @@ export class Lookups {
     for (const lookup of lookups) this.readerOf(lookup);
   }
 
+  /** The lookup that owns a key, with the key's parameters. Undefined if none does. */
   match(given: string | Buffer): LookupMatch | undefined {
     // No row holds such text, so no query could find one.
     if (typeof given !== 'string' && !isUtf8(given)) return undefined;

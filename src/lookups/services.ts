@@ -8,7 +8,9 @@ import type { Lookups } from './lookups.js';
 
 /** What the adapters work with. They read it afresh for each request, so that a reload can swap the parts. */
 export interface Services {
+  /** The memcached client. */
   readonly client: Client;
+  /** Left out, every key is read from the cache alone. */
   readonly lookups?: Lookups;
   /** Reads every lookup as if it had `consistency: strict`. */
   readonly strict?: boolean;

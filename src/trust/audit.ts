@@ -56,8 +56,12 @@ export interface Reader {
 }
 
 export interface Auditor {
+  /** Once true, no more audits are asked for. */
   readonly closed?: boolean;
-  /** Undefined if the database is out of reach. Rejects if it is there, but does not give the answer. */
+  /**
+   * Asks the database whether the cache can be trusted. Undefined if it is out of reach; rejects if it is there, but
+   * does not give the answer.
+   */
   audit?(reader: Reader): Promise<Audit | undefined>;
   /** Has every reader pass the server over. */
   recordRefusedFlush?(server: string): Promise<unknown>;

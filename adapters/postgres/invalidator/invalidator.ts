@@ -39,22 +39,34 @@ const SESSION_SETTINGS = `${queueSettings(QUERY_TIMEOUT_MS)};
 // While an `install` is under way, the seals are its to change.
 const INSPECT_SEALS = `select mcd.inspect_seals() where pg_try_advisory_xact_lock_shared(${LOCKS.install})`;
 
+/** For `Invalidator.start`. A loaded config fits, if it has a `postgres` section. */
 export interface InvalidatorOptions extends Pick<ResolverOptions, 'onRetired'> {
+  /** The database whose outbox is read. */
   postgres: PostgresConfig;
+  /** The servers to deliver to. It must be a fixed list, with a named hash. */
   cache: CacheConfig;
-  /** Without a namespace, the patterns of these two say which keys a sweep may delete. */
+  /** Without a namespace, a sweep deletes only keys that fit these or `lookups`. */
   watch?: Watch[];
+  /** The config's lookups. */
   lookups?: Lookup[];
-  /** A whole config may be passed as the options, and its `log` section is no logger. */
+  /** A pino logger fits. A config's `log` section is ignored, so that a whole config can be passed. */
   log?: Logger | Config['log'];
   /** Told of each delivered batch, with the age of its oldest row. */
   onDelivered?(rows: number, lagSeconds: number): void;
 }
 
+/** Only an `active` invalidator delivers. One on `standby` takes over when that one goes. */
 export type InvalidatorState = 'connecting' | 'standby' | 'active' | 'stopped';
 
-/** Carries the outbox to memcached. Any number may run: one is active, and the others stand by. */
+/**
+ * Carries the outbox to memcached. Any number may run: one is active, and the others stand by.
+ *
+ * @example
+ * const invalidator = await Invalidator.start({ ...config, postgres: config.postgres! });
+ * await invalidator.stop();
+ */
 export class Invalidator {
+  /** What it is doing now. */
   state: InvalidatorState = 'connecting';
   readonly #options: InvalidatorOptions;
   readonly #url: string;
@@ -75,7 +87,10 @@ export class Invalidator {
     this.#registration = new Registration(options);
   }
 
-  /** Rejects for a fault in the set-up. A database that is merely down is waited for in the background. */
+  /**
+   * Starts an invalidator. Rejects for a fault in the set-up. A database that is merely down is waited for in the
+   * background.
+   */
   static async start(options: InvalidatorOptions): Promise<Invalidator> {
     const invalidator = await Invalidator.prepare(options);
     await invalidator.begin();
@@ -97,7 +112,7 @@ export class Invalidator {
     return invalidator;
   }
 
-  /** The other half. Resolves once the placement is recorded, or the database has been found down. */
+  /** Starts a prepared invalidator. Resolves once the placement is recorded, or the database has been found down. */
   begin(): Promise<void> {
     return new Promise((begun) => {
       if (!this.#prepared) begun();
@@ -105,7 +120,7 @@ export class Invalidator {
     });
   }
 
-  /** Whatever is in hand stays in the outbox, for the next invalidator. */
+  /** Stops for good. Undelivered work stays in the outbox, for the next invalidator. */
   async stop(): Promise<void> {
     this.#stopping.abort();
     this.#prepared?.close();

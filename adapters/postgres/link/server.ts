@@ -7,8 +7,11 @@ import { OwnWork } from './own-work.js';
 import { answer } from './requests.js';
 import { ScramVerifier } from './scram.js';
 
+/** Where the SQL link listens, and what it serves. */
 export interface SqlLinkOptions extends ListenOptions {
+  /** The client and the lookups that the SQL functions use. */
   services: Services;
+  /** What the database logs in with: `postgres.linkPassword`. */
   password: string;
   /** PEM text or files. If given, TLS is required. */
   tls?: { cert: string; key: string };

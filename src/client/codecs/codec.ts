@@ -2,14 +2,19 @@ import { MemcachedError } from '../../common/errors.js';
 import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 
+/** A value as a codec stores it. */
 export interface Encoded {
+  /** The stored bytes. */
   value: Buffer;
+  /** 32 bits that say what the bytes are. */
   flags: number;
 }
 
 /** Turns values into bytes and flags, and back. The flags tell `decode` what it has. */
 export interface Codec<T = unknown> {
+  /** The bytes and flags for a value. Throws if it cannot be stored. */
   encode(value: T): Encoded;
+  /** The value that was stored. Throws if it cannot be read. */
   decode(item: Encoded): T;
   /** The item in this ecosystem's compressed form, which `decode` must read. */
   compress?(item: Encoded): Encoded;

@@ -59,7 +59,19 @@ const pylibmc = withZlib({
   },
 });
 
-export const codecs = { text, json, kamailio, php, pylibmc };
+/** The built-in codecs, by the names that the `codec` option takes. */
+export const codecs = {
+  /** Strings only. */
+  text,
+  /** Whatever `JSON.stringify` can write. */
+  json,
+  /** Integers and strings, as Kamailio's memcached module stores them. */
+  kamailio,
+  /** Values as PHP's Memcached extension stores them. */
+  php,
+  /** Bytes, booleans, integers and text, as Python's pylibmc stores them. No pickles. */
+  pylibmc,
+};
 export type CodecChoice = keyof typeof codecs | Codec;
 
 function chosen(choice: CodecChoice): Codec {

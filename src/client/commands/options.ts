@@ -6,38 +6,45 @@ import type { Ttl } from './expiry.js';
 /** Any iterable but a string. */
 export type Many<T> = Iterable<T> & object;
 
+/** What every call on a key takes. */
 export interface KeyOptions {
   /** Chooses the server in place of the key, as libmemcached's `*_by_key` functions do. */
   group?: Key;
 }
 
+/** For `get` and the other reads of one key. */
 export interface ReadOptions extends KeyOptions {
   /** Sets this expiry while reading. */
   touch?: Ttl;
 }
 
+/** For every write of one key. */
 export interface WriteOptions extends KeyOptions {
   /** Resolves with true at once, whatever comes of it. A failure is reported as a `lost` event. */
   noreply?: boolean;
 }
 
+/** For `add`, `replace` and `cas`. */
 export interface StoreOptions extends WriteOptions {
-  /** Defaults to `defaultTtl`. */
+  /** When the value expires. Defaults to `defaultTtl`. */
   ttl?: Ttl;
   /** 32 bits that memcached keeps with the value. Defaults to the client's `flags`. */
   flags?: number;
 }
 
+/** For `set`, `setValue` and `setMany`. */
 export interface SetOptions extends StoreOptions {
   /** Overrides the client's `mode` for this call. */
   mode?: 'overwrite' | 'write-once';
 }
 
+/** For `getValue`, `setValue` and `fetch`. */
 export interface CodecOptions {
   /** Overrides the client's `codec` for this call. */
   codec?: CodecChoice;
 }
 
+/** For `incr` and `decr`. */
 export interface CounterOptions extends KeyOptions {
   /** Creates a missing counter with this value, and returns it. */
   initial?: number | bigint;
@@ -45,9 +52,11 @@ export interface CounterOptions extends KeyOptions {
   ttl?: Ttl;
 }
 
+/** For `fetch`. */
 export interface FetchOptions extends KeyOptions {
-  /** Defaults to `defaultTtl`. */
+  /** When a loaded value expires. Defaults to `defaultTtl`. */
   ttl?: Ttl;
+  /** Stored with a loaded value. Defaults to the client's `flags`. */
   flags?: number;
   /** For this many seconds after `ttl`, serve the old value while one caller reloads it. Never after a delete. */
   staleTtl?: number;
@@ -59,9 +68,11 @@ export interface FetchOptions extends KeyOptions {
   loadTimeoutMs?: number;
 }
 
+/** The events of a client, with their arguments. */
 export interface ClientEvents {
   /** The server now fails fast, and is probed until it answers. */
   down: [server: string, error: MemcachedError];
+  /** A server that was down answers again. */
   up: [server: string];
   /** The list has changed, by a call or by discovery. */
   servers: [servers: string[]];

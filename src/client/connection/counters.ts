@@ -1,18 +1,25 @@
 /** Bucket `n` counts replies that took less than 2^n microseconds. The last holds all that are slower. */
 const BUCKETS = 26;
 
+/** One server's health and counters, from `client.metrics()`. */
 export interface ServerMetrics {
+  /** `host:port`, or a socket's path. */
   server: string;
+  /** False while the server is marked down. */
   up: boolean;
   /** Commands that wait for their reply now. */
   pending: number;
   /** Replies received. */
   commands: number;
+  /** Reads that found a value. */
   hits: number;
+  /** Reads that found none. */
   misses: number;
   /** Commands that failed, timeouts included. */
   errors: number;
+  /** Commands that passed their deadline. */
   timeouts: number;
+  /** Attempts to connect. */
   connects: number;
   /** From write to reply. A percentile is the upper end of its bucket, so at most twice the true value. */
   latencyMs: { mean: number; p50: number; p99: number };

@@ -1,8 +1,9 @@
 import { tracingChannel } from 'node:diagnostics_channel';
 import type { Command } from '../protocol/protocol.js';
 
-/** What subscribers see. The channel adds `result` or `error`. */
+/** What subscribers to the tracing channel `mcdbridge:command` see. The channel adds `result` or `error`. */
 export interface CommandContext {
+  /** `host:port`, or a socket's path. */
   server: string;
   /** `get`, `set`, `add`, `delete` and so on. */
   operation: string;

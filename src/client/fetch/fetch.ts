@@ -12,6 +12,7 @@ import { absence, type Loaded, readThrough, replace } from './read-through.js';
 
 const LOAD_TIMEOUT_MS = 30_000;
 
+/** Gives `fetch` the value on a miss, or undefined if there is none. */
 export type Loader<T = string> = () => T | undefined | Promise<T | undefined>;
 
 /** For what goes on, or goes wrong, after the caller has its answer. */

@@ -20,6 +20,7 @@ import {
   type Output,
   optional,
   parsable,
+  type Section,
   seconds,
   section,
   switchable,
@@ -59,64 +60,98 @@ function isCodec(codec: unknown): codec is Codec {
   );
 }
 
-const keys = section({
+const shape = {
+  /** Another tool's config file, or a libmemcached option string. The options here override it. */
   import: optional(text, "Another tool's file, or a libmemcached option string; the keys here override it"),
+  /** Each is `host`, `host:port`, `[::1]:port` or `/unix/path`, with an optional `/?weight`. Defaults to 127.0.0.1. */
   servers: withDefault(
     words(server, 'name at least one server'),
     ['127.0.0.1:11211'],
     'host, host:port, [::1]:port or /unix/path, each with an optional /?weight',
   ),
+  /** Put before every key. */
   namespace: withDefault(namespace, '', 'Put before every key'),
+  /** Says that no other application uses these servers, so a sweep may delete any key on them. */
   exclusive: withDefault(
     flag,
     false,
     'No other application uses these servers, so a sweep may delete any key on them',
   ),
+  /** Seconds that a value lasts if its call gives no `ttl`. The default, 0, never expires. */
   defaultTtl: withDefault(seconds, 0, 'Seconds; 0 never expires'),
+  /** With `write-once`, a `set` stores only if the key has no value. */
   mode: withDefault(choice(['overwrite', 'write-once']), 'overwrite', 'write-once makes a plain set an add'),
+  /** The flags of stored text. Defaults to 0; Kamailio reads 1 as a string. */
   flags: withDefault(integer(0, 2 ** 32 - 1), 0, 'The flags of stored text; Kamailio reads 1 as a string'),
+  /** Whether a key that memcached would refuse is sent as its MD5 (the default) or rejected. */
   longKeys: withDefault(
     choice(['md5', 'reject']),
     'md5',
     'What becomes of a key that memcached would refuse',
   ),
+  /** The deadline of each command, connecting included. Defaults to 1000. */
   timeoutMs: withDefault(milliseconds, 1000, 'The deadline of each command, connecting included'),
+  /** A shorter deadline for connecting alone. */
   connectTimeoutMs: optional(milliseconds, 'A shorter deadline for connecting alone'),
+  /** Defaults to `meta`. Use `text` for twemproxy and old servers, and `binary` for SASL. */
   protocol: withDefault(
     choice(['meta', 'text', 'binary']),
     'meta',
     'text for twemproxy and old servers, binary for SASL',
   ),
+  /** Sends writes as datagrams, with no answer. Such a client cannot read. */
   udp: optional(
     flag,
     "A program's client sends writes as datagrams, and cannot read; the daemon always uses TCP",
   ),
+  /** The hash that places keys: a libmemcached name, or your own function. */
   hash: optional(
     namedOrOwn(hashes, isHash),
     'Left out, it is md5 for the two ketamas, and default for the rest',
   ),
+  /** How a key's hash picks its server, as in libmemcached. Defaults to `modula`. */
   distribution: withDefault(choice(DISTRIBUTIONS), 'modula'),
+  /** Overrides whether consistent hashing uses the weighted MD5 ring. */
   weightedRing: optional(flag, 'Overrides whether consistent hashing uses the weighted MD5 ring'),
+  /** The hash that an unweighted ring is built with. Defaults to `hash`. */
   ringHash: optional(
     choice(Object.keys(hashes) as HashName[]),
     'The hash that an unweighted ring is built with, if not hash',
   ),
+  /** Sorts the servers by host and port before placing keys. */
   sortHosts: withDefault(flag, false, 'Sort the servers by host and port first'),
+  /** Hashes the namespace along with the key. */
   hashNamespace: withDefault(flag, false, 'Hash the namespace along with the key'),
+  /** An ElastiCache or Memorystore endpoint that lists the servers, in place of `servers`. */
   discovery: optional(server, 'An ElastiCache or Memorystore endpoint, in place of servers'),
+  /** How often that endpoint is asked. Defaults to a minute. */
   discoveryIntervalMs: withDefault(milliseconds, 60_000),
+  /** Connects over TLS: true, or the certificates to use. */
   tls: optional(switchable(checked(tls, checkCertificates))),
+  /** Logs in with SASL PLAIN under the binary protocol, and to `memcached -Y` under the others. */
   username: optional(text, 'For SASL PLAIN under the binary protocol, and memcached -Y under the others'),
+  /** Goes with `username`. */
   password: optional(text),
+  /** How `getValue` and `setValue` store values: a name from `codecs`, or your own. Defaults to `json`. */
   codec: withDefault(namedOrOwn(codecs, isCodec), 'json', 'For getValue and setValue'),
+  /** `setValue` compresses values of this many bytes or more. */
   compressAbove: optional(integer(0, 2 ** 31 - 1), 'setValue compresses values of this many bytes or more'),
+  /** Moves a dead server's keys to the others. Reads may then give stale values. */
   failover: withDefault(flag, false, "Move a dead server's keys to the others; this gives up the guarantee"),
+  /** Reads give a miss when a server fails, and the error is a `lost` event. */
   errorsAsMisses: withDefault(flag, false, 'Reads give a miss when a server fails'),
+  /** Connections to each server. Defaults to 1. */
   connections: withDefault(integer(1, 64), 1, 'Connections to each server'),
+  /** How many commands may wait on one connection. Defaults to 250,000. */
   maxPending: withDefault(integer(1, 10_000_000), 250_000, 'Commands that may wait on one connection'),
+  /** How many failed connections in a row mark a server down. Defaults to 2. */
   failureLimit: withDefault(integer(1, 1000), 2, 'Failed connections in a row that mark a server down'),
+  /** The longest pause between probes of a server that is down. Defaults to 1000. */
   retryMs: withDefault(milliseconds, 1000, 'The longest pause between probes of a server that is down'),
-});
+};
+
+// An inferred type would lose the comments above in the built declarations.
+const keys: Section<typeof shape> = section(shape);
 
 /** The `cache` section, as users write it. */
 export type CacheOptions = Input<typeof keys>;

@@ -21,6 +21,11 @@ type Flat<T> = { [Key in keyof T]: T[Key] } & {};
 /** Makes the keys optional that may be undefined. */
 type Loose<T> = Flat<Partial<T> & { [Key in keyof T as undefined extends T[Key] ? never : Key]: T[Key] }>;
 
+export type Section<S extends Shape> = Field<
+  Loose<{ [Key in keyof S]: Input<S[Key]> }>,
+  Loose<{ [Key in keyof S]: Output<S[Key]> }>
+>;
+
 export const isMapping = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
@@ -168,9 +173,7 @@ export function words(element: Field<string>, ifEmpty: string): Field<string | r
 }
 
 /** A mapping in which an unknown key is an error with a suggestion. */
-export function section<S extends Shape>(
-  shape: S,
-): Field<Loose<{ [Key in keyof S]: Input<S[Key]> }>, Loose<{ [Key in keyof S]: Output<S[Key]> }>> {
+export function section<S extends Shape>(shape: S): Section<S> {
   const fields = Object.entries(shape);
   const known = Object.keys(shape);
   const properties = Object.fromEntries(fields.map(([key, { json }]) => [key, json]));

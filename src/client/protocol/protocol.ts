@@ -8,7 +8,9 @@ export type StoreResult = 'stored' | 'not-stored' | 'exists' | 'not-found';
 
 /** A value as memcached holds it. */
 export interface Item<Value = Buffer> {
+  /** The stored bytes. */
   value: Value;
+  /** The 32 bits that were stored with them. */
   flags: number;
   /** Changes with every write. Valid until the server restarts. */
   cas: bigint;
