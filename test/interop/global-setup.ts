@@ -18,6 +18,7 @@ export default function setup() {
     'systemd',
     'chromium',
     'fonts-dejavu-core',
+    'curl',
     'gcc',
     'libc6-dev',
     'libmemcached-dev',
@@ -32,6 +33,7 @@ export default function setup() {
   const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
   installPackages([`postgresql-${major}-pgmemcache`]);
   debianBinary('nutcracker');
+  debianBinary('sipsak');
   debianBinary('promtool', ['prometheus']);
   kamailioFolders();
   kamailioSchemas();
