@@ -1,10 +1,11 @@
-// The samples for the switches run in test/interop/, on the switches.
+// The tutorials and the samples for the switches run in test/interop/, on the switches.
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Ajv } from 'ajv';
 import { transform } from 'esbuild';
 import { expect, inject, test } from 'vitest';
 import { parse } from 'yaml';
+import { openBridge } from '../../bridge/embedded/open-bridge.js';
 import { jsonSchema } from '../../src/config/json-schema.js';
 import { loadConfig, ReturnCode } from '../../src/index.js';
 import { makeCertificate } from '../rig/certificates.js';
@@ -12,7 +13,7 @@ import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { Process } from '../rig/process.js';
 import { codeBlocks, readText } from '../support/docs.js';
-import { bridge, LOOKUP_ROUTES, ownMemcached, roleIn } from '../support/fixtures.js';
+import { bridge, closing, LOOKUP_ROUTES, ownMemcached, roleIn } from '../support/fixtures.js';
 import { TEAMS } from '../support/users.js';
 
 const PAGES = [
@@ -118,24 +119,47 @@ test('the program in docs/client.md prints what its comments say', async () => {
   expect([await program.exited, program.output]).toEqual([0, printedBy(code)]);
 });
 
-const NUMBERS = `
-  create table users as select 1 as id, 'PJSIP/alice' as device;
-  create table numbers as select '100' as did, 1 as owner;
-  create table routes (prefix text primary key, trunk text)`;
-
-test.each([
-  ['README.md', 'js', NUMBERS],
-  ['docs/embedding.md', 'ts', TEAMS],
-] as const)('openBridge in %s prints what its comments say', async (page, loader, schema) => {
+/** A page's config, on servers of its own. */
+async function configOf(page: string, schema: string) {
   const { url } = await createDatabase(inject('postgresUrl'));
   await queryOnce(url, schema);
   const config = codeBlocks(page, 'yaml')[0].replace('127.0.0.1:11211', (await ownMemcached()).address);
+  return { url, file: writeConfig(config) };
+}
+
+async function expectSampleToPrint(page: string, loader: 'js' | 'ts', { url, file }) {
   const [sample] = codeBlocks(page, loader);
-  const { code } = await transform(sample.replace('mcdbridge.yaml', writeConfig(config)), { loader });
+  const { code } = await transform(sample.replace('mcdbridge.yaml', file), { loader });
   const program = new Process(process.execPath, ['--input-type=module', '-e', code], {
     env: { DATABASE_URL: url },
   });
   expect([await program.exited, program.output]).toEqual([0, printedBy(sample)]);
+}
+
+test("the README's lookup gives what its table says, and its program prints what its comments say", async () => {
+  const { url, file } = await configOf(
+    'README.md',
+    'create table users (id int, device text); create table numbers (did text, owner int)',
+  );
+  const config = await loadConfig(file, { env: { DATABASE_URL: url } });
+  const opened = closing(await openBridge(config, { install: true, invalidate: true }));
+  const rows = [...readText('README.md').matchAll(/^\| `((?:insert|update) .*)` \| `?(.*?)`? \|$/gm)];
+  expect(rows.length).toBeGreaterThan(2);
+  for (const [, statement, shown] of rows) {
+    await queryOnce(url, statement);
+    await opened.settled();
+    expect((await opened.get('did:100')) ?? 'Not found', statement).toBe(shown);
+  }
+  await expectSampleToPrint('README.md', 'js', { url, file });
+});
+
+test('openBridge in docs/embedding.md prints what its comments say', async () => {
+  await expectSampleToPrint('docs/embedding.md', 'ts', await configOf('docs/embedding.md', TEAMS));
+});
+
+test("the README's table of pages has every page", () => {
+  const [, table] = readText('README.md').split('## The manual');
+  expect(PAGES.filter((page) => !table.includes(`](${page})`))).toEqual(['README.md']);
 });
 
 test('the program of parts in docs/embedding.md runs', async () => {
