@@ -3,12 +3,12 @@
 # ${NAME} reads the environment, and ${file:/run/secrets/name} a file.
 
 cache:
-  # The same servers, spelling and order as every other program that uses them.
+  # If other programs share these servers, write them exactly as they do, in the same order.
   servers: [127.0.0.1:11211]
   # import: /etc/asterisk/memcached.conf   # or take them from another tool's file, and drop the line above
   # namespace: "pbx:"                      # put before every key
   # defaultTtl: 0                          # seconds; 0 never expires
-# To keep the cache true to your tables, fill in these two sections. "mcdbridge explain" shows what each
+# To cache queries, fill in the next two sections. "mcdbridge explain" shows what each
 # query depends on, and "mcdbridge install" makes the triggers.
 
 # postgres:
@@ -23,18 +23,18 @@ cache:
 #     longestPrefix: rates.prefix          # answers for the longest prefix of the number
 #     watch: auto
 
-# Only for keys that other programs cache for themselves.
+# Lookups with "watch: auto" do not need this section. It clears keys that other programs cache themselves.
 # watch:
 #   - table: public.users
-#     keys: ["user:{id}"]                  # {column}; a change clears the old and the new key
+#     keys: ["user:{id}"]                  # {id} is a column; a change clears the old and the new key
 
-# Only what is named starts. A bare port binds loopback.
+# Only the listeners named here start. A port with no address listens on loopback.
 listen:
-  http: 9464 # /healthz, /readyz and /metrics
+  http: 9464 # the status page, /healthz, /readyz and /metrics
   # agi: 4573                              # Asterisk
   # esl: 8084                              # FreeSWITCH
   # actions: 8085                          # the actions over HTTP, for any switch or program
-  # gateway: 11212                         # Kamailio
+  # gateway: 11212                         # Kamailio's memcached module
 
-# Needed before a listener may bind beyond loopback.
+# Who may connect. Required for any listener that is not on loopback.
 # allow: [192.0.2.0/24]

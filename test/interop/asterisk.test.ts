@@ -18,7 +18,7 @@ const asterisk = async (port, ...extensions) =>
   );
 
 test('the sample routes calls, limits them, and frees a slot at hangup', async () => {
-  const { watch, lookups } = parse(codeBlocks('docs/asterisk.md', 'yaml')[0]);
+  const { watch = [], lookups } = parse(codeBlocks('docs/asterisk.md', 'yaml')[0]);
   const { sql, daemon, drained, client } = await bridge({ watch, lookups, listen: { agi: 0 } });
   const running = await daemon();
   const phones = `[phones]\n${extension('_[a-z].', 'Answer(1)', 'Wait(60)')}`;

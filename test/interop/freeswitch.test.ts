@@ -15,7 +15,7 @@ describe.skipIf(!FREESWITCH_BIN)('on a real FreeSWITCH', () => {
       .replace(/<\/?include>/g, '')
       .replaceAll('8084', port);
     const pbx = stopping(await startFreeswitch(sample + context(extension('[a-z]+', 'answer', 'park'))));
-    const { watch, lookups } = parse(codeBlocks('docs/freeswitch.md', 'yaml')[0]);
+    const { watch = [], lookups } = parse(codeBlocks('docs/freeswitch.md', 'yaml')[0]);
     const { sql, daemon, drained, client } = await bridge({
       watch,
       lookups,

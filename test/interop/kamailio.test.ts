@@ -13,7 +13,7 @@ async function operations(port) {
 }
 
 test('the sample redirects INVITEs by the table, and counts them', async () => {
-  const { watch, lookups } = parse(codeBlocks('docs/kamailio.md', 'yaml')[0]);
+  const { watch = [], lookups } = parse(codeBlocks('docs/kamailio.md', 'yaml')[0]);
   const { sql, daemon, drained } = await bridge({ servers: 3, watch, lookups, listen: { gateway: 0 } });
   const { sip } = stopping(
     await startKamailio(readText('adapters/kamailio/sample.cfg'), (await daemon()).port('gateway')),

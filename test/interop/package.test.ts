@@ -26,17 +26,19 @@ function copyOfSource() {
 const CONSUMER = `
 import { createClient, loadConfig, type Services } from 'mcdbridge';
 import { startAgiAgent } from 'mcdbridge/asterisk';
+import { openBridge } from 'mcdbridge/bridge';
 import { MemcachedError } from 'mcdbridge/client';
 import { HangupWatcher, startEslAgent } from 'mcdbridge/freeswitch';
 import { startGateway } from 'mcdbridge/kamailio';
 import { Invalidator, startSqlLink } from 'mcdbridge/postgres';
 
 const services: Services = { client: createClient((await loadConfig('mcdbridge.yaml')).cache) };
-const value: string | undefined = await services.client.get('did:4930100');
+const bridge = await openBridge('mcdbridge.yaml');
+const value: string | undefined = await bridge.get('did:4930100');
 // @ts-expect-error: a number is no value
 export const wrong = () => services.client.set('k', 5);
 console.log(value, [startAgiAgent, MemcachedError, HangupWatcher, startEslAgent, startGateway, Invalidator, startSqlLink].length);
-await services.client.close();
+await Promise.all([services.client.close(), bridge.close()]);
 `;
 
 /** Installs into an empty database with the config of docker-compose.yml, changes a row, and sees the change. */
