@@ -221,16 +221,22 @@ export class BridgeCore implements Services {
     const longestMs = awaitsList(this.config.cache) ? FIRST_LIST_POLL_MS : Number.POSITIVE_INFINITY;
     const everyMs = Math.min(written.cache.discoveryIntervalMs, longestMs);
     let busy = false;
+    let failing = false;
     const timer = setInterval(async () => {
       if (busy) return;
       busy = true;
       await this.#inTurn(async () => {
         const cache = await this.#discover(written);
+        if (failing) log.info({ endpoint: written.cache.discovery }, 'discovery answers again');
+        failing = false;
         if (timer !== this.#discoveryTimer || isDeepStrictEqual(cache.servers, this.config.cache.servers))
           return;
         await this.#change(written, { ...written, cache });
         log.info({ servers: cache.servers }, 'the list of servers has changed');
-      }).catch((error) => log.warn({ error: messageOf(error) }, 'discovery failed; keeping the last list'));
+      }).catch((error) => {
+        failing = true;
+        log.warn({ error: messageOf(error) }, 'discovery failed; keeping the last list');
+      });
       busy = false;
     }, everyMs);
     this.#discoveryTimer = timer;

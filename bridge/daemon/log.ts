@@ -30,24 +30,44 @@ export function createLogger(settings: () => Config['log']): Logger {
   });
 }
 
-/** Lets a few warnings and errors with the same message through, and then says how many more there were. */
-export function throttled(emit: (level: keyof Logger, fields: object, message: string) => void): Logger {
-  const windows = new Map<string, { count: number; last: object }>();
-  const limited = (level: keyof Logger) => (fields: object, message: string) => {
-    const window = windows.get(message) ?? { count: 0, last: fields };
+type Level = keyof Logger;
+
+interface Window {
+  count: number;
+  /** The last of the lines that wait to be told of, with how many there are. */
+  held?: { level: Level; fields: object; suppressed: number; lastAt: number };
+}
+
+/**
+ * Lets a few warnings and errors with the same message through, and then says how many more there were. Recoveries
+ * are logged as info, so all that is held back goes out before any info line: it must not follow the good news.
+ */
+export function throttled(emit: (level: Level, fields: object, message: string) => void): Logger {
+  const windows = new Map<string, Window>();
+  const release = (window: Window, message: string) => {
+    if (!window.held) return;
+    const { level, fields, suppressed, lastAt } = window.held;
+    window.held = undefined;
+    emit(level, { ...fields, suppressed, lastAt: new Date(lastAt).toISOString() }, message);
+  };
+  const limited = (level: Level) => (fields: object, message: string) => {
+    const window = windows.get(message) ?? { count: 0 };
     if (!windows.has(message)) {
       windows.set(message, window);
       setTimeout(() => {
         windows.delete(message);
-        if (window.count > BURST) emit(level, { ...window.last, suppressed: window.count - BURST }, message);
+        release(window, message);
       }, WINDOW_MS).unref();
     }
-    window.last = fields;
     if (++window.count <= BURST) emit(level, fields, message);
+    else window.held = { level, fields, suppressed: (window.held?.suppressed ?? 0) + 1, lastAt: Date.now() };
   };
   return {
     debug: (fields, message) => emit('debug', fields, message),
-    info: (fields, message) => emit('info', fields, message),
+    info(fields, message) {
+      windows.forEach(release);
+      emit('info', fields, message);
+    },
     warn: limited('warn'),
     error: limited('error'),
   };

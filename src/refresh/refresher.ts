@@ -22,6 +22,8 @@ export class Refresher {
   readonly #options: RefresherOptions;
   readonly #rounds = new Map<string, { round: Round; ended: Promise<void> }>();
   readonly #polling: Promise<void>;
+  readonly #failingNodes = new Set<string>();
+  #queueIsFailing = false;
   #stopping = false;
 
   constructor(options: RefresherOptions) {
@@ -57,13 +59,23 @@ export class Refresher {
   }
 
   async #startRounds(): Promise<void> {
-    const { queue, managers } = this.#options;
+    const { queue, managers, log } = this.#options;
     const idle = this.#options.targets.filter(({ node }) => !this.#rounds.has(node.name));
     const askedAt = performance.now();
-    for (const turn of await queue.takeTurns(idle)) {
+    const turns = await queue.takeTurns(idle);
+    if (this.#queueIsFailing && idle.length > 0) {
+      this.#queueIsFailing = false;
+      log.info({}, 'refreshes reach PostgreSQL again');
+    }
+    for (const turn of turns) {
       const targets = idle.filter(({ node }) => node.name === turn.node);
       const manager = managers[(targets[0] as Target).node.kind];
-      const round = new Round(turn, askedAt, { ...this.#options, manager, targets });
+      const round = new Round(turn, askedAt, {
+        ...this.#options,
+        manager,
+        targets,
+        failingNodes: this.#failingNodes,
+      });
       const ended = round
         .run()
         .catch((error) => this.#queueFailed(error))
@@ -73,6 +85,7 @@ export class Refresher {
   }
 
   #queueFailed(error: unknown): undefined {
+    this.#queueIsFailing = true;
     if (!this.#stopping)
       this.#options.log.warn({ error: messageOf(error) }, 'refreshes are waiting for PostgreSQL');
   }

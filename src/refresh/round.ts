@@ -32,6 +32,8 @@ export interface RoundOptions {
   /** Those of this node. */
   targets: Target[];
   log: Logger;
+  /** The nodes of which the log has last said that they fail. It outlasts the round. */
+  failingNodes: Set<string>;
   onCommand?(node: string, outcome: Answer['outcome'] | 'failed'): void;
 }
 
@@ -68,6 +70,7 @@ export class Round {
       clearInterval(renewing);
       this.#connection.abort();
     }
+    this.#logRecovery();
     await this.turn.record(this.#attempts);
     await this.turn.end(this.#result);
   }
@@ -80,6 +83,14 @@ export class Round {
   /** Stops waiting for the one under way. */
   abandon(): void {
     this.#connection.abort();
+  }
+
+  #logRecovery(): void {
+    const { failingNodes, log } = this.options;
+    const { node } = this.turn;
+    if (this.#result.error || this.#attempts.some(({ refused }) => refused)) failingNodes.add(node);
+    else if (this.#attempts.some(({ reason }) => reason === undefined) && failingNodes.delete(node))
+      log.info({ node }, 'a switch is refreshed again');
   }
 
   async #renew(): Promise<void> {

@@ -158,6 +158,8 @@ export class Trust {
         this.#adopt(this.#withStampDoubts(audit), false);
         await this.#compareStamps(audit);
         this.#adopt(this.#withStampDoubts(audit));
+        if (this.#warnedOfOutageAt > this.#askedAt) this.#log.info({}, 'PostgreSQL answers again');
+        this.#warnedOfOutageAt = Number.NEGATIVE_INFINITY;
         this.#askedAt = askedAt;
         void this.#keepNotes();
       } else if (this.#askedAt === Number.NEGATIVE_INFINITY) {

@@ -238,6 +238,28 @@ test('an outage does not flood the log', () => {
   expect(lines.slice(4)).toEqual([
     ['warn', { at: 4 }, 'it failed'],
     ['error', {}, 'something else'],
-    ['warn', { at: 999, suppressed: 995 }, 'it failed'],
+    ['warn', { at: 999, suppressed: 995, lastAt: expect.any(String) }, 'it failed'],
+  ]);
+});
+
+test('a complaint that was held back comes before the recovery, and a relapse after it', () => {
+  vi.useFakeTimers();
+  onTestFinished(() => vi.useRealTimers());
+  const lines = [];
+  const log = throttled((_, { suppressed }, message) => lines.push([message, suppressed]));
+  for (let at = 0; at < 8; at++) log.error({}, 'down');
+  log.info({}, 'back');
+  for (let at = 0; at < 7; at++) log.warn({}, 'slow');
+  log.error({}, 'down');
+  log.info({}, 'back');
+  log.warn({}, 'slow');
+  vi.runAllTimers();
+  expect(lines.filter(([message, suppressed]) => suppressed || message === 'back')).toEqual([
+    ['down', 3],
+    ['back', undefined],
+    ['down', 1],
+    ['slow', 2],
+    ['back', undefined],
+    ['slow', 1],
   ]);
 });

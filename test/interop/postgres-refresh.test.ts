@@ -238,6 +238,8 @@ describe('a node in trouble', () => {
     const back = await down.start();
     await refreshed();
     expect([back.calls, (await json('status')).exit]).toEqual([[RELOAD], 0]);
+    for (const { name } of [down, refusing])
+      await until(() => running.logs(`"node":"${name}"`).at(-1).msg === 'a switch is refreshed again');
   });
 
   test.each([

@@ -140,6 +140,6 @@ test.each([
   const run = vi.fn(async () => ({ outcome: 'done' }));
   const turn = { read: async () => [{ target: targets[0].id, texts: [] }], record: vi.fn(), end() {} };
   const options = { targets, log: silentLogger, manager: { open: async () => ({ run }) } };
-  await new Round(turn, performance.now() - frozenMs, options).run();
+  await new Round(turn, performance.now() - frozenMs, { ...options, failingNodes: new Set() }).run();
   expect([run.mock.calls.length, turn.record.mock.calls[0][0].length]).toEqual([count, count]);
 });

@@ -38,6 +38,7 @@ export class RetryQueue {
         afterId = last.id;
       } else if (arrived === this.#announced) {
         this.open = false;
+        context.log.info({ server: this.server }, 'the invalidations that waited for a server are delivered');
       } else {
         await sleep(1, undefined, { signal });
       }
