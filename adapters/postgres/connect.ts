@@ -1,7 +1,8 @@
 import { Socket } from 'node:net';
 import pg from 'pg';
-import { ignore, messageOf, SetupError } from '../../src/common/errors.js';
+import { ignore, SetupError } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
+import { connectFault, queryFault } from './faults.js';
 import { HostList, ROLE_QUERY, type Role } from './hosts.js';
 import { tlsFault, urlFault } from './tls-faults.js';
 
@@ -48,10 +49,12 @@ export class Session {
   readonly url: string;
   readonly #client: pg.Client;
   readonly #socket = new Socket();
+  readonly #queryTimeoutMs: number;
   #turn: Promise<unknown> = Promise.resolve();
 
   private constructor(url: string, config: pg.ClientConfig) {
     this.url = url;
+    this.#queryTimeoutMs = config.query_timeout ?? 0;
     this.#client = new pg.Client({ ...config, stream: () => this.#socket });
     // The next query fails too, and that is where it is handled.
     this.#client.on('error', ignore);
@@ -76,10 +79,7 @@ export class Session {
       return session;
     } catch (error) {
       session.close();
-      const message = `cannot connect to PostgreSQL: ${messageOf(error)}`;
-      // Classes 28 and 3D: wrong role or password, no such database.
-      if (/^(28|3D)/.test(sqlState(error))) throw new SetupError(message);
-      throw tlsFault(error) ?? new Error(message, { cause: error });
+      throw connectFault(error, CONNECT_TIMEOUT_MS);
     }
   }
 
@@ -94,7 +94,10 @@ export class Session {
       // Anything but an error from the server leaves a query in flight, and the session in an unknown state.
       if (!(error instanceof pg.DatabaseError)) this.close();
     });
-    return result.then(({ rows }) => rows);
+    return result.then(
+      ({ rows }) => rows,
+      (error) => Promise.reject(queryFault(error, this.#queryTimeoutMs)),
+    );
   }
 
   close(): void {

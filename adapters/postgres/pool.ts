@@ -2,8 +2,9 @@ import pg from 'pg';
 import { within } from '../../src/common/deadline.js';
 import { ignore } from '../../src/common/errors.js';
 import { clientConfig, hostsOf, type Queryable } from './connect.js';
+import { connectFault, queryFault } from './faults.js';
 import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
-import { tlsFault, urlFault } from './tls-faults.js';
+import { urlFault } from './tls-faults.js';
 
 /** After a pause this long, the hosts are asked before the next query, and not beside it. */
 const SURVEY_LIFE_MS = 3 * SURVEY_EVERY_MS;
@@ -28,11 +29,21 @@ export class Pool {
   }
 
   connect(): Promise<pg.PoolClient> {
-    return this.#use((pool) => pool.connect());
+    return this.#use((pool) => this.#checkOut(pool));
   }
 
   query(query: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
-    return this.#use((pool) => pool.query(query, values));
+    return this.#use(async (pool) => {
+      const client = await this.#checkOut(pool);
+      try {
+        const result = await client.query(query, values);
+        client.release();
+        return result;
+      } catch (error) {
+        client.release(true);
+        throw queryFault(error, this.#config.query_timeout ?? 0);
+      }
+    });
   }
 
   async end(): Promise<void> {
@@ -45,8 +56,12 @@ export class Pool {
     const url = this.#hosts ? await this.#choose(this.#hosts) : this.#url;
     return work(this.#poolFor(url)).catch((error) => {
       void this.#hosts?.survey();
-      throw tlsFault(error) ?? error;
+      throw error;
     });
+  }
+
+  #checkOut(pool: pg.Pool): Promise<pg.PoolClient> {
+    return pool.connect().catch((error) => Promise.reject(connectFault(error, this.#timeoutMs)));
   }
 
   async #choose(hosts: HostList): Promise<string> {

@@ -29,9 +29,10 @@ export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => 
   });
 }
 
-/** Settles as `work` does, or rejects once `ms` have passed. The error names `setting`, which is where `ms` comes from. */
-export function answerWithin<T>(ms: number, work: Promise<T>, setting?: string): Promise<T> {
+/** Settles as `work` does, or rejects once `ms` have passed. The error can name who was asked, and where `ms` comes from. */
+export function answerWithin<T>(ms: number, work: Promise<T>, about?: { asked: string; setting: string }): Promise<T> {
   return within(ms, work, () => {
-    throw new Error(`no answer within ${ms} ms${setting ? ` (${setting})` : ''}`);
+    const silence = `no answer within ${ms} ms`;
+    throw new Error(about ? `${about.asked} gave ${silence} (${about.setting})` : silence);
   });
 }

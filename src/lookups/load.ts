@@ -8,6 +8,8 @@ import type { PendingWork } from './strict.js';
 /** memcached ends an item up to a second early, never late, if its clock ticks on time. This is for when it does not. */
 const CLOCK_SLACK_SECONDS = 0.1;
 
+export const LOOKUP_DEADLINE = { asked: 'PostgreSQL', setting: 'postgres.lookupTimeoutMs' };
+
 export interface QueryResult {
   /** Undefined for no row. */
   value: string | undefined;

@@ -6,6 +6,7 @@ import { answerWithin } from '../common/deadline.js';
 import { ignore } from '../common/errors.js';
 import { nextTick, performance, sleep } from '../common/timers.js';
 import { lookupIdIn } from './auto/stored-names.js';
+import { LOOKUP_DEADLINE } from './load.js';
 
 /** A healthy delivery is over by then, and waiting for it is cheaper than having every read of a lookup run its query. */
 const PATIENCE_MS = 30;
@@ -86,7 +87,7 @@ export class StrictReads {
         this.#next = undefined;
         return new Backlog(await this.#pendingWork());
       });
-    this.#next = answerWithin(this.#timeoutMs, asking, 'postgres.lookupTimeoutMs');
+    this.#next = answerWithin(this.#timeoutMs, asking, LOOKUP_DEADLINE);
     this.#previous = this.#next.catch(ignore);
     return this.#next;
   }

@@ -1,8 +1,9 @@
 import pg from 'pg';
 import { answerWithin } from '../../../src/common/deadline.js';
 import { performance } from '../../../src/common/timers.js';
-import type { QueryResult } from '../../../src/lookups/load.js';
+import { LOOKUP_DEADLINE, type QueryResult } from '../../../src/lookups/load.js';
 import { sqlState } from '../connect.js';
+import { queryFault } from '../faults.js';
 import { SET_CANONICAL_STYLE } from '../key-style.js';
 import type { Pool } from '../pool.js';
 import { Batches, MissQueue, requireRoom, rollBack } from './batches.js';
@@ -43,7 +44,7 @@ export class Queries {
 
   run(query: Query, parameters: string[]): Promise<QueryResult> {
     const running = this.#run(query, parameters, performance.now() + this.timeoutMs, true);
-    return answerWithin(this.timeoutMs, running, 'postgres.lookupTimeoutMs');
+    return answerWithin(this.timeoutMs, running, LOOKUP_DEADLINE);
   }
 
   async inTransaction<T>(work: (db: pg.PoolClient) => Promise<T>): Promise<T> {
@@ -59,7 +60,7 @@ export class Queries {
     } catch (error) {
       if (error instanceof pg.DatabaseError) void rollBack(db);
       else db.release(true);
-      throw error;
+      throw queryFault(error, 2 * this.timeoutMs);
     }
   }
 
@@ -92,7 +93,7 @@ export class Queries {
       const errorClass = sqlState(error).slice(0, 2);
       if (errorClass === '22' && !styled && !(await this.#canonical(statement, parameters)))
         return NO_SUCH_VALUE;
-      if (!mayRetry || !['42', '0A'].includes(errorClass)) throw error;
+      if (!mayRetry || !['42', '0A'].includes(errorClass)) throw queryFault(error, 2 * this.timeoutMs);
       described.keptUntil = 0;
       return this.#run(query, given, deadline, false);
     }
