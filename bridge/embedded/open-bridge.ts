@@ -2,11 +2,11 @@ import { z } from 'zod';
 import { withSession } from '../../adapters/postgres/connect.js';
 import { requirePostgres } from '../../adapters/postgres/install.js';
 import type { Client } from '../../src/client/client.js';
-import { describeProblem } from '../../src/common/config-error.js';
 import { ignore, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import { flag, section, validate } from '../../src/config/fields.js';
 import { type LoadedConfig, loadConfig, parseConfig, type WrittenConfig } from '../../src/config/load.js';
+import { logNotes } from '../../src/config/notes.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { BridgeCore } from '../core/core.js';
 import { QUERY_TIMEOUT_MS } from '../health.js';
@@ -53,7 +53,7 @@ export async function openBridge(
   const warnings = new Warnings();
   const { install, invalidate, log = warnings } = validate(optionsSchema, options);
   const { notes, ...config } = typeof source === 'string' ? await loadConfig(source) : parseConfig(source);
-  for (const note of notes) log.warn({ reason: describeProblem(note) }, 'a note on the imported settings');
+  logNotes(log, notes);
   if (install || invalidate) requirePostgres(config);
   else if (config.postgres) await checkLogin(config.postgres);
 

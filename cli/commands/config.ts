@@ -34,7 +34,8 @@ export function addConfigCommands(program: Command): void {
       const { notes, ...config } = await configOf(command);
       const shown = redact(config) as object;
       const remarks = notes.map(describeProblem);
-      const comments = remarks.map((remark) => `# ${remark}\n`).join('');
-      report(command, { ...shown, notes: remarks }, (comments + stringify(shown)).trimEnd());
+      // Last, where they do not scroll away.
+      const comments = remarks.map((remark) => `# warning: ${remark}\n`).join('');
+      report(command, { ...shown, notes: remarks }, (stringify(shown) + comments).trimEnd());
     });
 }
