@@ -58,6 +58,16 @@ export function probeServers(client: Client, waitMs = Number.POSITIVE_INFINITY):
   );
 }
 
+/** The errors of the servers that cannot be used: of all, or of those that are named. */
+export async function failuresOf(client: Client, names?: string[]): Promise<unknown[]> {
+  const router = routerOf(client);
+  const servers = router.servers.filter(({ name }) => names?.includes(name) ?? true);
+  const probes = await Promise.allSettled(
+    servers.map(async (server) => router.connectionTo(server).send(PROBE)),
+  );
+  return probes.flatMap((probe) => (probe.status === 'rejected' ? [probe.reason] : []));
+}
+
 export interface CacheTrust {
   /** Why lookups pass the cache over. */
   doubts: Doubt[];
@@ -75,6 +85,11 @@ export async function checkTrust({ lookups }: Services): Promise<CacheTrust> {
     doubts,
     unswept: Object.keys(servers).filter((name) => servers[name]?.leftovers?.which === 'all'),
   };
+}
+
+/** Leaves out the doubts about servers that are down. Those follow from that, and their remedies would mislead. */
+export function unexplained(doubts: Doubt[], reachable: string[]): Doubt[] {
+  return doubts.filter(({ server }) => server === undefined || reachable.includes(server));
 }
 
 export interface DatabaseStatus extends OutboxStatus {

@@ -1,6 +1,7 @@
 // The options that every command takes, and what they name.
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
+import { blameEndpoint } from '../bridge/failures.js';
 import { OpenServices } from '../bridge/open-services.js';
 import { withDiscoveredServers } from '../src/client/admin/discovery.js';
 import { SetupError } from '../src/common/errors.js';
@@ -36,7 +37,11 @@ export async function withServices(
 ): Promise<void> {
   const loaded = await configOf(command);
   // An operator asks about a key's own server, and wants to hear when it fails.
-  const cache = { ...(await withDiscoveredServers(loaded.cache)), failover: false, errorsAsMisses: false };
+  const cache = {
+    ...(await withDiscoveredServers(loaded.cache).catch(blameEndpoint(loaded.cache))),
+    failover: false,
+    errorsAsMisses: false,
+  };
   const services = new OpenServices({ ...loaded, cache });
   await use(services, { ...loaded, cache }).finally(() => services.close());
 }

@@ -8,13 +8,14 @@ import { addDoctorCommand } from './commands/doctor.js';
 import { addExplainCommand } from './commands/explain.js';
 import { addInstallCommands } from './commands/install.js';
 import { addRunCommand } from './commands/run.js';
+import { addStatsCommand } from './commands/stats.js';
 import { addStatusCommand } from './commands/status.js';
 import { addSweepCommand } from './commands/sweep.js';
 import { addVerifyCommand } from './commands/verify.js';
 import { addWaitCommand } from './commands/wait.js';
 import { addWarmCommand } from './commands/warm.js';
 import { DEFAULT_CONFIG, type GlobalOptions } from './globals.js';
-import { Exit } from './output.js';
+import { Exit, printFailure } from './output.js';
 
 const program = new Command('mcdbridge')
   .description('Keeps memcached true to PostgreSQL, and puts it in reach of phone switches.')
@@ -43,6 +44,7 @@ addWarmCommand(program);
 addSweepCommand(program);
 addWaitCommand(program);
 addCacheCommands(program);
+addStatsCommand(program);
 
 // Whoever reads our output may stop early, as `head` does.
 process.stdout.on('error', () => {});
@@ -55,7 +57,7 @@ try {
   } else {
     const code = error instanceof MemcachedError ? error.code : undefined;
     if (program.opts<GlobalOptions>().json) console.log(JSON.stringify({ error: messageOf(error), code }));
-    else console.error(`mcdbridge: ${messageOf(error)}`);
+    else printFailure(error);
     process.exitCode = Exit.FAILED;
   }
 }

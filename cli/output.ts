@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { describeFailure } from '../bridge/failures.js';
 import { globalsOf } from './globals.js';
 
 export const Exit = {
@@ -18,10 +19,27 @@ export function report(command: Command, data: unknown, text: string | Buffer, y
   if (!yes) process.exitCode ??= Exit.NO;
 }
 
+/** On standard error, which leaves the answer alone on standard output. */
+export function warn(message: string, remedy?: string): void {
+  console.error(`mcdbridge: ${message}${remedy ? `\n  -> ${remedy}` : ''}`);
+}
+
+export function printFailure(error: unknown): void {
+  for (const { message, remedy } of describeFailure(error)) warn(message, remedy);
+}
+
 /** For servers that a command had to leave out. What the others gave is still reported. */
 export function reportFailures(failures: Error[]): void {
-  for (const { message } of failures) console.error(`mcdbridge: ${message}`);
+  for (const failure of failures) printFailure(failure);
   if (failures.length > 0) process.exitCode = Exit.FAILED;
+}
+
+const NAMES_SHOWN = 8;
+
+/** The first few, and how many more there are. */
+export function someOf(names: string[]): string {
+  const more = names.length - NAMES_SHOWN;
+  return names.slice(0, NAMES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
 
 /** Rows as columns that line up. */

@@ -1,7 +1,8 @@
 // Asks the database what has been committed and is not in memcached yet.
-import { setTimeout as sleep } from 'node:timers/promises';
+
 import { within } from '../../src/common/deadline.js';
 import { SetupError } from '../../src/common/errors.js';
+import { pollUntil } from '../../src/common/poll.js';
 import type { Deliveries, OwnWork } from '../../src/lookups/load.js';
 import type { PendingWork } from '../../src/lookups/strict.js';
 import { isNotInstalled, type Queryable, queryRow, sqlState } from './connect.js';
@@ -10,7 +11,6 @@ import { isNotInstalled, type Queryable, queryRow, sqlState } from './connect.js
 const MAX_LISTED = 500;
 /** Even with no time to wait, `settled` connects and looks once. */
 const FIRST_LOOK_MS = 2000;
-const MAX_PAUSE_MS = 25;
 
 const OWN_WORK = `
   select exists (select from mcd.outbox where id <= $1) or exists (select from mcd.parked) as "any",
@@ -71,12 +71,4 @@ function explain(error: unknown): never {
   if (sqlState(error) === '42501')
     throw new SetupError('this role may not see the outbox; grant it that with mcd.grant_to');
   throw error;
-}
-
-async function pollUntil(isDone: () => Promise<boolean>, giveUpAt: number): Promise<boolean> {
-  for (let pause = 1; performance.now() < giveUpAt; pause = Math.min(1.5 * pause, MAX_PAUSE_MS)) {
-    await sleep(pause);
-    if (await within(giveUpAt - performance.now(), isDone(), () => false)) return true;
-  }
-  return false;
 }

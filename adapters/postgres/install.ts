@@ -99,6 +99,7 @@ async function dropSchema(db: Queryable): Promise<Step> {
   const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
   return {
     reason: `schema mcd is installed${rows === '0' ? '' : `, and ${rows} undelivered rows go with it`}`,
+    done: { what: `removed schema mcd${rows === '0' ? '' : `, with ${rows} undelivered rows`}` },
     sql: [...drops.map(({ sql }) => sql), 'drop schema mcd;'].join('\n'),
   };
 }

@@ -36,11 +36,13 @@ export async function pendingMigrations(db: Queryable): Promise<Step[]> {
   return [
     ...MIGRATIONS.slice(latest, applied).map((migration) => ({
       reason: `migration ${migration.file} is applied, but not recorded`,
+      done: { what: 'repaired schema mcd' },
       sql: findAll(INSERTS, [migration]).join('\n'),
     })),
     ...(await planPrivileges(db, MIGRATIONS.slice(0, applied))),
     ...MIGRATIONS.slice(applied).map(({ file, sql }) => ({
       reason: `migration ${file} is not applied`,
+      done: applied === 0 ? { what: 'created schema mcd' } : { what: 'upgraded schema mcd', name: file },
       sql,
     })),
   ];
@@ -64,6 +66,7 @@ async function planPrivileges(db: Queryable, applied: Migration[]): Promise<Step
   );
   return lost.map(() => ({
     reason: 'schema mcd has lost its privileges',
+    done: { what: 'repaired schema mcd' },
     sql: findAll(PRIVILEGES, applied).join('\n'),
   }));
 }

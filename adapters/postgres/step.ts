@@ -4,6 +4,8 @@ export interface Step {
   reason: string;
   /** The statements that put it right. */
   sql: string;
+  /** For the summary: what it did, and to what. Steps that did the same share a line. */
+  done?: { what: string; name?: string };
   /** The table whose writers, and perhaps readers, must be out of the way. */
   lock?: { table: string; readersToo?: boolean };
   /** Bound to `$1`, so that the SQL can be shown. */

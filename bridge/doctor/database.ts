@@ -7,8 +7,10 @@ import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
 import { readRefreshStatus } from '../../adapters/postgres/refresh/status.js';
 import { readStatus } from '../../adapters/postgres/status.js';
 import type { Client } from '../../src/client/client.js';
+import { messageOf } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';
 import { targetsOf } from '../../src/refresh/targets.js';
+import { postgresRemedy } from '../failures.js';
 import { QUERY_TIMEOUT_MS, STUCK_SECONDS } from '../health.js';
 import type { Findings } from './findings.js';
 import { checkLookups } from './lookups.js';
@@ -29,7 +31,7 @@ interface Parts {
 
 export async function checkDatabase(findings: Findings, parts: Parts): Promise<void> {
   const url = sessionUrl(parts.postgres);
-  await findings.attempt('PostgreSQL', connectionRemedy(parts.postgres.directUrl ? 'directUrl' : 'url'), () =>
+  const reached = await reach(findings, 'PostgreSQL', parts.postgres.directUrl ? 'directUrl' : 'url', () =>
     withSession(url, 'doctor', QUERY_TIMEOUT_MS + parts.postgres.linkTimeoutMs, async (db) => {
       const ownSession = await findings.attempt('pooler', undefined, () => requireOwnBackend(db, url));
       if (ownSession) findings.ok('PostgreSQL', 'gives a session of its own');
@@ -48,13 +50,31 @@ export async function checkDatabase(findings: Findings, parts: Parts): Promise<v
       await findings.attempt('round trip', undefined, () => roundTrip(findings, db, parts));
     }),
   );
+  if (!reached)
+    findings.warning('PostgreSQL', 'the checks that need it were left out; run doctor again when it is back');
 }
 
-const connectionRemedy = (key: string) => `check postgres.${key}, and that the server admits this host`;
+/** Runs checks over the URL in `postgres[key]`. False, with a problem recorded, if they could not be finished. */
+async function reach(
+  findings: Findings,
+  part: string,
+  key: string,
+  checks: () => Promise<unknown>,
+): Promise<boolean> {
+  try {
+    await checks();
+    return true;
+  } catch (error) {
+    const setting = `postgres.${key}`;
+    const remedy = postgresRemedy(error, setting) ?? `check ${setting}, and that the server admits this host`;
+    findings.problem(part, messageOf(error), remedy);
+    return false;
+  }
+}
 
 async function lookupsCanConnect(findings: Findings, { url, directUrl }: PostgresConfig): Promise<boolean> {
   if (directUrl === undefined) return true;
-  return findings.attempt('lookups', connectionRemedy('url'), () =>
+  return reach(findings, 'lookups', 'url', () =>
     withSession(url, 'doctor', QUERY_TIMEOUT_MS, (db) => db.query('select')),
   );
 }
@@ -90,7 +110,7 @@ async function checkBacklog(findings: Findings, db: Session): Promise<void> {
 /** Stores a key on each server, queues its deletion, and waits for that. */
 async function roundTrip(findings: Findings, db: Session, { client, reachable }: Parts): Promise<void> {
   const keys = [...probeKeys(client)].filter(([server]) => reachable.includes(server)).map(([, key]) => key);
-  if (keys.length === 0) throw new Error('no memcached answers');
+  if (keys.length === 0) throw new Error('it was not tried, since no memcached can be used');
   await client.setMany(
     keys.map((key) => [key, 'probe']),
     { ttl: 60 },

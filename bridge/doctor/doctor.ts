@@ -1,7 +1,7 @@
 import { describeProblem } from '../../src/common/config-error.js';
 import type { LoadedConfig } from '../../src/config/load.js';
 import { targetsOf } from '../../src/refresh/targets.js';
-import { checkTrust, UNSWEPT } from '../health.js';
+import { checkTrust, UNSWEPT, unexplained } from '../health.js';
 import type { OpenServices } from '../open-services.js';
 import { checkActionsGuarded } from './actions.js';
 import { checkDatabase } from './database.js';
@@ -21,8 +21,12 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   await checkSwitches(findings, config);
   await checkNodes(findings, targetsOf(config));
   const { doubts, unswept } = await checkTrust(services);
-  for (const { subject, reason, remedy } of doubts)
-    findings.problem(subject, `passed over: ${reason}`, remedy);
+  for (const { subject, reason, remedy } of unexplained(doubts, reachable))
+    findings.problem(
+      subject,
+      `passed over: ${reason}`,
+      remedy.replace('run "mcdbridge doctor"', 'see the checks below'),
+    );
   for (const server of unswept)
     findings.warning(`memcached ${server}`, UNSWEPT, 'if other clients read it directly, restart it');
   if (postgres && source) await checkDatabase(findings, { config, postgres, client, source, reachable });

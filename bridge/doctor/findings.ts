@@ -1,4 +1,6 @@
-import { messageOf } from '../../src/common/errors.js';
+import { PostgresOutage } from '../../adapters/postgres/faults.js';
+import { isServerFault, messageOf } from '../../src/common/errors.js';
+import { MEMCACHED_REMEDIES } from '../failures.js';
 
 export interface Finding {
   part: string;
@@ -22,13 +24,17 @@ export class Findings {
     this.all.push({ part, state: 'problem', message, remedy });
   }
 
-  /** Runs a check, and records a failure of the check itself as a problem. False if it failed. */
+  /**
+   * Runs a check, and records its failure as a problem. False if it failed. Rejects if PostgreSQL fails meanwhile,
+   * which says nothing about this part, and leaves none after it to check.
+   */
   async attempt(part: string, remedy: string | undefined, check: () => Promise<unknown>): Promise<boolean> {
     try {
       await check();
       return true;
     } catch (error) {
-      this.problem(part, messageOf(error), remedy);
+      if (error instanceof PostgresOutage) throw error;
+      this.problem(part, messageOf(error), isServerFault(error) ? MEMCACHED_REMEDIES[error.code] : remedy);
       return false;
     }
   }

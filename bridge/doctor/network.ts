@@ -12,13 +12,12 @@ import { type Endpoint, parseEndpoint } from '../../src/common/endpoint.js';
 import { ReturnCode } from '../../src/common/errors.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../../src/common/peers.js';
 import type { Config } from '../../src/config/schema.js';
+import { MEMCACHED_REMEDIES } from '../failures.js';
 import { probeServers } from '../health.js';
 import type { Findings } from './findings.js';
 
-const REMEDIES: Record<number, string> = {
-  [ReturnCode.AUTH_FAILURE]: 'check cache.username and cache.password; SASL needs "protocol: binary"',
-  [ReturnCode.PROTOCOL_ERROR]: 'try "protocol: text"',
-};
+/** A server that is up can fail like one that is not, if it is spoken to in the wrong way. */
+const MISMATCHES = 'twemproxy needs "protocol: text", and a server with -Z needs cache.tls';
 
 /** A key of our own for each server that gets any, by the server's name. */
 export function probeKeys(client: Client): Map<string, string> {
@@ -35,9 +34,9 @@ export async function checkServers(findings: Findings, client: Client): Promise<
   for (const { server, error, code = 0 } of health) {
     const part = `memcached ${server}`;
     if (error) {
-      const remedy =
-        'start it, or correct cache.servers; twemproxy needs "protocol: text", and a server with -Z needs cache.tls';
-      findings.problem(part, error, REMEDIES[code] ?? remedy);
+      const remedy = MEMCACHED_REMEDIES[code] ?? 'start it, or correct cache.servers';
+      const isCertain = code === ReturnCode.AUTH_FAILURE || /ECONNREFUSED|ENOTFOUND|ENOENT/.test(error);
+      findings.problem(part, error, isCertain ? remedy : `${remedy}; ${MISMATCHES}`);
       continue;
     }
     await findings.attempt(part, undefined, async () => {

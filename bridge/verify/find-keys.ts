@@ -6,6 +6,7 @@ import { type Router, routerOf } from '../../src/client/router.js';
 import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Lookups } from '../../src/lookups/lookups.js';
+import { failuresOf } from '../health.js';
 import { autoWatches } from './auto-watches.js';
 import { type Item, itemMatcher } from './items.js';
 
@@ -39,21 +40,23 @@ export async function findKeys(config: Config, lookups: Lookups, sampleSize?: nu
     if (place < (sampleSize ?? MAX_KEYS)) names[place] = name;
   }
 
-  const unlisted: string[] = [];
-  const failures: MemcachedError[] = [];
   const hashed = new Set<string>();
-  for (const { name, address } of router.servers) {
-    const listed = await dumpKeys(address, router.config, (stored) => {
-      if (router.ownerOf(stored) !== name) return;
-      const key = stored.slice(router.namespace.length);
-      if (/^[0-9a-f]{32}$/.test(key) && hashed.size < MAX_KEYS) hashed.add(stored);
-      consider(Buffer.from(key, 'latin1'));
-    }).catch((error) => {
-      if (!isServerFault(error)) throw error;
-      failures.push(error);
-    });
-    if (listed === false) unlisted.push(name);
-  }
+  // All at once, so that frozen servers share one deadline.
+  const listings = await Promise.all(
+    router.servers.map(({ name, address }) =>
+      dumpKeys(address, router.config, (stored) => {
+        if (router.ownerOf(stored) !== name) return;
+        const key = stored.slice(router.namespace.length);
+        if (/^[0-9a-f]{32}$/.test(key) && hashed.size < MAX_KEYS) hashed.add(stored);
+        consider(Buffer.from(key, 'latin1'));
+      }).catch((error) => (isServerFault(error) ? error : Promise.reject(error))),
+    ),
+  );
+  const failures = listings.filter(isServerFault);
+  const unlisted = router.servers.filter((_, at) => listings[at] === false).map(({ name }) => name);
+  // A server that refuses the login lists nothing either.
+  const [refusal] = await failuresOf(lookups.client, unlisted);
+  if (refusal) throw refusal;
 
   // A hashed key cannot be read back from the server either, but it can still be built from its row.
   let unchecked: string[] = [];

@@ -9,6 +9,8 @@ import { LookupError } from '../../src/lookups/load.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { awaitSweeps } from '../../src/trust/await-sweeps.js';
+import { describeFailure } from '../failures.js';
+import { failuresOf } from '../health.js';
 import { answeringClient } from '../open-services.js';
 import { EvictionWatch } from './evictions.js';
 import { fill } from './fill.js';
@@ -52,6 +54,12 @@ export interface WarmResult {
   evictions: number;
   stopped?: { cause: 'interrupted' | 'evictions' | 'outage'; reason: string };
 }
+
+const inWords = (...errors: unknown[]) =>
+  errors
+    .flatMap(describeFailure)
+    .map(({ message }) => message)
+    .join('; ');
 
 /** One run. */
 export class Warmer {
@@ -105,7 +113,7 @@ export class Warmer {
         await this.#fillAll(this.#ownKeys(lookup, keys), result, total);
       });
     } catch (error) {
-      if (isOutage(error)) this.#stop('outage', `PostgreSQL failed: ${messageOf(error)}`);
+      if (isOutage(error)) this.#stop('outage', inWords(error));
       else result.problem = `its keys cannot be listed: ${messageOf(error)}`;
     }
   }
@@ -139,9 +147,9 @@ export class Warmer {
         result.failed++;
         result.problem ??= `${JSON.stringify(match.key)} failed: ${messageOf(error)}`;
         givenUp ||= ++failuresInARow >= MAX_FAILURES_IN_A_ROW;
-        if (isServerFault(error)) this.#stop('outage', `memcached failed: ${messageOf(error)}`);
+        if (isServerFault(error)) this.#stop('outage', inWords(error));
         else if (error instanceof LookupError && isOutage(error.cause))
-          this.#stop('outage', `PostgreSQL failed: ${messageOf(error.cause)}`);
+          this.#stop('outage', inWords(error.cause));
       }
       this.#options.onProgress(result.lookup, result.cached + result.notStored + result.failed, total);
     };
@@ -186,11 +194,14 @@ export class Warmer {
           `memcached ${evicting} is evicting items; give it more memory, use --limit, or go on with --allow-evictions`,
         );
     } catch (error) {
-      if (!allowEvictions)
-        this.#stop(
-          'outage',
-          `memcached is down or gives no stats: ${messageOf(error)}; behind a proxy, use --allow-evictions`,
-        );
+      if (allowEvictions) return;
+      const failures = await failuresOf(this.#lookups.client);
+      this.#stop(
+        'outage',
+        failures.length > 0
+          ? inWords(...failures)
+          : `no stats from ${inWords(error)}; behind a proxy, use --allow-evictions`,
+      );
     }
   }
 

@@ -4,13 +4,16 @@ import { isUtf8 } from 'node:buffer';
 import { buffer } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import { readCachedValue } from '../../bridge/cached-value.js';
+import { failuresOf } from '../../bridge/health.js';
 import { describeLocation, locate } from '../../bridge/locate.js';
-import { PartialFailure } from '../../src/client/commands/many.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
-import { deleteValue, readValue } from '../../src/lookups/services.js';
+import { ignore } from '../../src/common/errors.js';
+import type { Config } from '../../src/config/schema.js';
+import { deleteValue, readValue, type Services } from '../../src/lookups/services.js';
+import { describeDoubt } from '../../src/trust/audit.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
-import { columns, report, reportFailures } from '../output.js';
+import { columns, printFailure, report, warn } from '../output.js';
 
 export function addCacheCommands(program: Command): void {
   program
@@ -19,8 +22,8 @@ export function addCacheCommands(program: Command): void {
     .argument('<key>')
     .option('--cached', 'do not run its lookup on a miss')
     .action((key: string, { cached }: { cached?: boolean }, command: Command) =>
-      withServices(command, async (services) => {
-        const value = await (cached ? readCachedValue : readValue)(services, key);
+      withServices(command, async (services, config) => {
+        const value = await read(services, config, key, cached);
         const shown = !value
           ? { value: null }
           : isUtf8(value)
@@ -79,24 +82,6 @@ export function addCacheCommands(program: Command): void {
     );
 
   program
-    .command('stats')
-    .description("print each server's statistics")
-    .argument('[group]', 'such as items, slabs or settings')
-    .action((group: string | undefined, _options: object, command: Command) =>
-      withServices(command, async ({ client }) => {
-        const stats = await client.stats(group).catch((error): Record<string, Record<string, string>> => {
-          if (!(error instanceof PartialFailure)) throw error;
-          reportFailures([...error.failures.values()]);
-          return Object.fromEntries(error.results);
-        });
-        const servers = Object.values(stats);
-        const names = [...new Set(servers.flatMap(Object.keys))];
-        const rows = names.map((name) => [name, ...servers.map((values) => values[name] ?? '')]);
-        report(command, stats, columns([['', ...Object.keys(stats)], ...rows]));
-      }),
-    );
-
-  program
     .command('locate')
     .description('show a key as it is sent, its server, and the watches and the lookup that cover it')
     .argument('<key>')
@@ -106,4 +91,27 @@ export function addCacheCommands(program: Command): void {
         report(command, location, columns(describeLocation(location, location.lookup?.query.trim() ?? '')));
       }),
     );
+}
+
+/** A lookup does without memcached in silence, as a call needs. An operator wants to hear of it. */
+async function read(
+  services: Services,
+  config: Config,
+  key: string,
+  cached = false,
+): Promise<Buffer | undefined> {
+  const { client, lookups } = services;
+  const { lookup, items } = locate(services, config, key);
+  const probing = failuresOf(client, lookup ? items.map(({ server }) => server) : []);
+  const reading = (cached ? readCachedValue : readValue)(services, key);
+  const [faults] = await Promise.all([probing, reading.catch(ignore)]);
+  if (cached && faults[0]) return (await reading) ?? Promise.reject(faults[0]);
+  for (const fault of faults) printFailure(fault);
+  const value = await reading;
+  if (faults.length > 0 && !lookups?.counts.get(lookup?.key ?? '')?.hits)
+    warn('this answer is from PostgreSQL');
+  // Where no query has run, a miss may only mean that the value was not looked at.
+  if (value === undefined && (cached || !lookup))
+    for (const doubt of lookups?.trust.audit.doubts ?? []) warn(`passed over: ${describeDoubt(doubt)}`);
+  return value;
 }

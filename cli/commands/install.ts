@@ -6,8 +6,9 @@ import {
   toScript,
   uninstall,
 } from '../../adapters/postgres/install.js';
+import type { Step } from '../../adapters/postgres/step.js';
 import { configOf } from '../globals.js';
-import { report } from '../output.js';
+import { report, someOf } from '../output.js';
 
 export function addInstallCommands(program: Command): void {
   const commands = [
@@ -35,8 +36,19 @@ export function addInstallCommands(program: Command): void {
         const steps = await change(config, { dryRun, force });
         const reasons = steps.map(({ reason }) => reason);
         const sql = dryRun ? toScript(steps, requirePostgres(config)).trimEnd() : undefined;
-        const summary = reasons.map((reason) => `${reason}: done`).join('\n') || 'nothing to do';
-        report(command, { steps: reasons, sql }, sql ?? summary);
+        report(command, { steps: reasons, sql }, sql ?? summarize(steps));
       });
   }
+}
+
+/** A line for each kind of change, with the tables or lookups that it was made to. */
+function summarize(steps: Step[]): string {
+  const kinds = new Map<string, Set<string>>();
+  for (const { reason, done } of steps) {
+    const { what, name } = done ?? { what: 'mended', name: reason };
+    const names = kinds.get(what) ?? new Set();
+    kinds.set(what, name === undefined ? names : names.add(name));
+  }
+  const lines = [...kinds].map(([what, names]) => (names.size > 0 ? `${what}: ${someOf([...names])}` : what));
+  return lines.join('\n') || 'nothing to do';
 }

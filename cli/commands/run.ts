@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
-import { describeProblem } from '../../src/common/config-error.js';
+import { blameEndpoint } from '../../bridge/failures.js';
 import { messageOf } from '../../src/common/errors.js';
+import { logNotes } from '../../src/config/notes.js';
 import { configOf, globalsOf } from '../globals.js';
 
 export function addRunCommand(program: Command): void {
@@ -30,24 +31,21 @@ async function run(command: Command): Promise<void> {
   ]);
   let config = await configOf(command);
   const log = createLogger(() => (globalsOf(command).json ? { ...config.log, format: 'json' } : config.log));
-  const logNotes = () => {
-    for (const note of config.notes)
-      log.info({ setting: describeProblem(note) }, 'a note on the imported settings');
-  };
   process.on('unhandledRejection', (error) =>
     log.error({ err: error }, 'an internal error; please report it'),
   );
 
-  const daemon = await Daemon.start(config, log);
-  logNotes();
+  // First, since a slip may be why the start fails.
+  logNotes(log, config.notes);
+  const daemon = await Daemon.start(config, log).catch(blameEndpoint(config.cache));
   log.info({ listen: daemon.addresses }, 'ready');
 
   reload = async () => {
     try {
       const next = await configOf(command);
-      await daemon.reload(next);
+      await daemon.reload(next).catch(blameEndpoint(next.cache));
       config = next;
-      logNotes();
+      logNotes(log, config.notes);
       daemon.metrics.onReload('ok');
       log.info({ listen: daemon.addresses }, 'reloaded');
     } catch (error) {

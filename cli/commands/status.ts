@@ -7,8 +7,9 @@ import {
   probeServers,
   STUCK_SECONDS,
   UNSWEPT,
+  unexplained,
 } from '../../bridge/health.js';
-import { messageOf } from '../../src/common/errors.js';
+import { messageOf, ReturnCode } from '../../src/common/errors.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { withServices } from '../globals.js';
 import { columns, report } from '../output.js';
@@ -29,7 +30,8 @@ export function addStatusCommand(program: Command): void {
         ]);
         const rows: string[][] = [];
         const known = outbox && 'backlog' in outbox ? outbox : undefined;
-        if (outbox && 'error' in outbox) rows.push(['postgres', outbox.error]);
+        if (outbox && 'error' in outbox)
+          rows.push(['PostgreSQL', outbox.error], ['daemon, backlog', 'not known without PostgreSQL']);
         if (known) {
           rows.push(
             ['active daemon', known.active ?? 'none'],
@@ -38,22 +40,26 @@ export function addStatusCommand(program: Command): void {
             ['lag', `${known.lagSeconds.toFixed(3)} s`],
           );
         }
-        for (const { server, error } of servers) {
+        for (const { server, error, code } of servers) {
           const waiting = known?.parked[server];
+          const state = code === ReturnCode.AUTH_FAILURE ? 'no login' : 'down';
           rows.push([
-            server,
-            `${error ? `down: ${error}` : 'up'}${waiting ? `; ${waiting} rows wait for it` : ''}`,
+            `memcached ${server}`,
+            `${error ? `${state}: ${error}` : 'up'}${waiting ? `; ${waiting} rows wait for it` : ''}`,
           ]);
         }
         const nodes = known?.refresh ?? [];
         for (const node of nodes) rows.push([node.node, describeNode(node)]);
-        for (const server of trust.unswept) rows.push([server, UNSWEPT]);
-        for (const doubt of trust.doubts) rows.push(['passed over', describeDoubt(doubt)]);
+        for (const server of trust.unswept) rows.push([`memcached ${server}`, UNSWEPT]);
+        const reachable = servers.filter(({ up }) => up).map(({ server }) => server);
+        for (const doubt of unexplained(trust.doubts, reachable))
+          rows.push(['passed over', describeDoubt(doubt)]);
         const delivering =
           !outbox || (known !== undefined && known.active !== null && known.lagSeconds < STUCK_SECONDS);
         const healthy =
           delivering && servers.every(({ up }) => up) && trust.doubts.length === 0 && nodes.every(isKeptTrue);
-        report(command, { healthy, ...outbox, servers, ...trust }, columns(rows), healthy);
+        const advice = healthy ? '' : '\n\nNot healthy. "mcdbridge doctor" names the remedies.';
+        report(command, { healthy, ...outbox, servers, ...trust }, columns(rows) + advice, healthy);
       }),
     );
 }

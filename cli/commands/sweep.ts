@@ -1,14 +1,13 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
 import { requirePostgres } from '../../adapters/postgres/install.js';
 import { requireCurrentSchema } from '../../adapters/postgres/migrations.js';
 import { QUERY_TIMEOUT_MS } from '../../bridge/health.js';
+import { findHoldups } from '../../bridge/holdups.js';
+import { pollUntil } from '../../src/common/poll.js';
 import { integerIn } from '../arguments.js';
 import { configOf } from '../globals.js';
 import { report } from '../output.js';
-
-const POLL_MS = 100;
 
 export function addSweepCommand(program: Command): void {
   program
@@ -16,21 +15,28 @@ export function addSweepCommand(program: Command): void {
     .description('have the daemon delete the keys of all watches and lookups, and trust every server again')
     .option('--timeout <seconds>', 'how long to wait for it', integerIn(0, 86_400), 60)
     .action(async ({ timeout }: { timeout: number }, command: Command) => {
-      const url = sessionUrl(requirePostgres(await configOf(command)));
-      const waiting = await withSession(url, 'sweep', QUERY_TIMEOUT_MS, async (db) => {
-        await requireCurrentSchema(db);
-        await db.query('select mcd.sweep()');
-        for (const giveUpAt = performance.now() + timeout * 1000; ; await sleep(POLL_MS)) {
-          const rows = await db.query<{ server: string }>(
-            `select distinct coalesce(server, 'every server') as server from mcd.sweeps order by 1`,
-          );
-          if (rows.length === 0 || performance.now() > giveUpAt) return rows.map(({ server }) => server);
-        }
-      });
-      const swept = waiting.length === 0;
-      const text = swept
-        ? 'swept'
-        : `not done yet on ${waiting.join(', ')}; it goes on while a daemon is active`;
-      report(command, { swept, waiting }, text, swept);
+      const config = await configOf(command);
+      let waiting: string[] = [];
+      const swept = await withSession(
+        sessionUrl(requirePostgres(config)),
+        'sweep',
+        QUERY_TIMEOUT_MS,
+        async (db) => {
+          await requireCurrentSchema(db);
+          await db.query('select mcd.sweep()');
+          const isDone = async () => {
+            const rows = await db.query<{ server: string }>(
+              `select distinct coalesce(server, 'every server') as server from mcd.sweeps order by 1`,
+            );
+            waiting = rows.map(({ server }) => server);
+            return waiting.length === 0;
+          };
+          return (await isDone()) || pollUntil(isDone, performance.now() + timeout * 1000);
+        },
+      );
+      if (swept) return report(command, { swept, waiting }, 'swept');
+      const lines = [`not done within ${timeout} s on ${waiting.join(', ')}; the sweep stays queued`];
+      const data = { swept, waiting, causes: await findHoldups(config) };
+      report(command, data, [...lines, ...data.causes].join('\n'), false);
     });
 }

@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import { compareKeys } from '../../bridge/verify/compare.js';
 import { findKeys, MAX_KEYS } from '../../bridge/verify/find-keys.js';
 import { SetupError } from '../../src/common/errors.js';
+import { describeDoubt } from '../../src/trust/audit.js';
 import { integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';
 import { report, reportFailures } from '../output.js';
@@ -44,24 +45,32 @@ export function addVerifyCommand(program: Command): void {
 
         const agree = compared - stale.length;
         const share = compared === 0 ? null : agree / compared;
+        const sawAll =
+          failures.length + unlisted.length + unidentified + passedOver === 0 &&
+          (all || items.length < sample);
         const lines = [
           ...stale.slice(0, KEYS_SHOWN).map((key) => `stale: ${JSON.stringify(key)}`),
           ...(stale.length > KEYS_SHOWN
             ? [`and ${stale.length - KEYS_SHOWN} more; --json lists them all`]
             : []),
+          ...failures.map(({ server }) => `the keys on memcached ${server} were not looked at`),
           ...unlisted.map(
-            (server) => `${server} does not list its keys, so keys there without a row were not looked at`,
+            (server) =>
+              `memcached ${server} does not list its keys, so keys there without a row were not looked at`,
           ),
           ...unchecked.map((key) => `no row builds the keys of ${key}, so none of them was looked at there`),
           ...(passedOver > 0
-            ? [`${passedOver} values are passed over, and were not looked at; "mcdbridge status" says why`]
+            ? [
+                `${passedOver} values are passed over, and were not looked at; "mcdbridge status" says why`,
+                ...lookups.trust.audit.doubts.map((doubt) => `  ${describeDoubt(doubt)}`),
+              ]
             : []),
           ...(unidentified > 0
             ? [`${unidentified} hashed keys match no watched row, and were not looked at`]
             : []),
           // Rounded down, so that only a perfect cache shows 100%.
           share === null
-            ? `no lookup values ${passedOver + unchecked.length > 0 ? 'were compared' : 'are cached'}`
+            ? `no lookup values ${sawAll ? 'are cached' : 'were compared'}`
             : `${agree} of ${compared} cached values agree with their rows (${Math.floor(share * 10_000) / 100}%)`,
           ...(stale.length > 0 ? [repair ? `deleted ${stale.length}` : '--repair deletes the others'] : []),
         ];

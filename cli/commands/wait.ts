@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { requirePostgres } from '../../adapters/postgres/install.js';
+import { findHoldups } from '../../bridge/holdups.js';
 import { integerIn } from '../arguments.js';
 import { configOf } from '../globals.js';
 import { report } from '../output.js';
@@ -11,13 +12,12 @@ export function addWaitCommand(program: Command): void {
     .description('wait until all that has been committed so far has been delivered to memcached')
     .option('--timeout <seconds>', 'how long to wait', integerIn(0, 86_400), 5)
     .action(async ({ timeout }: { timeout: number }, command: Command) => {
-      const source = new PostgresLookupSource(requirePostgres(await configOf(command)));
+      const config = await configOf(command);
+      const source = new PostgresLookupSource(requirePostgres(config));
       const settled = await source.settled(timeout * 1000).finally(() => source.close());
-      report(
-        command,
-        { settled },
-        settled ? 'settled' : `not settled within ${timeout} s; see "mcdbridge status"`,
-        settled,
-      );
+      if (settled) return report(command, { settled }, 'settled');
+      const causes = await findHoldups(config);
+      const lines = [`delivery was not confirmed within ${timeout} s`, ...causes];
+      report(command, { settled, causes }, lines.join('\n'), false);
     });
 }

@@ -4,10 +4,8 @@ import { SetupError } from '../../src/common/errors.js';
 import type { Lookup } from '../../src/config/schema.js';
 import { integerIn } from '../arguments.js';
 import { globalsOf, withServices } from '../globals.js';
-import { Exit, report } from '../output.js';
+import { Exit, report, someOf } from '../output.js';
 import { Progress } from '../progress.js';
-
-const NAMES_SHOWN = 20;
 
 interface WarmFlags {
   rate: number;
@@ -62,10 +60,8 @@ function named(lookups: Lookup[], names: string[]): Lookup[] {
   return [...new Set(names)].map((name) => {
     const lookup = lookups.find(({ key }) => key === name);
     if (lookup) return lookup;
-    const known = lookups.slice(0, NAMES_SHOWN).map(({ key }) => key);
-    throw new SetupError(
-      `no lookup has the key ${JSON.stringify(name)}; the config has ${known.join(', ')}${lookups.length > NAMES_SHOWN ? ' and more' : ''}`,
-    );
+    const known = someOf(lookups.map(({ key }) => key));
+    throw new SetupError(`no lookup has the key ${JSON.stringify(name)}; the config has ${known}`);
   });
 }
 

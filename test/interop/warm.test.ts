@@ -119,7 +119,7 @@ test('holds no lock or snapshot, and stops when PostgreSQL goes', async () => {
   await sql(`select pg_terminate_backend(pid) ${session}`);
   expect(await warm.result()).toMatchObject({
     exit: 1,
-    stopped: { reason: expect.stringContaining('PostgreSQL failed') },
+    stopped: { reason: expect.stringContaining('PostgreSQL') },
   });
 });
 

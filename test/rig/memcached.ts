@@ -11,13 +11,22 @@ interface Options {
   env?: Record<string, string>;
   unix?: boolean;
   host?: string;
+  /** To take the place of a server that has stopped. */
+  port?: number;
   /** Also takes datagrams, on the same port. */
   udp?: boolean;
 }
 
-export async function startMemcached({ args = [], env, unix, udp, host = '127.0.0.1' }: Options = {}) {
+export async function startMemcached({
+  args = [],
+  env,
+  unix,
+  udp,
+  host = '127.0.0.1',
+  ...given
+}: Options = {}) {
   const binary = debianBinary('memcached');
-  const port = unix ? 0 : await freePort();
+  const port = unix ? 0 : (given.port ?? (await freePort()));
   const path = unix ? join(tempFolder(), 'memcached.sock') : '';
   const target = unix ? { path } : { host, port };
   const place = unix ? ['-s', path] : ['-l', host, '-p', String(port)];

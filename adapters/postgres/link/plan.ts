@@ -30,6 +30,7 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
       ? [
           {
             reason: 'the SQL link is no longer configured',
+            done: { what: 'removed the SQL link' },
             sql,
             lock: { table: 'mcd.link', readersToo: true },
           },
@@ -41,11 +42,13 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
 
   const addDblink = {
     reason: 'extension dblink is missing',
+    done: { what: 'created extension dblink' },
     sql: `create schema if not exists ${DBLINK_SCHEMA};\ncreate extension dblink schema ${DBLINK_SCHEMA};`,
     ifDenied: 'have an administrator run CREATE EXTENSION dblink in this database',
   };
   const setLink = {
     reason: `the SQL link is ${current ? 'outdated' : 'missing'}`,
+    done: { what: `${current ? 'updated' : 'set up'} the SQL link` },
     sql: `select mcd.set_link(${pg.escapeLiteral(wanted.url).trim()}, $1, '${wanted.timeoutMs} ms');`,
     secret: { name: 'link_password', value: wanted.password },
   };
@@ -58,6 +61,7 @@ export async function planLinkRemoval(db: Queryable): Promise<Step[]> {
   );
   return ours.map(() => ({
     reason: 'extension dblink was installed for the link',
+    done: { what: 'removed extension dblink' },
     sql: `drop extension dblink;\ndrop schema ${DBLINK_SCHEMA};`,
   }));
 }

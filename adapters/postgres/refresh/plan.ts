@@ -27,12 +27,14 @@ export async function planTargets(
     )
     .map(({ id, source, node, command, maxObjects }) => ({
       reason: `${command[0]} on ${node.name} is not recorded`,
+      done: { what: 'set up refreshes', name: node.name },
       sql: `select mcd.add_refresh_target(${[id, source.id, node.name].map(literal).join(', ')}, ${maxObjects});`,
     }));
   const removals = installed
     .filter((known) => !targets.some(({ id }) => id === known.id))
     .map(({ id, node }) => ({
       reason: `a refresh of ${node} is no longer in the config`,
+      done: { what: 'removed refreshes', name: node },
       sql: `delete from mcd.refresh_targets where id = ${literal(id)};
 delete from mcd.refresh_nodes where node not in (select node from mcd.refresh_targets) and free_at < now();`,
     }));

@@ -44,9 +44,14 @@ export async function planLookupSeals(
     steps.push(
       stale
         ? // Readers that have not heard yet may still be storing what the old query gave.
-          { reason: stale, sql: `${sql}\n${sweeping(stale, [lookup.key], AUDIT_LIFE_MS)}` }
+          {
+            reason: stale,
+            done: { what: 'updated lookups', name: lookup.key },
+            sql: `${sql}\n${sweeping(stale, [lookup.key], AUDIT_LIFE_MS)}`,
+          }
         : {
             reason: unrecorded,
+            done: { what: 'set up lookups', name: lookup.key },
             sql: mayHaveValues ? `${sql}\n${sweeping(unrecorded, [lookup.key], 0)}` : sql,
             optional: true,
           },
@@ -90,7 +95,13 @@ export function planAutoSeals(plans: AutoPlan[], seals: Seal[], mended: string[]
         ? [sweeping(`lookup ${lookup.key} now has watch: auto`, [lookup.key], seal ? AUDIT_LIFE_MS : 0)]
         : []),
     ];
-    return [{ reason, sql: sql.join('\n') }];
+    return [
+      {
+        reason,
+        done: { what: seal ? 'updated lookups' : 'set up lookups', name: lookup.key },
+        sql: sql.join('\n'),
+      },
+    ];
   });
   // Their triggers go, so whoever still has them must not trust them.
   const dropped = seals
@@ -98,6 +109,7 @@ export function planAutoSeals(plans: AutoPlan[], seals: Seal[], mended: string[]
     .map(({ subject }) => ({
       reason: `${subject} no longer has watch: auto`,
       sql: `update mcd.seals set plan = null where subject = ${literal(subject)};\ndelete from mcd.sealed_facts where subject = ${literal(subject)};`,
+      done: { what: 'ended watch: auto', name: subject },
     }));
   return [...dropped, ...wanted];
 }

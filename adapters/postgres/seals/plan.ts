@@ -57,6 +57,7 @@ async function readSeals(db: Queryable): Promise<Seal[]> {
 function unsealing({ subject }: Seal): Step {
   return {
     reason: `${subject} is no longer watched`,
+    done: { what: 'stopped watching', name: subject },
     sql: `delete from mcd.seals where subject = ${literal(subject)};`,
   };
 }
@@ -88,5 +89,6 @@ function planTableSeal(watched: WatchedTable, seal: Seal | undefined, hasPast: b
   if (missedChanges && plainPatterns.length > 0) sql.push(sweeping(reason, plainPatterns, 0));
   if (seal?.cause && refreshes.length > 0) sql.push(`${refreshingAll(refreshes)};`);
   else if (seal) sql.push(...carryingOver(seal.definitions, refreshes));
-  return [{ reason, sql: sql.join('\n'), lock: { table: table.name } }];
+  const what = seal ? 'renewed watches' : 'started watching';
+  return [{ reason, done: { what, name: table.name }, sql: sql.join('\n'), lock: { table: table.name } }];
 }

@@ -100,6 +100,7 @@ export async function planTriggers(
     .filter(({ name, table, cloned }) => !cloned && !wantedTriggers.has(`${name} on ${table}`))
     .map(({ name, table }) => ({
       reason: `trigger ${name} on ${table} is no longer needed`,
+      done: { what: 'removed triggers', name: table },
       sql: `drop trigger ${name} on ${table};`,
       lock: { table, readersToo: true },
     }));
@@ -107,6 +108,7 @@ export async function planTriggers(
     .filter(({ name }) => !wantedFunctions.has(name))
     .map(({ name }) => ({
       reason: `function mcd.${name} is no longer needed`,
+      done: { what: 'removed unused trigger functions' },
       sql: `drop function mcd.${name}();`,
     }));
   return { steps: [...surplusTriggers, ...surplusFunctions, ...steps], tables };
@@ -184,6 +186,7 @@ function ensureTrigger(wanted: WantedTrigger, functionName: string, installed: I
     return [
       {
         reason: `trigger ${name} on ${table} is missing`,
+        done: { what: 'added triggers', name: table },
         sql: `${create}\n${enable(table)}`,
         lock: { table },
       },
@@ -193,6 +196,7 @@ function ensureTrigger(wanted: WantedTrigger, functionName: string, installed: I
     .filter((found) => found.fires !== fires)
     .map((found) => ({
       reason: `trigger ${name} on ${found.table} is disabled`,
+      done: { what: 'enabled triggers', name: found.table },
       sql: enable(found.table),
       lock: { table },
     }));
@@ -213,7 +217,15 @@ function ensureFunction(
     current?.body === wanted.body &&
     asInCatalog(current.settings) === asInCatalog(wanted.settings)
   )
-    return current.shared ? [{ reason: `${label} is granted to other roles`, sql: makePrivate }] : [];
+    return current.shared
+      ? [
+          {
+            reason: `${label} is granted to other roles`,
+            done: { what: 'made trigger functions private', name: table },
+            sql: makePrivate,
+          },
+        ]
+      : [];
 
   const { body, settings } = wanted;
   let quote = '$mcd$';
@@ -222,7 +234,14 @@ function ensureFunction(
 language plpgsql security definer${settings.map((setting) => ` set ${setting}`).join('')} as ${quote}${body}${quote};
 ${makePrivate}`;
   // An open transaction has queued the old function's keys. It must commit before anyone caches the new ones.
-  return [{ reason: `${label} is ${current ? 'outdated' : 'missing'}`, sql, lock: { table } }];
+  return [
+    {
+      reason: `${label} is ${current ? 'outdated' : 'missing'}`,
+      done: { what: current ? 'updated triggers' : 'added triggers', name: table },
+      sql,
+      lock: { table },
+    },
+  ];
 }
 
 /** The catalog keeps settings without our spaces and quotes. */

@@ -24,6 +24,8 @@ export async function discover(endpoint: string, config: CacheConfig): Promise<N
       if (lines.push(line) > 10) throw new Error('the reply goes on and on');
     });
     if (last === 'END' && lines.length > 0) return parseNodeList(lines, endpoint);
+    if (/^CLIENT_ERROR .*authenticat/.test(last))
+      throw new MemcachedError('NOT_SUPPORTED', `it refuses the login: ${last}`, { server: endpoint });
   }
   throw new MemcachedError('NOT_SUPPORTED', 'this is no discovery endpoint', { server: endpoint });
 }
