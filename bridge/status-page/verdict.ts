@@ -90,7 +90,11 @@ function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Ge
     yield { truth: 'unwatched', what: `Some changes may not reach ${firstFew(unwatched)}`, remedy };
   }
   if (unchecked.length > 0)
-    yield { truth: 'unknown', what: `The watches of ${firstFew(unchecked)} are not checked`, remedy: 'run "mcdbridge explain"' };
+    yield {
+      truth: 'unknown',
+      what: `The watches of ${firstFew(unchecked)} are not checked`,
+      remedy: 'run "mcdbridge explain"',
+    };
 }
 
 const firstFew = (keys: string[]) => `${keys.slice(0, 3).join(', ')}${keys.length > 3 ? ' and others' : ''}`;

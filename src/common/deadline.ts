@@ -30,7 +30,11 @@ export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => 
 }
 
 /** Settles as `work` does, or rejects once `ms` have passed. The error can name who was asked, and where `ms` comes from. */
-export function answerWithin<T>(ms: number, work: Promise<T>, about?: { asked: string; setting: string }): Promise<T> {
+export function answerWithin<T>(
+  ms: number,
+  work: Promise<T>,
+  about?: { asked: string; setting: string },
+): Promise<T> {
   return within(ms, work, () => {
     const silence = `no answer within ${ms} ms`;
     throw new Error(about ? `${about.asked} gave ${silence} (${about.setting})` : silence);

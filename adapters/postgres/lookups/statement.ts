@@ -75,7 +75,9 @@ export async function describe(
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
   const identity = JSON.stringify([text, plan.replace(/\(cost=.*/g, '')]);
   return {
-    name: CLOCK_LITERAL.test(sql) ? undefined : `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
+    name: CLOCK_LITERAL.test(sql)
+      ? undefined
+      : `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
     text,
     types,
     styled: parameters.some(({ plain }) => !plain),
