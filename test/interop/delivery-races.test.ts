@@ -4,6 +4,7 @@ import { LOCKS } from '../../adapters/postgres/connect.js';
 import { deliver, sortByServer } from '../../adapters/postgres/invalidator/deliver.js';
 import { tryToLead } from '../../adapters/postgres/invalidator/election.js';
 import { RetryQueue } from '../../adapters/postgres/invalidator/retry-queue.js';
+import { silentLogger } from '../../src/common/log.js';
 import { changeUrl } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { startProxy } from '../rig/proxy.js';
@@ -77,7 +78,7 @@ test('a retry queue that is empty stays open for rows that are being parked', as
   const outbox = { readParked: async () => ++reads && { entries: [] } };
   const queue = new RetryQueue('server');
   const arrived = queue.announce();
-  const running = queue.run(outbox, {}, new AbortController().signal, () => {});
+  const running = queue.run(outbox, { log: silentLogger }, new AbortController().signal, () => {});
   await until(() => reads > 2 || !queue.open);
   expect(queue.open).toBe(true);
   arrived();
