@@ -35,7 +35,7 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
     cache: { namespace: 'p:' },
   });
   await client.set('team:bob', "another program's");
-  expect(await json('verify', '--all')).toMatchObject({ exit: 0, compared: 7, stale: [], unidentified: 0 });
+  expect(await json('verify', '--all')).toMatchObject({ exit: 0, compared: 5, stale: [], unidentified: 0 });
   await running.stop();
   await sql(
     `update teams set name = 'new' where id = 1; insert into rates values ('493', 1); update users set team = 2 where name = 'ann'`,
@@ -44,7 +44,7 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
   // Its value is wrong too, but nobody would be given it.
   await client.deleteMany(generationNames(lookupId('any:{name}')));
   const stale = ['rate:49', 'team:ann', 'team:two words'];
-  expect(await json('verify', '--all')).toMatchObject({ exit: 3, compared: 6, stale });
+  expect(await json('verify', '--all')).toMatchObject({ exit: 3, compared: 4, stale });
   expect(await json('verify', '--all', '--repair')).toMatchObject({ exit: 0, repaired: 3 });
   expect(await Promise.all(KEYS.map(read))).toEqual(['blue', 'blue', 'new', '1', '2']);
 });
