@@ -87,14 +87,14 @@ function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Ge
     };
   if (unwatched.length > 0) {
     const remedy = 'add "watch: auto"; "mcdbridge explain" says why';
-    yield { truth: 'unwatched', what: `Some changes may not reach ${firstFew(unwatched)}`, remedy };
+    yield { truth: 'unwatched', what: `Some changes may not reach ${someOf(unwatched)}`, remedy };
   }
   if (unchecked.length > 0)
     yield {
       truth: 'unknown',
-      what: `The watches of ${firstFew(unchecked)} are not checked`,
+      what: `The watches of ${someOf(unchecked)} are not checked`,
       remedy: 'run "mcdbridge explain"',
     };
 }
 
-const firstFew = (keys: string[]) => `${keys.slice(0, 3).join(', ')}${keys.length > 3 ? ' and others' : ''}`;
+const someOf = (keys: string[]) => `${keys.slice(0, 3).join(', ')}${keys.length > 3 ? ' and others' : ''}`;

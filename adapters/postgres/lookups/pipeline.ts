@@ -4,7 +4,7 @@ import { announcedPid, backendPid } from '../connect.js';
 import { queryable } from '../pool.js';
 import type { Row, Statement } from './statement.js';
 
-/** Each costs its backend about 100 kB. */
+/** Each takes up memory in its backend. */
 const MAX_PREPARED = 128;
 
 /** For each connection, the names that it has prepared, the last used last. Null behind a pooler, where a name would not last. */
