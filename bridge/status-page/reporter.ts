@@ -12,7 +12,7 @@ import { KeyPatterns } from '../../src/trust/key-patterns.js';
 import type { Metrics, Sample } from '../daemon/metrics.js';
 import type { Observer } from '../daemon/observer.js';
 import type { Explanation } from '../explain/explain.js';
-import { describeNode, isKeptTrue } from '../health.js';
+import { type DatabaseStatus, describeNode, isKeptTrue } from '../health.js';
 import type { Reads, Report, State } from './browser/report.js';
 import { Dependencies } from './dependencies.js';
 import { judge } from './verdict.js';
@@ -67,14 +67,9 @@ export class Reporter {
       ...trust.doubts.map((doubt) => ({ ...doubt, keys: doubt.patterns && new KeyPatterns(doubt.patterns) })),
       ...servers.filter(({ up }) => !up),
     ];
-    const ownName = `${hostname()}:${process.pid}`;
-    const daemon = (name: string, text: string) => ({
-      name: name === ownName ? `${name} (this one)` : name,
-      state: { text, truth: 'yes' as const },
-    });
 
     return {
-      daemon: `mcdbridge ${VERSION} on ${ownName}`,
+      daemon: `mcdbridge ${VERSION} on ${ownName()}`,
       ...judge({ database, servers, ...trust, unwatched, unchecked: known ? unchecked : [] }),
       lagSeconds: known?.lagSeconds ?? null,
       backlog: known?.backlog ?? null,
@@ -95,26 +90,38 @@ export class Reporter {
         waiting: known ? (known.parked[server] ?? 0) : null,
         errors: traffic[at]?.errors ?? 0,
       })),
-      daemons: [
-        ...(known?.active ? [daemon(known.active, 'delivering')] : []),
-        ...(known?.standbys ?? []).map((name) => daemon(name, 'standing by')),
-      ],
+      daemons: known ? daemonRows(known) : [],
       switches: (known?.refresh ?? []).map((node) => ({
         name: node.node,
         state: { text: describeNode(node), truth: isKeptTrue(node) ? 'yes' : 'no' },
       })),
-      actions: actions
-        .map(({ labels, value }) => ({
-          action: String(labels.action),
-          source: String(labels.switch),
-          result: `${labels.result} ${RESULT_NAMES.get(String(labels.result)) ?? ''}`,
-          count: value,
-        }))
-        .sort((a, b) =>
-          `${a.action} ${a.source} ${a.result}`.localeCompare(`${b.action} ${b.source} ${b.result}`),
-        ),
+      actions: actionRows(actions),
     };
   }
+}
+
+const ownName = () => `${hostname()}:${process.pid}`;
+
+function daemonRows({ active, standbys }: DatabaseStatus): Report['daemons'] {
+  const row = (name: string, text: string) => ({
+    name: name === ownName() ? `${name} (this one)` : name,
+    state: { text, truth: 'yes' as const },
+  });
+  return [
+    ...(active ? [row(active, 'delivering')] : []),
+    ...standbys.map((name) => row(name, 'standing by')),
+  ];
+}
+
+function actionRows(samples: Sample[]): Report['actions'] {
+  const rows = samples.map(({ labels, value }) => ({
+    action: String(labels.action),
+    source: String(labels.switch),
+    result: `${labels.result} ${RESULT_NAMES.get(String(labels.result)) ?? ''}`,
+    count: value,
+  }));
+  const order = ({ action, source, result }: (typeof rows)[number]) => `${action} ${source} ${result}`;
+  return rows.sort((a, b) => order(a).localeCompare(order(b)));
 }
 
 function groupReads(samples: Sample[]): Map<string, Reads> {
