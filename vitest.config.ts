@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { canFetchVersions, OTHER_VERSIONS } from './test/rig/postgres-binaries.js';
 
 const shared = {
   globalSetup: 'test/support/global-setup.ts',
@@ -6,6 +7,16 @@ const shared = {
   testTimeout: 60_000,
   hookTimeout: 120_000,
 };
+
+const onPostgres = (version: number) => ({
+  test: {
+    ...shared,
+    name: `postgres-${version}`,
+    include: ['test/postgres/*.test.ts', 'test/interop/{pgbouncer,postgres-*}.test.ts'],
+    env: { MCD_POSTGRES_VERSION: String(version) },
+    globalSetup: ['test/interop/postgres-setup.ts', shared.globalSetup],
+  },
+});
 
 export default defineConfig({
   test: {
@@ -20,15 +31,7 @@ export default defineConfig({
           globalSetup: ['test/interop/global-setup.ts', shared.globalSetup],
         },
       },
-      {
-        test: {
-          ...shared,
-          name: 'postgres-18',
-          include: ['test/postgres/*.test.ts', 'test/interop/{pgbouncer,postgres-*}.test.ts'],
-          env: { MCD_POSTGRES_VERSION: '18' },
-          globalSetup: ['test/interop/postgres-setup.ts', shared.globalSetup],
-        },
-      },
+      ...(canFetchVersions ? OTHER_VERSIONS.map(onPostgres) : []),
     ],
   },
 });

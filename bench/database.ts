@@ -1,6 +1,6 @@
 import { join } from 'node:path';
-import { postgresFolder } from '../test/rig/binaries.js';
 import { writeConfig } from '../test/rig/daemon.js';
+import { postgresBinary } from '../test/rig/postgres-binaries.js';
 import { Process, tempFolder, until } from '../test/rig/process.js';
 
 /** Of a table that `pgbench` updates. */
@@ -25,15 +25,8 @@ export function pgbench(url: string, name: string, args: string) {
 
 export function pgbenchScript(url: string, script: string, args: string) {
   const file = writeConfig(script, join(tempFolder(), 'update.sql'));
-  return new Process(join(postgresFolder(), 'pgbench'), [
-    '-n',
-    '-M',
-    'prepared',
-    '-f',
-    file,
-    ...args.split(' '),
-    url,
-  ]);
+  const { path, env } = postgresBinary('pgbench');
+  return new Process(path, ['-n', '-M', 'prepared', '-f', file, ...args.split(' '), url], { env });
 }
 
 /** Leaves out the first second, in which 32 new backends load their catalogs and compile their triggers. */

@@ -1,4 +1,5 @@
 // Random tables and changes to them. Values are few, so that rows join, repeat and collide.
+import { OTHER_COLLATION } from '../rig/postgres-binaries.js';
 import type { seeded } from '../rig/random.js';
 
 export type Random = ReturnType<typeof seeded>;
@@ -12,7 +13,7 @@ const NUMBER_TYPES = ['int', 'int', 'int', 'bigint', 'smallint', 'amount'];
 const TEXT_TYPES = [
   ['text', 'varchar(9)', 'label'],
   ['citext'],
-  ['text', 'text collate "und-x-icu"'],
+  ['text', `text collate ${OTHER_COLLATION}`],
   ['char(4)'],
 ];
 const PREFIX_TYPES = ['text', 'bigint', 'varchar(9)', 'numeric(9, 1)', 'char(6)'];

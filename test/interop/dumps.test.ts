@@ -1,13 +1,10 @@
 // Databases that were made from a dump of one that had mcdbridge installed.
-import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { expect, inject, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
 import { agi } from '../rig/agi.js';
-import { installedPostgres } from '../rig/binaries.js';
 import { mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
-import { createDatabase, queryOnce } from '../rig/postgres.js';
+import { createDatabase, queryOnce, runPostgresProgram } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { bridge, LOOKUP_ROUTES, ROUTES, roleIn, sqlSession, stopping } from '../support/fixtures.js';
 import { LINK_PASSWORD, linked } from '../support/linked.js';
@@ -20,10 +17,8 @@ const LEDGERS = `select array(select version from mcd.migrations order by 1) as 
 async function restored(source: string, flags: string[], beforehand = '') {
   const copy = await createDatabase(inject('postgresUrl'));
   await queryOnce(copy.adminUrl, beforehand);
-  const run = (program: string, args: string[], input?: Buffer) =>
-    execFileSync(join(installedPostgres(), program), args, { input, timeout: 30_000 });
-  const dump = run('pg_dump', ['--format=custom', '--no-comments', ...flags, source]);
-  run('pg_restore', ['--no-owner', '--exit-on-error', '-d', copy.url], dump);
+  const input = runPostgresProgram('pg_dump', ['--format=custom', '--no-comments', ...flags, source]);
+  runPostgresProgram('pg_restore', ['--no-owner', '--exit-on-error', '-d', copy.url], { input });
   return { ...copy, sql: await sqlSession(copy.url) };
 }
 

@@ -1,10 +1,10 @@
-import { execFileSync } from 'node:child_process';
-import { join } from 'node:path';
 import { asteriskRoot } from '../rig/asterisk.js';
-import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
+import { debianBinary, installPackages } from '../rig/binaries.js';
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
 import { kamailioFolders, kamailioSchemas } from '../rig/kamailio.js';
 import { oldRelease } from '../rig/old-release.js';
+import { runPostgresProgram } from '../rig/postgres.js';
+import { canFetchVersions, OTHER_VERSIONS } from '../rig/postgres-binaries.js';
 import { installTools } from '../rig/tools.js';
 import setUpPostgres from './postgres-setup.js';
 
@@ -30,7 +30,7 @@ export default function setup() {
     'sasl2-bin',
     'libsasl2-modules',
   ]);
-  const [major] = /\d+/.exec(execFileSync(join(postgresFolder(), 'postgres'), ['-V'], { encoding: 'utf8' }));
+  const [major] = /\d+/.exec(String(runPostgresProgram('postgres', ['-V'])));
   installPackages([`postgresql-${major}-pgmemcache`]);
   debianBinary('nutcracker');
   debianBinary('sipsak');
@@ -41,6 +41,10 @@ export default function setup() {
   oldRelease();
   installTools();
   return () => {
+    if (!canFetchVersions)
+      console.error(
+        `\n!!! SKIPPED: the suites on PostgreSQL ${OTHER_VERSIONS.join(' and ')}. Install micromamba to run them.\n`,
+      );
     if (!FREESWITCH_BIN)
       console.error('\n!!! SKIPPED: the suite on a real FreeSWITCH. Set FREESWITCH_BIN to run it.\n');
   };

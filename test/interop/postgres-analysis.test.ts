@@ -3,12 +3,13 @@ import { analyze } from '../../adapters/postgres/analysis/analyze.js';
 import { anchorsAlong } from '../../adapters/postgres/analysis/paths.js';
 import { Session } from '../../adapters/postgres/connect.js';
 import { createDatabase } from '../rig/postgres.js';
+import { OTHER_COLLATION } from '../rig/postgres-binaries.js';
 import { automatic } from '../support/auto.js';
 import { closing } from '../support/fixtures.js';
 
 const TABLES = `create extension citext;
   create table a (id int, x int, s text, mail citext, at time);
-  create table b (id bigint, x int, s varchar, padded char(4), icu text collate "und-x-icu");
+  create table b (id bigint, x int, s varchar, padded char(4), icu text collate ${OTHER_COLLATION});
   create table c (id int, x int, s text);
   create view ab as select a.id, a.s, b.x from a left join b on b.id = a.id`;
 

@@ -82,8 +82,9 @@ test.each([
   expect(answers.filter((answer, at) => answer !== `user ${at + 1}`)).toHaveLength(failures);
 });
 
-test('a query whose plan depends on its key is planned for each', async () => {
-  const { ask, source } = await setUp({ lookupConnections: 1 });
+test('a query whose plan depends on its key is planned for each', async ({ skip }) => {
+  const { ask, source, sql } = await setUp({ lookupConnections: 1 });
+  skip((await sql.value('show server_version_num')) < 140_000, 'plans are counted from PostgreSQL 14 on');
   const plans = (name) =>
     `select custom_plans > 0 from pg_prepared_statements where statement like '%where ${name} %' and statement not like '%pg_prepared%'`;
   await ask(NAME, ids(10));

@@ -309,12 +309,14 @@ describe('a node in trouble', () => {
   });
 
   test('with no "all", what cannot be named is reported until there is one, and single objects go on', async () => {
-    const { node, sql, written, daemon, refreshed } = await oneNode({ command: DELETE });
+    const { node, sql, written, daemon, waiting, refreshed } = await oneNode({ command: DELETE });
     const running = await daemon();
     await sql(`insert into routes values (repeat('x', 1000))`);
     await until(async () => (await commandsFor(written).run('status')).stdout.includes('an "all" command'));
     await sql(CHANGE);
     await node.called(1);
+    // A refresh that is stopped before it is struck off is sent again.
+    await until(async () => (await waiting()) === 1);
     await running.stop();
     await daemon({ refresh: [{ ...written.refresh[0], all: ALL }] });
     await refreshed();

@@ -1,8 +1,7 @@
-import { debianBinary, installPackages, postgresFolder } from '../rig/binaries.js';
+import { debianBinary, installPackages } from '../rig/binaries.js';
 
 /** What the PostgreSQL tests need, on whichever version they run. */
 export default function setup() {
   installPackages(['postgresql']);
-  postgresFolder(18);
   debianBinary('pgbouncer');
 }

@@ -1,28 +1,21 @@
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { cpSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import pg from 'pg';
-import { type PostgresVersion, postgresFolder, TOOLS } from './binaries.js';
+import { postgresBinary, versionIn } from './postgres-binaries.js';
 import { freePort, Process, tempFolder, unprivileged } from './process.js';
 
 /** A throwaway cluster with a superuser `postgres`. `fsync` is off unless the settings say otherwise. */
 export async function startPostgres(
   settings: Record<string, string | number> = {},
-  { version }: { version?: PostgresVersion } = {},
+  { version = versionIn(process.env) } = {},
 ) {
   const home = tempFolder(unprivileged);
-  let bin = postgresFolder(version);
-  if (unprivileged && bin.startsWith(TOOLS)) {
-    // The checkout may lie where only root can read.
-    cpSync(dirname(bin), join(home, 'postgres'), { recursive: true, verbatimSymlinks: true });
-    bin = join(home, 'postgres/bin');
-  }
   const data = join(home, 'data');
   // A superuser can run programs, so other users of this machine must not get in.
   const password = randomBytes(12).toString('hex');
   writeFileSync(join(home, 'password'), password, { mode: 0o644 });
-  const options = { cwd: home, ...unprivileged };
   const initdb = [
     '-D',
     data,
@@ -36,26 +29,38 @@ export async function startPostgres(
     '--locale=C',
     '-N',
   ];
-  execFileSync(join(bin, 'initdb'), initdb, { ...options, stdio: 'pipe' });
+  runPostgresProgram('initdb', initdb, { version, cwd: home });
 
-  return runPostgres({ bin, home, data, password }, settings);
+  return runPostgres({ version, home, data, password }, settings);
+}
+
+/** Runs one of PostgreSQL's programs to its end, as the server's user, and returns what it printed. */
+export function runPostgresProgram(
+  name: string,
+  args: string[],
+  { version, cwd = '/', input }: { version?: number; cwd?: string; input?: string | Buffer } = {},
+) {
+  const { path, env } = postgresBinary(name, version);
+  const options = { cwd, input, env: { ...process.env, HOME: cwd, ...env }, timeout: 120_000 };
+  return execFileSync(path, args, { ...options, ...unprivileged, stdio: 'pipe' });
 }
 
 /** Starts a server on a data folder that is ready. */
 export async function runPostgres(
-  files: { bin: string; home: string; data: string; password: string },
+  files: { version?: number; home: string; data: string; password: string },
   settings: Record<string, string | number>,
 ) {
-  const { bin, home, data, password } = files;
-  const options = { cwd: home, ...unprivileged };
+  const { version, home, data, password } = files;
+  const { path, env } = postgresBinary('postgres', version);
   const port = await freePort();
   const url = `postgres://postgres:${password}@127.0.0.1:${port}/postgres`;
   const all = { port, listen_addresses: '127.0.0.1', unix_socket_directories: '', fsync: 'off', ...settings };
   const args = ['-D', data, ...Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
   const launch = () =>
-    new Process(join(bin, 'postgres'), args, {
-      ...options,
-      env: { HOME: home },
+    new Process(path, args, {
+      cwd: home,
+      ...unprivileged,
+      env: { HOME: home, ...env },
       stopSignal: 'SIGQUIT',
     }).ready(() => queryOnce(url, 'select'));
 

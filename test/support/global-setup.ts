@@ -1,5 +1,6 @@
-import { debianBinary, versionIn } from '../rig/binaries.js';
+import { debianBinary } from '../rig/binaries.js';
 import { startPostgres } from '../rig/postgres.js';
+import { versionIn } from '../rig/postgres-binaries.js';
 import { cleanUp } from '../rig/process.js';
 
 /** One PostgreSQL serves all files, each test in a database of its own. Tests that break it start their own. */
