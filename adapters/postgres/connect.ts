@@ -2,6 +2,7 @@ import { Socket } from 'node:net';
 import pg from 'pg';
 import { ignore, SetupError } from '../../src/common/errors.js';
 import type { PostgresConfig } from '../../src/config/schema.js';
+import { exchange } from './exchange.js';
 import { connectFault, queryFault } from './faults.js';
 import { HostList, ROLE_QUERY, type Role } from './hosts.js';
 import { tlsFault, urlFault } from './tls-faults.js';
@@ -89,20 +90,28 @@ export class Session {
 
   /** Concurrent callers take turns. */
   query<Row extends pg.QueryResultRow>(query: string | pg.QueryConfig, values?: unknown[]): Promise<Row[]> {
-    const result = this.#turn.then(() => this.#client.query<Row>(query, values));
-    this.#turn = result.catch((error) => {
-      // Anything but an error from the server leaves a query in flight, and the session in an unknown state.
-      if (!(error instanceof pg.DatabaseError)) this.close();
-    });
-    return result.then(
-      ({ rows }) => rows,
-      (error) => Promise.reject(queryFault(error, this.#queryTimeoutMs)),
+    return this.#inTurn(async () => (await this.#client.query<Row>(query, values)).rows);
+  }
+
+  /** Has the server resolve a statement's names and expand its views, and neither plan nor run it. */
+  parse(text: string): Promise<void> {
+    return this.#inTurn(() =>
+      exchange(this.#client, (connection) => connection.parse({ name: '', text, types: [] }, true)),
     );
   }
 
   close(): void {
     this.#client.end().catch(ignore);
     this.#socket.destroy();
+  }
+
+  #inTurn<T>(ask: () => Promise<T>): Promise<T> {
+    const answer = this.#turn.then(ask);
+    this.#turn = answer.catch((error) => {
+      // Anything but an error from the server leaves a query in flight, and the session in an unknown state.
+      if (!(error instanceof pg.DatabaseError)) this.close();
+    });
+    return answer.catch((error) => Promise.reject(queryFault(error, this.#queryTimeoutMs)));
   }
 }
 

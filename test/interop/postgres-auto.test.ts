@@ -4,6 +4,7 @@ import { validate } from '../../src/config/fields.js';
 import { configSchema } from '../../src/config/schema.js';
 import { agi } from '../rig/agi.js';
 import { changeUrl, queryOnce, startPostgres } from '../rig/postgres.js';
+import { OTHER_COLLATION } from '../rig/postgres-binaries.js';
 import { until } from '../rig/process.js';
 import { startProxy } from '../rig/proxy.js';
 import { automatic } from '../support/auto.js';
@@ -332,6 +333,17 @@ test('a function that reads no table is taken, and one whose tables are named', 
   expect(await read('k:1')).toBe('NEW1');
 });
 
+test("the tree of a function's body is not taken for that of the query", async () => {
+  const body = `language sql immutable as 'select name from (select name from teams where id = 1) first'`;
+  const query = 'select name || first_team() from users where id = $1';
+  const { read, change } = await automatic(`${PEOPLE}; create function first_team() returns text ${body}`, [
+    { key: 'k:{id}', query, reads: { first_team: ['teams'] } },
+  ]);
+  expect(await read('k:1')).toBe('Annt1');
+  await change(`update users set name = 'Eve' where id = 1`);
+  expect(await read('k:1')).toBe('Evet1');
+});
+
 test('mcd_expires_at is no part of the value, and ends its life', async () => {
   const schema = `create table offers (id int, name text, ends timestamptz);
     insert into offers values (1, 'soon', now() + '5 s'), (2, 'lasting', null)`;
@@ -363,54 +375,59 @@ const RATES = [
   },
 ];
 
-test.each(['text', 'varchar(20)', 'char(8)', 'text collate "und-x-icu"', 'int', 'bigint', 'numeric(12, 2)'])(
-  'the longest prefix, in a column of %s',
-  async (type) => {
-    const { read, missed, change, memcached } = await automatic(deck(type), RATES, {
-      cache: { timeoutMs: 500 },
-    });
-    const rates = (...numbers) => Promise.all(numbers.map((number) => read(`rate:${number}`)));
-    const numbers = [
-      '4930123',
-      '4930',
-      '493',
-      '4940',
-      '49991234567890123',
-      '41',
-      '331',
-      '3',
-      '5',
-      '',
-      '49%',
-      '049',
-    ];
-    const expected = [
-      'two30',
-      'two30',
-      'one49',
-      'one49',
-      'one49',
-      'one40',
-      'two33',
-      undefined,
-      undefined,
-      undefined,
-      'one49',
-      undefined,
-    ];
-    expect(await rates(...numbers)).toEqual(expected);
-    expect(await missed(['rate:4930999', 'rate:33777', 'rate:4941', 'rate:555'])).toEqual([]);
+test.each([
+  'text',
+  'varchar(20)',
+  'char(8)',
+  `text collate ${OTHER_COLLATION}`,
+  'int',
+  'bigint',
+  'numeric(12, 2)',
+])('the longest prefix, in a column of %s', async (type) => {
+  const { read, missed, change, memcached } = await automatic(deck(type), RATES, {
+    cache: { timeoutMs: 500 },
+  });
+  const rates = (...numbers) => Promise.all(numbers.map((number) => read(`rate:${number}`)));
+  const numbers = [
+    '4930123',
+    '4930',
+    '493',
+    '4940',
+    '49991234567890123',
+    '41',
+    '331',
+    '3',
+    '5',
+    '',
+    '49%',
+    '049',
+  ];
+  const expected = [
+    'two30',
+    'two30',
+    'one49',
+    'one49',
+    'one49',
+    'one40',
+    'two33',
+    undefined,
+    undefined,
+    undefined,
+    'one49',
+    undefined,
+  ];
+  expect(await rates(...numbers)).toEqual(expected);
+  expect(await missed(['rate:4930999', 'rate:33777', 'rate:4941', 'rate:555'])).toEqual([]);
 
-    await change(`update rates set cents = 31 where prefix = '4930'; update rates set note = 'n'`);
-    expect(await missed(['rate:33777', 'rate:4941', 'rate:4930999'])).toEqual(['rate:4930999']);
-    await change(`insert into rates values ('493012', 1, 12), ('5', 1, 5)`);
-    expect(await rates('4930123', '4930999', '51')).toEqual(['one12', 'two31', 'one5']);
-    await change(`delete from rates where prefix in ('4930', '33'); insert into carriers values (9, 'nine')`);
-    expect(await rates('4930123', '4930999', '331', '49991')).toEqual(['one12', 'one49', undefined, 'nine0']);
-    await memcached.stop();
-    expect(await rates('4930123', '4930999', '331', '49%')).toEqual(['one12', 'one49', undefined, 'one49']);
-  },
-);
+  await change(`update rates set cents = 31 where prefix = '4930'; update rates set note = 'n'`);
+  expect(await missed(['rate:33777', 'rate:4941', 'rate:4930999'])).toEqual(['rate:4930999']);
+  await change(`insert into rates values ('493012', 1, 12), ('5', 1, 5)`);
+  expect(await rates('4930123', '4930999', '51')).toEqual(['one12', 'two31', 'one5']);
+  await change(`delete from rates where prefix in ('4930', '33'); insert into carriers values (9, 'nine')`);
+  expect(await rates('4930123', '4930999', '331', '49991')).toEqual(['one12', 'one49', undefined, 'nine0']);
+  await memcached.stop();
+  expect(await rates('4930123', '4930999', '331', '49%')).toEqual(['one12', 'one49', undefined, 'one49']);
+});
 
 test("each tenant's prefixes, with a plus and a default route", async () => {
   const schema = `create table routes (tenant int, prefix text, target text);

@@ -1,7 +1,6 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
 
-import { type Queryable, queryRow, type Session } from '../connect.js';
-import { uniqueName } from '../prepared.js';
+import type { Queryable, Session } from '../connect.js';
 import { asSubquery } from '../subquery.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
 
@@ -110,33 +109,21 @@ export async function readQueryTree(db: Session, sql: string, catalog: Queryable
   };
 }
 
-/** Any role may have the server print the tree. It goes to the server's log too. */
+/**
+ * Any role may have the server print the tree. It goes to the server's log too. The query must not be planned, since
+ * the planner runs immutable functions, and prints the trees of their bodies after ours.
+ */
 async function parse(db: Session, sql: string): Promise<Node> {
-  const name = uniqueName();
   await db.query(`savepoint parsing; set local client_min_messages = log;
     set local debug_pretty_print = off; set local debug_print_rewritten = on`);
   try {
-    const select = `select * from ${asSubquery(sql)}`;
-    let query = await printedBy(db, `prepare ${name} as ${select}`);
-    const { parameters } = await queryRow<{ parameters: number }>(
-      db,
-      'select cardinality(parameter_types) as parameters from pg_prepared_statements where name = $1',
-      [name],
-    );
-    await db.query(`deallocate ${name}`);
-    // Before PostgreSQL 15, PREPARE prints only itself.
-    query ??= await printedBy(db, `${select} limit 0`, Array(parameters).fill(null));
+    db.lastNoticeDetail = undefined;
+    await db.parse(`select * from ${asSubquery(sql)}`);
+    const [wrapper] = nodesIn(parseNodeTree(db.lastNoticeDetail ?? ''));
+    const query = wrapper?.nodes('rtable')[0]?.node('subquery');
     if (!query) throw new Error('PostgreSQL did not give its parse tree');
     return query;
   } finally {
     await db.query('rollback to savepoint parsing; release savepoint parsing');
   }
-}
-
-/** The subquery that a statement selects from. */
-async function printedBy(db: Session, statement: string, values?: null[]): Promise<Node | undefined> {
-  db.lastNoticeDetail = undefined;
-  await db.query(statement, values);
-  const [wrapper] = nodesIn(parseNodeTree(db.lastNoticeDetail ?? ''));
-  return wrapper?.nodes('rtable')[0]?.node('subquery');
 }

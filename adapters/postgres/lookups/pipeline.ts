@@ -1,6 +1,7 @@
 // Runs one statement for several sets of parameters, in one round trip and one read-only transaction.
 import type pg from 'pg';
 import { announcedPid, backendPid } from '../connect.js';
+import { exchange } from '../exchange.js';
 import { queryable } from '../pool.js';
 import type { Row, Statement } from './statement.js';
 
@@ -25,7 +26,7 @@ export async function runPipeline(
   const isPrepared = prepared?.delete(name);
   const [leastUsed] = prepared && prepared.size >= MAX_PREPARED ? prepared : [];
 
-  const submit = (connection: pg.Connection) => {
+  const write = (connection: pg.Connection) => {
     const execute = (statementName: string, values: string[]) => {
       connection.bind({ statement: statementName, values }, true);
       connection.execute({}, true);
@@ -34,7 +35,6 @@ export async function runPipeline(
       connection.parse({ name: '', text, types: [] }, true);
       execute('', []);
     };
-    connection.stream.cork();
     for (const old of [leastUsed, !isPrepared && name])
       if (old) connection.close({ type: 'S', name: old }, true);
     command('begin read only');
@@ -43,22 +43,9 @@ export async function runPipeline(
     if (!isPrepared) connection.parse({ name, text: statement.text, types: [] }, true);
     for (const values of parameterSets) execute(name, values);
     command('rollback');
-    connection.sync();
-    connection.stream.uncork();
   };
   if (leastUsed) prepared?.delete(leastUsed);
-  await new Promise<void>((resolve, reject) => {
-    // pg wraps `callback`, to clear its own timer.
-    const query = {
-      submit,
-      callback: (error?: Error) => (error ? reject(error) : resolve()),
-      handleDataRow: ({ fields }: { fields: Row }) => onRow(fields),
-      handleCommandComplete() {},
-      handleError: (error: Error) => query.callback(error),
-      handleReadyForQuery: () => query.callback(),
-    };
-    db.query(query);
-  });
+  await exchange(db, write, onRow);
   prepared?.add(name);
 }
 
