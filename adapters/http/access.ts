@@ -17,20 +17,32 @@ const BROWSER_HEADERS = ['origin', 'referer', 'sec-fetch-site', 'sec-fetch-dest'
 /** An address, or a name without a dot: nobody on the Internet decides where those lead. */
 const LOCAL_HOST = /^(?:[\d.]+|\[[\da-f:.]+\]|[\w-]*)(?::\d+)?$/i;
 
+export const NO_SECRET = new Refusal(401, 'the secret is missing or wrong', [
+  'WWW-Authenticate: Basic realm="mcdbridge"',
+]);
+
+/** FreeSWITCH, among others, sends a password only after it has been asked for one. */
+export function needsChallenge({ headers }: HttpRequest, { secret }: AccessOptions): boolean {
+  return secret !== undefined && !headers.has('authorization') && !isFromBrowser(headers);
+}
+
 /** Throws a Refusal unless the request may go on. */
 export function checkAccess({ headers }: HttpRequest, { secret, tls, hosts }: AccessOptions): void {
-  // Over plain HTTP, a page can have a browser send a GET with none of those headers.
-  if (BROWSER_HEADERS.some((name) => headers.has(name)) || headers.get('user-agent')?.startsWith('Mozilla/'))
-    throw new Refusal(403, 'requests from browsers are refused');
+  if (isFromBrowser(headers)) throw new Refusal(403, 'requests from browsers are refused');
 
   if (secret !== undefined) {
-    // FreeSWITCH sends a password only after this challenge.
-    if (!sameSecret(secretIn(headers.get('authorization')), secret))
-      throw new Refusal(401, 'the secret is missing or wrong', ['WWW-Authenticate: Basic realm="mcdbridge"']);
+    if (!sameSecret(secretIn(headers.get('authorization')), secret)) throw NO_SECRET;
   } else if (!tls && !isOwnHost(headers.get('host') ?? '', hosts)) {
     // DNS rebinding: a page whose domain now leads here may set its own User-Agent, but not its Host.
     throw new Refusal(403, 'actions.hosts does not list this host name');
   }
+}
+
+function isFromBrowser(headers: HttpRequest['headers']): boolean {
+  // Over plain HTTP, a page can have a browser send a GET with none of those headers.
+  return (
+    BROWSER_HEADERS.some((name) => headers.has(name)) || /^Mozilla\//.test(headers.get('user-agent') ?? '')
+  );
 }
 
 function isOwnHost(host: string, listed: readonly string[] = []): boolean {

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { ByteString } from '../../src/common/bytes.js';
 import type { PeerHandler } from '../../src/common/listener.js';
 import { DEFAULT_TIMEOUT_MS, perform } from '../../src/dialplan/perform.js';
+import { NO_SECRET, needsChallenge } from './access.js';
 import { type HttpAgentOptions, HttpCall, type Responder } from './http-call.js';
 import { Refusal } from './refusal.js';
 import { type HttpRequest, MAX_PART_BYTES, RequestParser } from './request-parser.js';
@@ -18,6 +19,8 @@ export class HttpConnection implements PeerHandler, Responder {
   readonly #options: HttpAgentOptions;
   readonly #parser = new RequestParser(() => this.#socket.write(CONTINUE));
   #busy = false;
+  /** Set from when the peer is asked for the secret until its next request. */
+  #challenged: { peer?: string } | undefined;
   /** Runs while the peer owes us the rest of a request, or its close. More bytes do not extend it. */
   #deadline: NodeJS.Timeout | undefined;
   #idle: NodeJS.Timeout | undefined;
@@ -32,6 +35,7 @@ export class HttpConnection implements PeerHandler, Responder {
     socket.on('close', () => {
       clearTimeout(this.#deadline);
       clearTimeout(this.#idle);
+      this.#reportUnmetChallenge();
     });
   }
 
@@ -68,7 +72,10 @@ export class HttpConnection implements PeerHandler, Responder {
     for (let request = this.#nextRequest(); request; request = this.#nextRequest()) {
       clearTimeout(this.#deadline);
       this.#deadline = undefined;
-      await perform(new HttpCall(request, this, this.#options), this.#options);
+      const isFirstTry = !this.#challenged;
+      this.#challenged = undefined;
+      if (isFirstTry && request.keepAlive && needsChallenge(request, this.#options)) this.#challenge();
+      else await perform(new HttpCall(request, this, this.#options), this.#options);
     }
     this.#busy = false;
     if (this.#socket.isPaused()) this.#socket.resume();
@@ -76,6 +83,19 @@ export class HttpConnection implements PeerHandler, Responder {
     if (this.#parser.isMidRequest) this.#startDeadline();
     else if (this.#idle) this.#idle.refresh();
     else this.#idle = setTimeout(() => this.finish(), IDLE_MS);
+  }
+
+  /** It is no failed action yet, since the peer may now repeat its request with the secret. */
+  #challenge(): void {
+    this.#challenged = { peer: this.#socket.remoteAddress };
+    this.#socket.write(formatRefusal(NO_SECRET, true));
+    this.#startDeadline();
+  }
+
+  #reportUnmetChallenge(): void {
+    if (!this.#challenged) return;
+    this.#options.log?.warn(this.#challenged, 'a peer did not send the secret');
+    this.#options.onAction?.('unknown', NO_SECRET.result, 0);
   }
 
   #nextRequest(): HttpRequest | undefined {

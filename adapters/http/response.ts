@@ -19,18 +19,25 @@ const STATUSES = new Map<number, number>([
 export const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n';
 
 export function formatResult(result: number, value: ByteString, keepAlive: boolean): ByteString {
-  return format(STATUSES.get(result) ?? 503, result, keepAlive ? [] : ['Connection: close'], value);
+  return format(STATUSES.get(result) ?? 503, result, keepAlive, [], value);
 }
 
 /** The body stays empty, so that a switch that ignores the status never takes an error for a value. */
-export function formatRefusal({ status, result, message, headers }: Refusal): ByteString {
-  return format(status, result, [`Mcd-Error: ${message}`, ...headers, 'Connection: close'], '');
+export function formatRefusal({ status, result, message, headers }: Refusal, keepAlive = false): ByteString {
+  return format(status, result, keepAlive, [`Mcd-Error: ${message}`, ...headers], '');
 }
 
-function format(status: number, result: number, headers: string[], body: ByteString): ByteString {
+function format(
+  status: number,
+  result: number,
+  keepAlive: boolean,
+  headers: string[],
+  body: ByteString,
+): ByteString {
   let head =
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nMcd-Result: ${result}\r\nContent-Length: ${body.length}\r\n` +
     'Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n';
   for (const header of headers) head += `${header}\r\n`;
+  if (!keepAlive) head += 'Connection: close\r\n';
   return `${head}\r\n${body}`;
 }

@@ -124,6 +124,29 @@ test('a secret is required, and never printed', async () => {
   await expect(loadConfig(writeConfig('actions:\n  secret:\n'))).rejects.toThrow('has no value');
 });
 
+test('a peer that sends the secret only when asked has not failed, and one that never does has', async () => {
+  const [log, results] = [recordingLog(), []];
+  const { port } = await agent({
+    secret: 's',
+    log,
+    timeoutMs: 1000,
+    onAction: (_, result) => results.push(result),
+  });
+  const [asked, lacking, insisting] = [peer(port), peer(port), peer(port)];
+  for (const _ of [1, 2]) {
+    expect(await asked.ask(get())).toBe(401);
+    expect([log.lines, asked.text()]).toEqual([[], expect.stringContaining('WWW-Authenticate: Basic')]);
+    expect(await asked.ask(get('Authorization: Bearer s'))).toBe(404);
+  }
+  await asked.end().gone;
+  expect([await lacking.ask(get()), await insisting.ask(get()), await insisting.ask(get())]).toEqual([
+    401, 401, 401,
+  ]);
+  await Promise.all([lacking.gone, insisting.gone]);
+  await until(() => results.length === 4);
+  expect([results, log.lines.length]).toEqual([[16, 16, 127, 127], 2]);
+});
+
 test('a peer that is silent or drips a request is cut off, and an idle one is not', async () => {
   const { port } = await agent({ timeoutMs: 400 });
   const [idle, dripping] = [peer(port), peer(port)];

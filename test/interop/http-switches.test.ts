@@ -170,6 +170,7 @@ describe.each(AVAILABLE)('the sample for %s', (name) => {
     await inUse(1);
     await call.hangUp();
     await inUse(0);
+    expect(running.logs('secret')).toEqual([]);
     await running.stop();
     for (const actions of [
       { secret: 'another', tls },
