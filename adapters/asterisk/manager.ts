@@ -16,6 +16,10 @@ const MAX_TEXT_BYTES = 800;
 const TRY_LATER = /in progress|try again/i;
 /** What a sorcery memory cache says of an object that it does not hold. */
 const NOT_CACHED = /^The provided object could not be (expired from|marked as stale in) the cache/;
+/** A console command that has reloaded nothing still succeeds, and says so only in a line of its output. */
+const OUTPUT_LATER = /^(A module reload request is already|The previous reload|Asterisk cannot reload).*/m;
+const OUTPUT_REFUSED =
+  /^(No such module|The module '\S+' (does not|reported|was not)|Due to full backend).*/m;
 
 export const asteriskManager: Manager = {
   canCarry(text, [action]) {
@@ -58,12 +62,14 @@ class AmiSession implements ManagerSession {
   async run(command: Command): Promise<Answer> {
     const response = await this.#send(command);
     const reason = response.get('message') ?? 'an error';
+    const output = response.get('output');
+    const [later] = output?.match(OUTPUT_LATER) ?? [];
+    const [refused] = output?.match(OUTPUT_REFUSED) ?? [];
+    if (later) return { outcome: 'later', reason: later };
+    if (refused) return { outcome: 'refused', reason: refused };
     if (/^(success|follows)$/i.test(response.get('response') ?? '') || NOT_CACHED.test(reason))
       return { outcome: 'done' };
-    return {
-      outcome: TRY_LATER.test(reason) ? 'later' : 'refused',
-      reason: response.get('output') ?? reason,
-    };
+    return { outcome: TRY_LATER.test(reason) ? 'later' : 'refused', reason: output ?? reason };
   }
 
   async offers(name: string): Promise<boolean> {

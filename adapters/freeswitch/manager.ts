@@ -16,8 +16,8 @@ export const freeswitchManager: Manager = {
       async run(command) {
         const [reply] = await socket.send([`api ${command.join(' ')}`]);
         const reason = Buffer.from(reply?.body ?? '', 'latin1').toString();
-        // "-ERR no reply" stands for a command that has printed nothing.
-        if (!/^-(ERR|USAGE)(?! no reply)/.test(reason)) return { outcome: 'done' };
+        // "-ERR no reply" stands for a command that has printed nothing. `reload` says +OK before it fails.
+        if (!/^-(ERR|USAGE)(?! no reply)/m.test(reason)) return { outcome: 'done' };
         return { outcome: /in progress|try again|busy/i.test(reason) ? 'later' : 'refused', reason };
       },
     };

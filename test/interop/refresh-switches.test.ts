@@ -6,6 +6,8 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, inject, test } from 'vitest';
 import { parse } from 'yaml';
+import { MANAGERS } from '../../bridge/refresh.js';
+import { parseSwitchNode } from '../../src/config/switch-nodes.js';
 import { startAsterisk } from '../rig/asterisk.js';
 import { FREESWITCH_BIN, startFreeswitch } from '../rig/freeswitch.js';
 import { kamailioSchemas, startKamailio } from '../rig/kamailio.js';
@@ -40,6 +42,12 @@ async function findingsOn(kind: string, config) {
   return findings
     .filter(({ part }) => part.startsWith(kind))
     .map(({ state, message }) => `${state}: ${message}`);
+}
+
+async function sessionOn(kind, node) {
+  const connection = new AbortController();
+  closing({ close: () => connection.abort() });
+  return MANAGERS[kind].open(parseSwitchNode(kind, node), connection.signal);
 }
 
 const kamailioScript = (url: string) => `#!KAMAILIO
@@ -154,6 +162,43 @@ test("Asterisk's memory cache drops the endpoint that changed", async () => {
     'problem: cannot log in: Authentication failed',
   );
 });
+
+test("a command of Asterisk's console that reloads nothing is no success", async () => {
+  const pbx = stopping(
+    await startAsterisk('', {
+      modules: `res_sorcery_config res_sorcery_memory res_sorcery_astdb res_sorcery_memory_cache res_pjproject
+        res_pjsip`.split(/\s+/),
+      configs: {
+        sorcery: '[res_pjsip]\naor/cache=memory_cache,full_backend_cache=yes\naor=memory',
+        pjsip: '',
+      },
+    }),
+  );
+  const session = await sessionOn('asterisk', pbx.manager);
+  for (const [line, reason] of [
+    ['module reload pbx_config.so'],
+    ['dialplan reload'],
+    ['module reload app_absent.so', "No such module 'app_absent.so'"],
+    ['module reload pbx_config.so res_agi.so', "The module 'res_agi.so' does not support reloads"],
+    ['sorcery memory cache expire res_pjsip/aor alice', 'Due to full backend caching'],
+    ['dialplan relaod', 'No such command'],
+  ])
+    expect
+      .soft(await session.run(['Command', `Command: ${line}`]), line)
+      .toEqual(
+        reason ? { outcome: 'refused', reason: expect.stringContaining(reason) } : { outcome: 'done' },
+      );
+});
+
+test.skipIf(!FREESWITCH_BIN)(
+  'a reload that FreeSWITCH starts with +OK and then fails is no success',
+  async () => {
+    const session = await sessionOn('freeswitch', stopping(await startFreeswitch('')).eventSocket);
+    expect(await session.run(['reload', 'mod_curl'])).toEqual({ outcome: 'done' });
+    for (const name of ['mod_commands', 'mod_absent'])
+      expect(await session.run(['reload', name])).toMatchObject({ outcome: 'refused' });
+  },
+);
 
 test.skipIf(!FREESWITCH_BIN)("FreeSWITCH's directory cache drops the user who changed", async () => {
   const { url, refresh } = await tables(`create table users (username text, domain text, plan text);

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { describe, expect, test, vi } from 'vitest';
 import { AmiParser, MAX_MESSAGE_BYTES } from '../../adapters/asterisk/ami-messages.js';
 import { parseRefreshKey, refreshKeyStart } from '../../adapters/postgres/refresh/keys.js';
@@ -12,6 +14,7 @@ import { Round } from '../../src/refresh/round.js';
 import { targetsOf } from '../../src/refresh/targets.js';
 import { writeConfig } from '../rig/daemon.js';
 import { everySplit, seeded } from '../rig/random.js';
+import { closing } from '../support/fixtures.js';
 
 const load = (entry: string, more = '') =>
   loadConfig(writeConfig(`postgres: { url: postgres://db/x }\nrefresh: [{ table: t, ${entry} }]\n${more}`));
@@ -118,6 +121,31 @@ test("Asterisk's messages read the same however they are split, and have a limit
     }
   }
   expect(() => new AmiParser().push(Buffer.alloc(MAX_MESSAGE_BYTES + 1, 'x'))).toThrow('longer than');
+});
+
+test.each([
+  ['A module reload request is already in progress; please be patient', 'later'],
+  ["The previous reload command didn't finish yet", 'later'],
+  ['Asterisk cannot reload a module yet; request queued', 'later'],
+  ["The module 'app_queue.so' reported a reload failure", 'refused'],
+  [
+    "The module 'app_queue.so' was not properly initialized. Before reloading the module, you must",
+    'refused',
+  ],
+  ["Object 'try again' was not expired from cache 'c' as it was not found", 'done'],
+])("Asterisk's console output %j counts as %s", async (output, outcome) => {
+  const reply = `Response: Success\r\nMessage: Command output follows\r\nOutput: ${output}\r\n\r\n`;
+  const pbx = createServer((socket) =>
+    socket.on('data', (request) =>
+      socket.write(request.includes('Login') ? 'Response: Success\r\n\r\n' : reply),
+    ),
+  );
+  await once(closing(pbx).listen(0, '127.0.0.1'), 'listening');
+  const connection = new AbortController();
+  const node = parseSwitchNode('asterisk', `u:p@127.0.0.1:${pbx.address().port}`);
+  const session = await MANAGERS.asterisk.open(node, connection.signal);
+  const answer = await session.run(['Command', 'Command: any']).finally(() => connection.abort());
+  expect(answer.outcome).toBe(outcome);
 });
 
 test('a queued object that is cut short at any byte stands for everything', () => {

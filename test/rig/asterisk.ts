@@ -40,7 +40,7 @@ export async function startAsterisk(dialplan: string, { authority = '', modules 
   const files = {
     asterisk: `[directories]\n${folders.join('\n')}`,
     modules: `[modules]\nautoload=no\n${[...MODULES, ...modules].map((name) => `load => ${name}.so`).join('\n')}`,
-    manager: `[general]\nenabled=yes\nbindaddr=127.0.0.1\nport=${port}\n[test]\nsecret=${port}\nread=user,call,system\nwrite=originate,call,system`,
+    manager: `[general]\nenabled=yes\nbindaddr=127.0.0.1\nport=${port}\n[test]\nsecret=${port}\nread=user,call,system\nwrite=originate,call,system,command`,
     logger: '[logfiles]\nconsole => warning,error',
     stasis: '',
     extensions: dialplan,
