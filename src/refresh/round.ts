@@ -42,7 +42,8 @@ export class Round {
   readonly #attempts: Attempt[] = [];
   readonly #result: TurnResult = { restMs: 0, slowestMs: 0 };
   readonly #declined = new Map<Target, number>();
-  #session: ManagerSession | undefined;
+  /** Entries for one node may differ in their logins. */
+  readonly #sessions = new Map<string, ManagerSession>();
   #lastStartAt = performance.now() + ROUND_MS;
   /** Up to when the turn is surely ours. A process that was frozen finds this passed. */
   #oursUntil: number;
@@ -119,16 +120,25 @@ export class Round {
       );
   }
 
+  async #sessionFor(node: Target['node']): Promise<ManagerSession> {
+    const login = JSON.stringify(node);
+    const session =
+      this.#sessions.get(login) ??
+      (await answerWithin(LOGIN_TIMEOUT_MS, this.options.manager.open(node, this.#connection.signal)));
+    this.#sessions.set(login, session);
+    return session;
+  }
+
   /** Undefined if the turn may no longer be ours. */
   async #send({ node, timeoutMs }: Target, command: Command, isWhole: boolean): Promise<Answer | undefined> {
-    const { manager, log, onCommand } = this.options;
+    const { log, onCommand } = this.options;
     const result = this.#result;
     let startedAt: number | undefined;
     try {
-      this.#session ??= await answerWithin(LOGIN_TIMEOUT_MS, manager.open(node, this.#connection.signal));
+      const session = await this.#sessionFor(node);
       if (performance.now() > this.#oursUntil) return undefined;
       startedAt = performance.now();
-      const answer = await answerWithin(timeoutMs, this.#session.run(command));
+      const answer = await answerWithin(timeoutMs, session.run(command));
       const tookMs = performance.now() - startedAt;
       result.slowestMs = Math.max(result.slowestMs, tookMs);
       if (isWhole) result.restMs = Math.min(Math.max(result.slowestMs, REST_MS[0]), REST_MS[1]);

@@ -69,6 +69,19 @@ describe('what is sent', () => {
     },
   );
 
+  test('each command goes with the login of its own entry', async () => {
+    const [node, logins] = [await fakeKamailio(), []];
+    node.answer = async ([method], { headers }) =>
+      logins.push(`${method} ${atob(headers.authorization.slice(6))}`) && OK;
+    const { sql, daemon, refreshed } = await refreshing(
+      ['a', 'b'].map((name) => ({ kamailio: node.url.replace('//', `//${name}:pw@`), command: [name] })),
+    );
+    await daemon();
+    await sql(CHANGE);
+    await refreshed();
+    expect(logins.sort()).toEqual(['a a:pw', 'b b:pw']);
+  });
+
   test('a commit during a reload gets a reload of its own', async () => {
     const { node, sql, daemon, drained, refreshed } = await oneNode();
     await daemon();
@@ -270,6 +283,18 @@ describe('a node in trouble', () => {
     await sql(`update routes set note = 'x'`);
     await until(() => node.calls.some(([method]) => method === 'mtree.reload'));
     expect(node.calls.length).toBeLessThan(6);
+  });
+
+  test('thousands of refused objects do not starve a new one', async () => {
+    const { node, sql, daemon, drained } = await oneNode({ command: DELETE });
+    node.answer = async ([, , did]) => (did === '100' ? OK : { error: { message: 'no such record' } });
+    await daemon();
+    await sql(fill(3000));
+    await drained();
+    // As after some minutes, in which each has been tried.
+    await sql(`update mcd.refreshes set refused = true, reason = 'no such record'`);
+    await sql(CHANGE);
+    await until(() => node.calls.some(([, , did]) => did === '100'), 'the new object', 15_000);
   });
 
   test('one that says "try later" is not asked about every object', async () => {

@@ -28,7 +28,8 @@ const TAKE_TURNS = `
 
 const READ = `
   select target, object, version from unnest($1::text[]) ours (id), lateral (
-    select * from mcd.refreshes where target = id and due_at <= now() order by due_at limit ${ROWS_A_TURN}) due
+    select * from mcd.refreshes where target = id and due_at <= now()
+    order by refused, due_at limit ${ROWS_A_TURN}) due
   order by refused, due_at`;
 
 // A row that is locked is being changed again, and so stays in any case. Waiting for it could deadlock the invalidator.
