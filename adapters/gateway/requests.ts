@@ -147,6 +147,9 @@ const WORD_COUNTS = new Map<string, [number, number]>([
   ['touch', [2, 3]],
   ['flush_all', [0, 2]],
   ['verbosity', [1, 2]],
+  // We have neither, but a peer that asks for no reply must get none.
+  ['cache_memlimit', [1, 2]],
+  ['slabs', [2, 4]],
 ]);
 
 function fatal(reply: string): MalformedRequest {
@@ -173,7 +176,8 @@ function orMalformed<Parsed>(
   }
 }
 
-const isNumber = (word = '') => /^\d+$/.test(word);
+const isNumber = (word = '') => /^\+?\d+$/.test(word);
+const isNegative = (word: string) => /^-\d+$/.test(word) && Number(word) < 0;
 
 /** A store's size is counted from the end of its line, so that a key with a space in it does not shift it. */
 function sizeIn(verb: string, words: string[]): number | undefined {
@@ -227,7 +231,7 @@ function parseCommand(verb: string, words: string[]): Request {
       return { type: verb, key: checkKey(words[0]), expiry: parseExpiry(words[1]) };
     case 'flush_all': {
       const [delay = '0'] = words.join() === 'noreply' ? [] : words;
-      return { type: 'flush', expiry: /^-\d+$/.test(delay) ? 0 : parseExpiry(delay) };
+      return { type: 'flush', expiry: isNegative(delay) ? 0 : parseExpiry(delay) };
     }
     case 'verbosity':
       return { type: verb };
@@ -245,12 +249,12 @@ function checkKey(key = ''): ByteString {
 }
 
 function unsigned(word = '', max: bigint, reply?: string): bigint {
-  if (!/^\d{1,20}$/.test(word) || BigInt(word) > max) throw new Malformed(reply);
+  if (!/^(\+?0{0,99}\d{1,20}|-0{1,99})$/.test(word) || BigInt(word) > max) throw new Malformed(reply);
   return BigInt(word);
 }
 
 function parseExpiry(word = '', reply = BAD_EXPIRY): number {
-  if (/^-\d+$/.test(word)) return EXPIRED;
+  if (isNegative(word)) return EXPIRED;
   const expiry = Number(unsigned(word, MAX_UINT64, reply));
   return expiry > LAST_UNIX_TIME ? 0 : expiry;
 }

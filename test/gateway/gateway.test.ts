@@ -55,6 +55,12 @@ test('a random pipeline gets the replies that memcached itself gives', async () 
   }
 });
 
+test('numbers may be spelled as memcached allows, and noreply silences a command that we lack', async () => {
+  const [{ say }, real] = [await setUp(), await ownMemcached()];
+  const pipeline = `set n +1 -0 +1\r\n5\r\nincr n +1\r\nincr n ${'0'.repeat(30)}1\r\ntouch n -0\r\ngat +9 n\r\ncache_memlimit 64 noreply\r\nslabs automove 1 noreply\r\nget n\r\n`;
+  expect(await say(pipeline)).toBe(await real.raw(pipeline));
+});
+
 test('requests parse alike wherever the stream is cut, and noise never throws', () => {
   const parse = (chunks) => {
     const parser = new RequestParser(15);
