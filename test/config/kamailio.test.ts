@@ -37,7 +37,20 @@ test.each([
   [servers('"a"', 'modparam', '*cached'), 'nothing to repeat'],
   [servers('"a"', 'modparam', '('.repeat(99)), 'more than 32 deep'],
   ['#!ifdef A\n'.repeat(300), 'more than 256 deep'],
+  [`#!subst "/:1+$/:2/"\n${servers('"a:111"')}`, 'a #!subst whose regular expression is not evaluated'],
+  [`#!subst "/x|HO[S]Ty?/b/i"\n${servers('"host"')}`, 'a #!subst whose regular expression is not evaluated'],
+  [`#!subst "/host/\\\\0.example/"\n${servers('"host"')}`, 'a #!subst whose back reference is not evaluated'],
 ])('refusal %#', (script, message) => expect(load(script)).rejects.toThrow(message));
+
+test.each([
+  ['0600', 384],
+  ['0x258', 600],
+  ['101b', 5],
+  ['yes', 1],
+  ['off', 0],
+])('the number %s is %i, as in Kamailio', async (written, number) => {
+  expect((await load(`modparam("memcached", "expire", ${written})`)).cache.defaultTtl).toBe(number);
+});
 
 test('an unset variable is noted only where it may matter', async () => {
   const notes = async (script) => (await load(script)).notes.map(({ message }) => message);

@@ -14,6 +14,10 @@ export const SCRIPTS = [
   `#!define M memc\n${servers('$env(CACHE)', 'modparamx', '$def(M).*')}`,
   '#!define KIND site\n#!substdef "!WHICH!$def(KIND)!g"\ninclude_file "cache-WHICH.cfg"',
   '#!define KIND site\n#!substdef "!WHICH!$def(KIND)!g"\n#!import_file "cache-WHICH.cfg"',
+  `#!subst "/where/$env(CACHE)/i"\n${servers('"WHERE"')}`,
+  `#!subst "/^local.ost$/$env(CACHE)/"\n#!subst "/^host/other/"\n${servers('"localhost"')}`,
+  `#!subst ":a\\\\.b:$env(HOST)\\\\:$env(PORT):"\n#!subst "/sips?:[0-9]+|tel:/x/"\n${servers('"a.b"')}`,
+  `#!ifndef A\n#!else # to Kamailio, this line is a comment\n${servers('$env(CACHE)', 'modparamx')}\n#!endif`,
 ];
 export const INCLUDED = `${servers('$env(CACHE)', 'modparamx')}\n`;
 

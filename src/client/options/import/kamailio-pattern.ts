@@ -2,13 +2,13 @@
 // RegExp has another syntax, and backtracks. This works out once, for each part of the pattern, which stretches of the
 // name it matches, so the time grows only with the pattern's length.
 
-const MAX_LENGTH = 4096;
+export const MAX_LENGTH = 4096;
 const MAX_DEPTH = 32;
 
 /** For each position in the name, a bit for each position at which a match that starts there can end. */
 type Spans = number[];
 
-const PART = /\[\^?\]?(?:\[:\w+:\]|[^\]])*\]|\{\d*,?\d*\}|\\.|./gs;
+export const PART = /\[\^?\]?(?:\[:\w+:\]|[^\]])*\]|\{\d*,?\d*\}|\\.|./gs;
 const REPEATS: Record<string, string> = { '*': '{0,}', '+': '{1,}', '?': '{0,1}' };
 const LETTER_CLASSES = ['alpha', 'alnum', 'lower', 'upper', 'graph', 'print'];
 

@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import type { Place, Problem } from '../../../common/config-error.js';
+import { parseSubstitution, type Substitution } from './kamailio-substitution.js';
 import { derived, MAX_VALUE_LENGTH, type Value, Variables } from './kamailio-variables.js';
 import type { Environment } from './source.js';
 import { Includes, type Line, refuse } from './source.js';
@@ -21,7 +22,7 @@ export interface Script {
 
 /** A block comment, a directive, a line comment, a string, a variable, a word, a line's end, or any other character. */
 const LEXEME =
-  /\/\*[\s\S]*?(?:\*\/|(?![\s\S]))|^[ \t]*[#!]![a-z_]+\b(?:\\\n|.)*|(?:#|\/\/).*|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\$\w+\(\w+\)|\$\(\w+\(\w+\)\)|\w+|\n|\S/gim;
+  /\/\*[\s\S]*?(?:\*\/|(?![\s\S]))|^[ \t]*[#!]![a-z_]+\b(?:\\\n|.)*|(?:#|\/\/).*|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'|\$\w+\(\w+\)|\$\(\w+\(\w+\)\)|\w+|\n|\S/gim;
 /** Kamailio defines these by its version and its system. */
 const BUILT_IN = /^(KAMAILIO_\d|OS_NAME$)/;
 const MAX_TOKENS = 2_000_000;
@@ -35,7 +36,7 @@ export function preprocess(file: string, env: Environment): Script {
   const skipped: Problem[] = [];
   const variables = new Variables(env);
   const { defines } = variables;
-  const substitutions: { from: string; to: Value; everywhere: boolean }[] = [];
+  const substitutions: [Substitution, to: Value][] = [];
   /** The names that were defined, or may have been, under a condition that we cannot evaluate. */
   const doubtful = new Set<string>();
   const branches: (boolean | 'unknown')[] = [];
@@ -46,14 +47,19 @@ export function preprocess(file: string, env: Environment): Script {
   function stringOf(quoted: string, place: Place): Value {
     const text = quoted.slice(1, -1);
     let value: Value = { text: quoted[0] === '"' ? text.replace(/\\(["\\])/g, '$1') : text };
-    for (const { from, to, everywhere } of substitutions) {
-      searched += value.text.length + 32;
+    for (const [{ from, search, everywhere, unevaluated, mayMatch }, to] of substitutions) {
+      searched += value.text.length * (typeof search === 'string' ? 1 : from.length) + 32;
       if (searched > MAX_SEARCHED_CHARACTERS)
         refuse(place, '#!subst', 'there are too many for a script this long');
-      if (!value.text.includes(from)) continue;
+      if (!mayMatch(value.text)) continue;
+      if (unevaluated || !search) {
+        const why = `it may be changed by a #!subst whose ${unevaluated} is not evaluated here`;
+        value.missing ??= { why, isUnset: false };
+        continue;
+      }
       const replacement = variables.expand(to);
       let length = value.text.length;
-      const replaced = value.text[everywhere ? 'replaceAll' : 'replace'](from, () => {
+      const replaced = value.text[everywhere ? 'replaceAll' : 'replace'](search, () => {
         length += replacement.text.length;
         return length > MAX_VALUE_LENGTH ? '' : replacement.text;
       });
@@ -121,14 +127,17 @@ export function preprocess(file: string, env: Environment): Script {
   }
 
   function addSubstitution(name: string, expression: Value): void {
-    const [, from, to = '', flags = ''] = expression.text.split(expression.text[0] ?? '/');
-    if (!from) return;
+    const substitution = parseSubstitution(expression.text);
+    if (!substitution) return;
+    const { from, to } = substitution;
     const replacement = derived(to, expression, { text: '', uncertain: branches.includes('unknown') });
-    substitutions.push({ from, to: replacement, everywhere: flags.includes('g') });
+    substitutions.push([substitution, replacement]);
     if (name !== 'subst') define(from, variables.expand(replacement), name.endsWith('s'));
   }
 
   function directive(name: string, rest: string, place: Place): void {
+    // With anything after it, even a comment, Kamailio takes the whole line for a comment.
+    if (name === 'else' && rest) return;
     const [, id = '', value = ''] = /^(\w*)\s*(.*)$/s.exec(rest) ?? [];
     if (name.startsWith('if') && branches.length >= MAX_BRANCH_DEPTH)
       refuse(place, `#!${name}`, `conditions are nested more than ${MAX_BRANCH_DEPTH} deep`);

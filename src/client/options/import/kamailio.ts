@@ -42,8 +42,10 @@ export function readKamailioFile(file: string, env: Environment): Imported {
         name,
         'it holds a variable that is not expanded here; use modparamx or #!substdef with $env or $def',
       );
-    if (!isString && !missing && !/^\d/.test(text)) refuse(place, name, `${text} is not defined in the file`);
-    const number = () => wholeNumber(text, place, name);
+    const decimal = isString ? text : inDecimal(text);
+    if (!isString && !missing && !/^\d/.test(decimal))
+      refuse(place, name, `${text} is not defined in the file`);
+    const number = () => wholeNumber(decimal, place, name);
     if (name === 'servers')
       options.servers = [
         serverAt(text.includes(',') ? refuse(place, name, 'the module takes one server') : text, place, name),
@@ -63,6 +65,14 @@ export function readKamailioFile(file: string, env: Environment): Imported {
   if (unset.length > 0 && /^(localhost|127\.)/.test(String(options.servers)))
     notes.unshift({ file, message: `its server is ${options.servers}, but ${notSet(unset)}` });
   return { options, notes };
+}
+
+/** Kamailio's numbers may be octal, hexadecimal, binary or a word. */
+function inDecimal(word: string): string {
+  if (/^(yes|true|on|enable)$/.test(word)) return '1';
+  if (/^(no|false|off|disable)$/.test(word)) return '0';
+  const number = Number(word.replace(/^0([0-7]+)$/, '0o$1').replace(/^([01]+)b$/, '0b$1'));
+  return Number.isNaN(number) ? word : String(number);
 }
 
 const notSet = (names: string[]) =>
