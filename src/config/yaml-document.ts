@@ -24,7 +24,7 @@ export function parseDocument(text: string, file: string): YamlDocument {
   function refuseSyntax(offset: number, message: string): never {
     const [line = ''] = text.slice(lines.lineStarts[placeAt(offset).line - 1]).split('\n', 1);
     // The parser quotes the text that it stumbled on, which may be a password.
-    const cause = causeOfSyntaxError(line) ?? message.replace(/: .*| ".*/s, '');
+    const cause = causeOfSyntaxError(line) ?? message.replace(/(?<! ): .*| ".*/s, '');
     const plainer = cause.replace(
       /^Implicit .*/,
       'expected "key: value"; is a colon missing, or the indentation off?',

@@ -17,7 +17,9 @@ export interface YamlFile {
   slips?: Problem[];
 }
 
-const REFERENCE = /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}/g;
+/** The last branch skips one that is never closed, or the rest of its line would be searched again for each. */
+const REFERENCE =
+  /\$\$\{|\$\{file:([^}\n]+)\}|\$\{([A-Za-z_]\w*)(?::-([^}\n]*))?\}|(\$\{(?:file:|[A-Za-z_]\w*:-)[^}\n]*)/g;
 // Braces mean something in YAML, so references hide behind private-use characters while it is parsed.
 // Their values go in afterwards, and so can never change the structure.
 const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
@@ -27,6 +29,9 @@ const LAYOUT = /^[ \u00a0-]*(\w+:\u00a0*)?/gm;
 
 /** Their defaults, the local server, no secret and no encryption, are not what someone who wrote the key wants. */
 const NEEDS_VALUE = ['servers', 'secret', 'tls', 'linkTls'];
+
+const TAGGED =
+  'YAML reads a word that starts with ! as a tag, and it is ignored; if it is text, put it in quotes';
 
 /** Aliases that refer to each other grow exponentially. */
 const MAX_VALUES = 500_000;
@@ -40,7 +45,8 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
     .replace(LAYOUT, (layout) => layout.replaceAll('\u00a0', ' '))
     .replace(
       REFERENCE,
-      (_, secretFile, name, fallback) => `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
+      (_, secretFile, name, fallback, unclosed) =>
+        unclosed ?? `\ue000${references.push({ secretFile, name, fallback }) - 1}\ue001`,
     );
   const document = parseDocument(withoutJsonComments(hidden), file);
 
@@ -110,6 +116,7 @@ function toData({ root, placeAt }: YamlDocument): { data: unknown; slips: Proble
 
   function convert(node: unknown, isSql = false): unknown {
     if (!isNode(node)) return null;
+    if (node.tag?.startsWith('!')) slips.push({ node, message: TAGGED });
     const value = contentOf(node, isSql);
     if (node.anchor) anchors.set(node.anchor, value);
     return value;

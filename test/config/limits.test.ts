@@ -30,6 +30,26 @@ test('aliases that multiply are refused', async () => {
 test('a file of too many tokens is refused', () =>
   expect(load('\n'.repeat(500_001))).rejects.toThrow('more than 500000 keys, values, marks and lines'));
 
+test.each([
+  ['a.yaml', `a: "${'${file:${A:-'.repeat(20_000)}"`],
+  ['kamailio.cfg', '"\\'.repeat(60_000)],
+  ['a.xml', '<?xml '.repeat(40_000)],
+  ['postgresql.conf', `pgmemcache.a${' '.repeat(60_000)}'`],
+  ['postgresql.conf', `pgmemcache.${'a'.repeat(60_000)}'`],
+  ['memcached.conf', `[general]\n${lines(40_000, (at) => `k${at}+=1`)}`],
+  ['memcached.conf', lines(40_000, (at) => `[s${at}]\n[s${at}](+)`)],
+])('%# a long %s does not take quadratic time', async (name, text) => {
+  const before = process.cpuUsage();
+  await load(text, name).catch(String);
+  expect(process.cpuUsage(before).user / 1000).toBeLessThan(3000);
+});
+
+test("an include in FreeSWITCH's file gets a note", async () => {
+  const text = `<configuration name="memcache.conf"><param name="memcache-servers" value="a"/>
+    <X-PRE-PROCESS cmd="include" data="local.xml"/></configuration>`;
+  expect((await load(text, 'a.xml')).notes).toMatchObject([{ line: 2, key: 'local.xml' }]);
+});
+
 test('aliases and merges are read', async () => {
   const text = 'cache:\n  timeoutMs: &t 5\n  <<: [{timeoutMs: 6, retryMs: *t}, {retryMs: 7, flags: 2}]';
   expect((await load(text)).cache).toMatchObject({ timeoutMs: 5, retryMs: 5, flags: 2 });
@@ -79,6 +99,9 @@ test.each([
   ['cache:\n  flags = 1\n  mode: overwrite', ':2: not valid YAML: write "key: value"'],
   ['cache:\n  flags:1\n  mode: overwrite', ':2: not valid YAML: put a space after the colon'],
   ['/* a\n b */ {\n"cahce": {}}', ':3: cahce: unknown key'],
+  ['cache:\n  username: a\n  password: !secret db', ':3: YAML reads a word that starts with ! as a tag'],
+  ['cache:\n  namespace: !a', ':2: YAML reads a word that starts with ! as a tag'],
+  ['{"cache": {"flags" 1}}', 'Missing , or : between'],
 ])('%j names its cause', async (text, message) => {
   // What loaded in the first release goes on loading, with a note.
   const said = await load(text).then(({ notes }) => notes.map(describeProblem).join(), String);

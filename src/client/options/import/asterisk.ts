@@ -11,6 +11,15 @@ interface Setting {
   place: Place;
 }
 
+interface Section {
+  name: string;
+  template: boolean;
+  place: Place;
+  settings: Setting[];
+  /** The last setting of each name, which `+=` adds to. */
+  latest: Map<string, Setting>;
+}
+
 const KNOWN = ['server', 'ttl', 'keyprefix', 'hash', 'binary_proto'];
 
 export function readAsteriskFile(file: string): Imported {
@@ -40,20 +49,31 @@ export function readAsteriskFile(file: string): Imported {
   return imported;
 }
 
-function readSections(file: string) {
-  const sections: { name: string; template: boolean; place: Place; settings: Setting[] }[] = [];
+function add({ settings, latest }: Section, setting: Setting): void {
+  settings.push(setting);
+  latest.set(setting.name, setting);
+}
+
+function readSections(file: string): Section[] {
+  const sections: Section[] = [];
+  const firstNamed = new Map<string, Section>();
   const includes = new Includes();
-  let settings: Setting[] | undefined;
+  let current: Section | undefined;
 
   function startSection(name: string, modifiers: string[], place: Place): void {
     const find = (wanted: string) =>
-      sections.find((section) => section.name === wanted)?.settings ??
-      refuse(place, undefined, `there is no [${wanted}] above`);
-    settings = modifiers.includes('+') ? find(name) : [];
-    for (const parent of modifiers)
-      if (parent !== '+' && parent !== '!') settings.push(...find(parent).map((setting) => ({ ...setting })));
-    if (settings.length > 10_000) refuse(place, undefined, 'the section inherits more than 10000 settings');
-    if (!modifiers.includes('+')) sections.push({ name, template: modifiers.includes('!'), place, settings });
+      firstNamed.get(wanted) ?? refuse(place, undefined, `there is no [${wanted}] above`);
+    current = modifiers.includes('+')
+      ? find(name)
+      : { name, template: modifiers.includes('!'), place, settings: [], latest: new Map() };
+    for (const parent of modifiers) {
+      if (parent !== '+' && parent !== '!')
+        for (const setting of [...find(parent).settings]) add(current, { ...setting });
+      if (current.settings.length > 10_000)
+        refuse(place, undefined, 'the section inherits more than 10000 settings');
+    }
+    if (!modifiers.includes('+')) sections.push(current);
+    if (!firstNamed.has(name)) firstNamed.set(name, current);
   }
 
   function include(directive: string, target: string, place: Place): void {
@@ -85,7 +105,7 @@ function readSections(file: string) {
         );
       else if (equals < 1)
         refuse(place, undefined, 'expected name=value, [section] or #include; comments start with ;');
-      else if (!settings) refuse(place, undefined, 'a setting comes before any [section]');
+      else if (!current) refuse(place, undefined, 'a setting comes before any [section]');
       else {
         const appends = text[equals - 1] === '+';
         const name = text
@@ -96,9 +116,9 @@ function readSections(file: string) {
           .slice(equals + 1)
           .replace(/^>/, '')
           .trim();
-        const earlier = appends ? settings.findLast((setting) => setting.name === name) : undefined;
+        const earlier = appends ? current.latest.get(name) : undefined;
         if (earlier) earlier.value += value;
-        else settings.push({ name, value, place });
+        else add(current, { name, value, place });
       }
     }
   }

@@ -11,7 +11,7 @@ const MAX_EXPANSIONS = 100;
 export function readFreeswitchFile(file: string): Imported {
   const text = readTextFile(file);
   // Blanked rather than cut, to keep the line numbers. FreeSWITCH's own comments often hold a "--".
-  const xml = text.replace(/<!--[\s\S]*?(-->|$)|<\?xml[^>]*>/gi, (comment) => comment.replace(/[^\n]/g, ''));
+  const xml = text.replace(/<!--[\s\S]*?(-->|$)|<\?xml[^>]*>?/gi, (comment) => comment.replace(/[^\n]/g, ''));
   const configuration = elements(parseXml(xml, file), 'configuration').find(
     ({ attributes }) => attributes.get('name')?.toLowerCase() === 'memcache.conf',
   );
@@ -32,6 +32,11 @@ export function readFreeswitchFile(file: string): Imported {
     if (key.toLowerCase() === SERVERS)
       imported.options.servers = serverList(expand(attributes.get('value') ?? ''), place, key);
     else imported.notes.push({ ...place, key, message: 'has no effect here: mod_memcache does not know it' });
+  }
+  for (const { attributes, line } of elements(configuration?.children ?? [], 'x-pre-process')) {
+    const message = 'not read: includes are not followed; import the file that sets the servers';
+    if (attributes.get('cmd')?.toLowerCase() === 'include')
+      imported.notes.push({ file, line, key: attributes.get('data'), message });
   }
   return imported.options.servers
     ? imported

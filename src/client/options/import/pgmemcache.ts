@@ -13,7 +13,7 @@ const KNOWN = [
   'sasl_authentication_username',
   'sasl_authentication_password',
 ];
-const SETTING = /^([\w.]+)\s*=?\s*(?:'((?:[^'\\]|\\.|'')*)'|([^\s#'"=]+))\s*(?:#.*)?$/;
+const SETTING = /^([\w.]+)(?![\w.])\s*(?:=\s*)?(?:'((?:[^'\\]|\\.|'')*)'|([^\s#'"=]+))\s*(?:#.*)?$/;
 const ESCAPES: Record<string, string> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t' };
 
 export function readPostgresqlConf(file: string): Imported {
