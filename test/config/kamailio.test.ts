@@ -37,9 +37,6 @@ test.each([
   [servers('"a"', 'modparam', '*cached'), 'nothing to repeat'],
   [servers('"a"', 'modparam', '('.repeat(99)), 'more than 32 deep'],
   ['#!ifdef A\n'.repeat(300), 'more than 256 deep'],
-  [`#!subst "/:1+$/:2/"\n${servers('"a:111"')}`, 'a #!subst whose regular expression is not evaluated'],
-  [`#!subst "/x|HO[S]Ty?/b/i"\n${servers('"host"')}`, 'a #!subst whose regular expression is not evaluated'],
-  [`#!subst "/host/\\\\0.example/"\n${servers('"host"')}`, 'a #!subst whose back reference is not evaluated'],
 ])('refusal %#', (script, message) => expect(load(script)).rejects.toThrow(message));
 
 test.each([
@@ -93,4 +90,15 @@ test('random patterns match as RegExp does, and one that would stall it is quick
   }
   expect(outcomes.size).toBe(2);
   expect(matchesModule(`${'(.*|.?)'.repeat(200)}x`, 'memcached')).toBe(false);
+});
+
+test.each([
+  ['/:1+$/:2/', 'regular expression'],
+  ['/x|HO[S]Ty?/b/i', 'regular expression'],
+  ['/[0-9]{12}/b/', 'regular expression'],
+  ['/host/\\\\0.example/', 'back reference'],
+])('a setting that #!subst "%s" may change is taken as written, with a note', async (subst, part) => {
+  const { cache, notes } = await load(`#!subst "${subst}"\n${servers('"host:111"')}`);
+  expect(cache.servers).toEqual(['host:111']);
+  expect(notes).toMatchObject([{ key: 'servers', message: expect.stringContaining(`whose ${part} is not`) }]);
 });

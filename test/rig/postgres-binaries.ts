@@ -29,8 +29,8 @@ export function versionIn({ MCD_POSTGRES_VERSION: version }: NodeJS.ProcessEnv):
   return version ? Number(version) : undefined;
 }
 
-/** A collation that is not the default. conda-forge builds PostgreSQL 13 without ICU. */
-export const OTHER_COLLATION = versionIn(process.env) === 13 ? 'ucs_basic' : '"und-x-icu"';
+/** A collation that is not the default. conda-forge builds PostgreSQL with ICU only from 17 on. */
+export const OTHER_COLLATION = (versionIn(process.env) ?? 17) < 17 ? 'ucs_basic' : '"und-x-icu"';
 
 /** A program such as `initdb` or `pg_dump`, from the same build as the server. */
 export function postgresBinary(name: string, version = versionIn(process.env)): Binary {

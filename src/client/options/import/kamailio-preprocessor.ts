@@ -53,8 +53,7 @@ export function preprocess(file: string, env: Environment): Script {
         refuse(place, '#!subst', 'there are too many for a script this long');
       if (!mayMatch(value.text)) continue;
       if (unevaluated || !search) {
-        const why = `it may be changed by a #!subst whose ${unevaluated} is not evaluated here`;
-        value.missing ??= { why, isUnset: false };
+        value.caveat ??= `it is taken as written, but a #!subst whose ${unevaluated} is not evaluated here may change it`;
         continue;
       }
       const replacement = variables.expand(to);

@@ -8,6 +8,8 @@ export interface Value {
   uncertain?: boolean;
   /** Set if a part of the text is unknown. */
   missing?: Missing;
+  /** Why the text may differ in Kamailio, though it most likely does not. */
+  caveat?: string;
 }
 
 export interface Missing {
@@ -27,6 +29,7 @@ export function derived(text: string, ...sources: Value[]): Value {
     text,
     uncertain: sources.some(({ uncertain }) => uncertain),
     missing: sources.find(({ missing }) => missing)?.missing,
+    caveat: sources.find(({ caveat }) => caveat)?.caveat,
   };
 }
 

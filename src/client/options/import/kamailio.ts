@@ -32,7 +32,8 @@ export function readKamailioFile(file: string, env: Environment): Imported {
     options: { servers: ['localhost:11211'], flags: 1 },
     notes: skipped,
   };
-  for (const [name, { text, place, isString, uncertain, missing }] of settings) {
+  for (const [name, { text, place, isString, uncertain, missing, caveat }] of settings) {
+    if (caveat && READ.includes(name)) notes.push({ ...place, key: name, message: caveat });
     if (missing && READ.includes(name)) refuse(place, name, missing.why);
     if (uncertain)
       refuse(place, name, `it depends on #!ifexp or on Kamailio's version, which are not evaluated here`);
