@@ -13,7 +13,7 @@ export class StampCheck {
   /** `expected` was read from the database just before. Rejects if the server fails, which changes nothing. */
   async compare(stamps: Stamps, server: Server, expected: string | undefined): Promise<void> {
     const found = (await stamps.read(server))?.value.toString();
-    if (agree(found, expected)) {
+    if (this.#agree(found, expected)) {
       [this.#genuine, this.#proved] = [true, false];
       this.#missed.clear();
       return;
@@ -51,10 +51,10 @@ export class StampCheck {
       { subject, server, reason, remedy: 'in cache.servers, use addresses that mean the same on every host' },
     ];
   }
-}
 
-/** The two are read at different moments, so either may be one ahead. */
-function agree(found: string | undefined, expected: string | undefined): boolean {
-  if (expected === undefined) return found === undefined || found.endsWith(':1');
-  return found !== undefined && Math.abs(lead(found, expected)) <= 1;
+  /** The two are read at different moments, so either may be one ahead. A server in doubt may hold an old first stamp. */
+  #agree(found: string | undefined, expected: string | undefined): boolean {
+    if (expected !== undefined) return found !== undefined && Math.abs(lead(found, expected)) <= 1;
+    return found === undefined || (found.endsWith(':1') && this.#genuine !== false);
+  }
 }

@@ -14,10 +14,18 @@ const STAMP_SECONDS = 30 * 24 * 3600;
 /** A reader leaves this on a server that gets no stamps, so that it is swept if it ever does. */
 export const STRAY = 'stray:0';
 
-/** A stamp is `<series>:<count>`. A server that has lost its stamp starts a new series. */
-export function nextStamp(stamp: string | undefined): string {
-  const [series = randomUUID(), count = 0] = stamp?.split(':') ?? [];
+/** A stamp is `<series>:<count>`. */
+export function nextStamp(stamp: string): string {
+  const [series, count] = stamp.split(':');
   return `${series}:${Number(count) + 1}`;
+}
+
+/**
+ * Starts a series, for a server that has no stamp or a strange one. Only the former counts from 1, since a reader
+ * that has not yet heard of any stamp accepts that count, and has not heard of the server's sweep either.
+ */
+export function firstStamp(needsSweep: boolean): string {
+  return `${randomUUID()}:${needsSweep ? 2 : 1}`;
 }
 
 /** How many counts `stamp` is ahead of `other`. NaN if they are of different series. */

@@ -1,11 +1,21 @@
 // Migrations by someone who has forgotten that mcdbridge is installed.
 import { describe, expect, test } from 'vitest';
-import { install } from '../../adapters/postgres/index.js';
+import { install, PostgresLookupSource, uninstall } from '../../adapters/postgres/index.js';
+import { routerOf } from '../../src/client/router.js';
 import { Lookups } from '../../src/index.js';
+import { Trust } from '../../src/trust/trust.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { until } from '../rig/process.js';
-import { bridge, LOOKUP_ROUTES, recordingLog, roleIn, sqlSession } from '../support/fixtures.js';
+import {
+  bridge,
+  closing,
+  LOOKUP_ROUTES,
+  recordingLog,
+  roleIn,
+  sqlSession,
+  stopping,
+} from '../support/fixtures.js';
 import { routing } from '../support/routing.js';
 
 const PLAIN = `create table routes (did text primary key, target text, note text, next text);
@@ -428,4 +438,24 @@ test('an audit that waits for a lock is a doubt, not an outage', async () => {
   await running.stop();
   await (await sqlSession(url))('begin; lock mcd.history');
   await until(async () => (await doubts()).some(({ reason }) => reason.includes('lock timeout')));
+});
+
+test('a reader whose audit is from just before the first stamp of a new install does not trust the old values', async () => {
+  const { config, client, invalidator } = await bridge({ lookups: LOOKUP_ROUTES });
+  const source = closing(new PostgresLookupSource(config.postgres));
+  const reader = { lookups: config.lookups, rules: routerOf(client).rules };
+  const stampedBy = async () => {
+    const running = await invalidator();
+    await until(() => running.state === 'active');
+    await running.stop();
+  };
+  await stampedBy();
+  await uninstall(config);
+  await install(config);
+  await stampedBy();
+  const audit = await source.audit(reader);
+  const unstamped = Object.fromEntries(Object.keys(audit.servers).map((name) => [name, {}]));
+  const early = { audit: async () => ({ ...audit, doubts: [], servers: unstamped }) };
+  const trust = stopping(new Trust(routerOf(client), early, reader, recordingLog()));
+  expect(await trust.admits('did:100')).toBe(false);
 });

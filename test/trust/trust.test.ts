@@ -120,3 +120,14 @@ test('a deposed invalidator cannot put an older stamp back', async () => {
   await stamps.write(server, 'a:2', readByDeposed);
   expect(String((await stamps.read(server)).value)).toBe('b:1');
 });
+
+test('a first stamp from before an uninstall does not pass for that of the new install', async () => {
+  const { server, stamps } = await setUp();
+  const check = new StampCheck();
+  await stamps.write(server, 'old:1', undefined);
+  await check.compare(stamps, server, undefined);
+  expect(check.doubtAbout('one', undefined)).toEqual([]);
+  check.forget();
+  await check.compare(stamps, server, undefined);
+  expect(check.doubtAbout('one', undefined)).toHaveLength(1);
+});

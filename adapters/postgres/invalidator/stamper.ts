@@ -2,7 +2,7 @@ import type { Server } from '../../../src/client/connection/server.js';
 import { within } from '../../../src/common/deadline.js';
 import { ignore } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
-import { lead, nextStamp, Stamps } from '../../../src/trust/stamps.js';
+import { firstStamp, lead, nextStamp, Stamps } from '../../../src/trust/stamps.js';
 import { NEW_HISTORY, stampOwner } from '../audit.js';
 import { type Queryable, queryRow } from '../connect.js';
 import type { PlacementInUse, Placements } from './placements.js';
@@ -71,7 +71,7 @@ export class Stamper {
     const ours = found !== undefined && recorded !== null && [0, -1].includes(lead(found, recorded));
     const strange = found !== undefined && !ours;
     if (strange) this.log.warn({ server: server.name, reason: STRANGE_STAMP }, 'sweeping a server');
-    const stamp = nextStamp(ours ? found : undefined);
+    const stamp = ours ? nextStamp(found) : firstStamp(strange);
     return {
       placement: id,
       server: server.name,
