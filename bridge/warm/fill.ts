@@ -4,16 +4,19 @@ import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
 import { readItem } from '../verify/items.js';
 
+export type Outcome = 'cached' | 'notStored' | 'passed over';
+
 /**
  * Reads a key as any reader does, and then looks whether it is cached: a read gives its answer whether or not it could
  * store it. Rejects if the query or memcached fails.
  */
-export async function fill(
-  lookups: Lookups,
-  match: LookupMatch,
-): Promise<'cached' | 'notStored' | 'passed over'> {
-  const { key, lookup, parameters } = match;
+export async function fill(lookups: Lookups, match: LookupMatch): Promise<Outcome> {
   await lookups.get(match);
+  return lookFor(lookups, match);
+}
+
+/** Whether a reader would find the key cached. It runs no query. */
+export async function lookFor(lookups: Lookups, { key, lookup, parameters }: LookupMatch): Promise<Outcome> {
   const reader = lookups.readerOf(lookup);
   if (reader instanceof AutoLookup) {
     const found = await reader.inspect(parameters);

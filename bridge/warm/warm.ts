@@ -13,7 +13,7 @@ import { describeFailure } from '../failures.js';
 import { failuresOf } from '../health.js';
 import { answeringClient } from '../open-services.js';
 import { EvictionWatch } from './evictions.js';
-import { fill } from './fill.js';
+import { fill, lookFor } from './fill.js';
 import { type KeyList, withKeys } from './list-keys.js';
 
 const AT_ONCE = 32;
@@ -24,6 +24,8 @@ const CATCH_UP_MS = 20;
 const MAX_FAILURES_IN_A_ROW = 100;
 /** For the sweep that follows a restart of memcached or of the daemon. */
 const SWEEP_WAIT_MS = 10_000;
+/** The first keys that were cached are looked for again at the end. A few may have been cleared by ordinary changes. */
+const SPOT_CHECK = { keys: 100, mayBeGone: 0.1 };
 
 export interface WarmOptions {
   /** Keys a second. */
@@ -41,7 +43,7 @@ export interface WarmedLookup {
   lookup: string;
   /** How many keys there were to read. Null if they were not listed. */
   keys: number | null;
-  /** Found in the cache after their read, as a value or as "no row". */
+  /** Found in the cache after their read, as a value or as "no row". Counted anew if many were dropped since. */
   cached: number;
   notStored: number;
   failed: number;
@@ -67,6 +69,7 @@ export class Warmer {
   readonly #lookups: Lookups;
   readonly #options: WarmOptions;
   readonly #evictions: EvictionWatch;
+  readonly #firstCached = new Map<WarmedLookup, LookupMatch[]>();
   #stopped: WarmResult['stopped'];
   #nextReadAt = 0;
   #nextLook = { inKeys: 0, at: 0 };
@@ -98,6 +101,10 @@ export class Warmer {
       for (const [at, lookup] of wanted.entries())
         if (!this.#stopped) await this.#warmLookup(db, lookup, lookups[at] as WarmedLookup);
       await this.#lookAtServers();
+      // A sweep shows only in the next audit.
+      if (!this.#stopped) await this.#lookups.trust.check();
+      for (const [result, first] of this.#firstCached)
+        if (!this.#stopped) await this.#recountIfDropped(db, result, first);
     }).finally(() => this.#evictions.client.close());
     return { lookups, evictions: this.#evictions.evicted, stopped: this.#stopped };
   }
@@ -118,6 +125,36 @@ export class Warmer {
     }
   }
 
+  /** A retirement, a sweep or a short ttl drops values that were counted, also while later lookups are filled. */
+  async #recountIfDropped(db: Session, result: WarmedLookup, first: LookupMatch[]): Promise<void> {
+    const lookup = first[0]?.lookup;
+    try {
+      if (!lookup || (await this.#countCached(first)) >= first.length * (1 - SPOT_CHECK.mayBeGone)) return;
+      const left = await withKeys(db, lookup, this.#config.watch, (keys) =>
+        this.#countCached(this.#ownKeys(lookup, keys)),
+      );
+      const dropped = result.cached - left;
+      if (dropped <= 0) return;
+      result.cached -= dropped;
+      result.notStored += dropped;
+      result.problem ??= `${dropped} were dropped again during the run: the lookup was retired or swept, or they changed, expired or were evicted`;
+    } catch (error) {
+      this.#stop('outage', inWords(error));
+    }
+  }
+
+  async #countCached(matches: AsyncIterable<LookupMatch> | LookupMatch[]): Promise<number> {
+    let cached = 0;
+    const batch: LookupMatch[] = [];
+    const look = async () => {
+      const outcomes = await Promise.all(batch.splice(0).map((match) => lookFor(this.#lookups, match)));
+      cached += outcomes.filter((outcome) => outcome === 'cached').length;
+    };
+    for await (const match of matches) if (batch.push(match) === AT_ONCE) await look();
+    await look();
+    return cached;
+  }
+
   /** Leaves out the keys that an earlier lookup owns. */
   async *#ownKeys(lookup: Lookup, keys: KeyList): AsyncGenerator<LookupMatch> {
     let left = this.#options.limit ?? Number.POSITIVE_INFINITY;
@@ -134,11 +171,14 @@ export class Warmer {
   async #fillAll(matches: AsyncIterable<LookupMatch>, result: WarmedLookup, total: number): Promise<void> {
     const reading = new Set<Promise<void>>();
     let [failuresInARow, givenUp] = [0, false];
+    const first: LookupMatch[] = [];
+    this.#firstCached.set(result, first);
     const read = async (match: LookupMatch) => {
       try {
         const outcome = await fill(this.#lookups, match);
         failuresInARow = 0;
         result[outcome === 'cached' ? outcome : 'notStored']++;
+        if (outcome === 'cached' && first.length < SPOT_CHECK.keys) first.push(match);
         if (outcome === 'passed over') {
           givenUp = true;
           result.problem = this.#whyPassedOver();

@@ -169,3 +169,27 @@ test('stops when memcached is emptied under it, and fills it straight after a re
   await until(async () => (await missed(['did:200'])).length === 0);
   expect(await missed(['did:100', 'did:1000'])).toEqual([]);
 });
+
+test.each([
+  ['auto', 'truncate routes'],
+  [undefined, 'select mcd.sweep()'],
+])('says when what it cached is dropped during the run (watch: %s, by %s)', async (watch, statement) => {
+  const gated = { key: 'last', query: 'select 1 from pg_advisory_xact_lock_shared(7)', ttl: 60 };
+  const { written, sql, invalidator, drained } = await bridge({
+    lookups: [{ ...LOOKUP_ROUTES[0], watch }, gated],
+    ...(watch && { watch: [] }),
+  });
+  await invalidator();
+  await sql('select pg_advisory_lock(7)');
+  const warm = startWarm(written);
+  await blocked(sql);
+  await sql(`${statement}; insert into routes values ('100', 'alice') on conflict do nothing`);
+  await drained();
+  await until(async () => (await sql('select from mcd.sweeps')).length === 0);
+  await sql('select pg_advisory_unlock(7)');
+  const { exit, lookups } = await warm.result();
+  expect([exit, lookups[0]]).toMatchObject([
+    3,
+    { keys: 2, cached: 0, notStored: 2, problem: expect.stringContaining('2 were dropped again') },
+  ]);
+});
