@@ -56,3 +56,12 @@ test("check ends with the config's notes, and the daemon warns of them", async (
     { level: 'warn', notes: [expect.stringContaining('cache.udp')] },
   ]);
 });
+
+test('before install, doctor does not list every step', async () => {
+  const { run, json } = commandsFor((await bridge({ lookups: LOOKUP_ROUTES })).written);
+  await run('uninstall');
+  const { stdout } = await run('doctor');
+  expect(stdout).toMatch(/and \d+ more; --json lists them all\n +-> run "mcdbridge install"/);
+  expect(stdout.split('\n').length).toBeLessThan(20);
+  expect((await json('doctor')).findings.length).toBeGreaterThan(20);
+});
