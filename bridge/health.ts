@@ -73,7 +73,12 @@ export interface CacheTrust {
   doubts: Doubt[];
   /** Servers that could not be swept. Lookups are true there, but other clients may read old copies. */
   unswept: string[];
+  /** The audit got no answer, so there may be doubts that nobody knows of. */
+  unaudited?: boolean;
 }
+
+export const UNAUDITED = 'has not said in time whether the triggers are intact and the cache is true';
+export const UNAUDITED_REMEDY = 'look for load on PostgreSQL, and check that it has a connection to spare';
 
 export const UNSWEPT =
   'it does not list its keys, so an old copy is deleted only when it is read through mcdbridge';
@@ -84,8 +89,13 @@ export async function checkTrust({ lookups }: Services): Promise<CacheTrust> {
   return {
     doubts,
     unswept: Object.keys(servers).filter((name) => servers[name]?.leftovers?.which === 'all'),
+    // An audit that fails with an error leaves a doubt that says so.
+    unaudited: lookups?.trust.isCurrent === false && !doubts.some(({ subject }) => subject === 'PostgreSQL'),
   };
 }
+
+export const namesOfUp = (servers: ServerHealth[]) =>
+  servers.filter(({ up }) => up).map(({ server }) => server);
 
 /** Leaves out the doubts about servers that are down. Those follow from that, and their remedies would mislead. */
 export function unexplained(doubts: Doubt[], reachable: string[]): Doubt[] {

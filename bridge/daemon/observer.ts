@@ -1,5 +1,5 @@
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
-import { messageOf } from '../../src/common/errors.js';
+import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
 import type { Services } from '../../src/lookups/services.js';
 import type { Doubt } from '../../src/trust/audit.js';
@@ -18,20 +18,26 @@ export interface Observed extends Services {
   readonly discoveryOutage: Doubt | undefined;
 }
 
+export interface DatabaseFailure {
+  error: string;
+  /** PostgreSQL has answered, but the login or schema mcd is wrong. */
+  isSetup?: boolean;
+}
+
 /** What the daemon's pages ask of the stores. Nothing here rejects. */
 export class Observer {
   /** Requests that overlap share one query, so that no number of them can use up PostgreSQL's connections. */
-  #asking: Promise<DatabaseStatus | { error: string }> | undefined;
+  #asking: Promise<DatabaseStatus | DatabaseFailure> | undefined;
 
   constructor(readonly daemon: Observed) {}
 
   /** Undefined without a `postgres` section. */
-  async database(): Promise<DatabaseStatus | { error: string } | undefined> {
+  async database(): Promise<DatabaseStatus | DatabaseFailure | undefined> {
     const { config } = this.daemon;
     this.#asking ??=
       config.postgres &&
       databaseStatus(config.postgres, config)
-        .catch((error) => ({ error: messageOf(error) }))
+        .catch((error) => ({ error: messageOf(error), isSetup: error instanceof SetupError }))
         .finally(() => (this.#asking = undefined));
     return this.#asking;
   }

@@ -1,5 +1,6 @@
 import { within } from '../../src/common/deadline.js';
 import { describeDoubt } from '../../src/trust/audit.js';
+import { namesOfUp, unexplained } from '../health.js';
 import { statusPages } from '../status-page/pages.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
@@ -21,7 +22,7 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
         ...servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`),
         ...(state === 'connecting' ? [`PostgreSQL: ${await whyNotConnected(observer)}`] : []),
         ...(state ? [`invalidator: ${state}`] : []),
-        ...doubts.map((doubt) => `passed over: ${describeDoubt(doubt)}`),
+        ...unexplained(doubts, namesOfUp(servers)).map((doubt) => `passed over: ${describeDoubt(doubt)}`),
       ];
       return { status: ready ? 200 : 503, body: `${lines.join('\n')}\n` };
     },

@@ -1,7 +1,7 @@
 import { describeProblem } from '../../src/common/config-error.js';
 import type { LoadedConfig } from '../../src/config/load.js';
 import { targetsOf } from '../../src/refresh/targets.js';
-import { checkTrust, UNSWEPT, unexplained } from '../health.js';
+import { checkTrust, UNAUDITED, UNAUDITED_REMEDY, UNSWEPT, unexplained } from '../health.js';
 import type { OpenServices } from '../open-services.js';
 import { checkActionsGuarded } from './actions.js';
 import { checkDatabase } from './database.js';
@@ -20,7 +20,7 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   checkActionsGuarded(findings, config);
   await checkSwitches(findings, config);
   await checkNodes(findings, targetsOf(config));
-  const { doubts, unswept } = await checkTrust(services);
+  const { doubts, unswept, unaudited } = await checkTrust(services);
   for (const { subject, reason, remedy } of unexplained(doubts, reachable))
     findings.problem(
       subject,
@@ -30,6 +30,9 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   for (const server of unswept)
     findings.warning(`memcached ${server}`, UNSWEPT, 'if other clients read it directly, restart it');
   if (postgres && source) await checkDatabase(findings, { config, postgres, client, source, reachable });
+  // Another problem, such as an outage, is the likelier cause.
+  if (unaudited && findings.all.every(({ state }) => state !== 'problem'))
+    findings.problem('PostgreSQL', UNAUDITED, UNAUDITED_REMEDY);
 
   return findings.all;
 }

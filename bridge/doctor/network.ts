@@ -13,7 +13,7 @@ import { ReturnCode } from '../../src/common/errors.js';
 import { isLoopback, parseAllowList, parseListenAddress } from '../../src/common/peers.js';
 import type { Config } from '../../src/config/schema.js';
 import { MEMCACHED_REMEDIES } from '../failures.js';
-import { probeServers } from '../health.js';
+import { namesOfUp, probeServers } from '../health.js';
 import type { Findings } from './findings.js';
 
 /** A server that is up can fail like one that is not, if it is spoken to in the wrong way. */
@@ -52,7 +52,7 @@ export async function checkServers(findings: Findings, client: Client): Promise<
       else findings.ok(part, 'answers, and gives leases');
     });
   }
-  return health.filter(({ up }) => up).map(({ server }) => server);
+  return namesOfUp(health);
 }
 
 export async function checkListeners(findings: Findings, { listen, allow }: Config): Promise<void> {

@@ -46,7 +46,11 @@ export class Reporter {
     const [servers, database, trust] = await Promise.all([
       observer.servers(WAIT_MS),
       within(WAIT_MS, observer.database(), () => ({ error: SILENT })),
-      within(WAIT_MS, observer.trust(), () => ({ doubts: audit?.doubts ?? [], unswept: [] })),
+      within(WAIT_MS, observer.trust(), () => ({
+        doubts: audit?.doubts ?? [],
+        unswept: [],
+        unaudited: true,
+      })),
       within(
         WAIT_MS,
         this.#dependencies.update(config, JSON.stringify([audit?.doubts, audit?.plans])),
@@ -82,7 +86,7 @@ export class Reporter {
         key: lookup.key,
         reads: readsByLookup.get(lookup.key) ?? sum([]),
         dependsOn: describeTables(explanations?.[at]),
-        state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined),
+        state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined && !trust.unaudited),
       })),
       servers: servers.map(({ server, up }, at) => ({
         name: server,
@@ -148,7 +152,7 @@ function stateOf(
   { key, watch }: Lookup,
   passedOver: PassedOver[],
   explanation: Explanation | undefined,
-  databaseAnswers: boolean,
+  isAudited: boolean,
 ): State {
   const pattern = parseKeyTemplate(key);
   const sample = keyBytes(
@@ -161,7 +165,7 @@ function stateOf(
     ({ keys, plainOnly }) => !(plainOnly && watch) && (keys?.fit(sample) ?? true),
   );
   if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
-  if (!databaseAnswers || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
+  if (!isAudited || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
   if (explanation?.refusal) return { text: 'its query is refused', truth: 'unknown' };
   return explanation?.mayStayStale
     ? { text: 'not fully watched', truth: 'unwatched' }

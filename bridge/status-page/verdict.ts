@@ -1,6 +1,19 @@
 // Is the cache true right now?
-import type { Doubt } from '../../src/trust/audit.js';
-import { type DatabaseStatus, describeNode, isKeptTrue, type ServerHealth, UNSWEPT } from '../health.js';
+import { ReturnCode } from '../../src/common/errors.js';
+import type { DatabaseFailure } from '../daemon/observer.js';
+import { MEMCACHED_REMEDIES } from '../failures.js';
+import {
+  type CacheTrust,
+  type DatabaseStatus,
+  describeNode,
+  isKeptTrue,
+  namesOfUp,
+  type ServerHealth,
+  UNAUDITED,
+  UNAUDITED_REMEDY,
+  UNSWEPT,
+  unexplained,
+} from '../health.js';
 import type { Problem, Truth } from './browser/report.js';
 
 /** Delivery takes milliseconds. A person who reloads the page would notice this much. */
@@ -15,12 +28,10 @@ const ANSWERS: Record<Truth, string> = {
   no: 'No, old values may be served.',
 };
 
-export interface Facts {
+export interface Facts extends CacheTrust {
   /** Undefined without a `postgres` section. */
-  database: DatabaseStatus | { error: string } | undefined;
+  database: DatabaseStatus | DatabaseFailure | undefined;
   servers: ServerHealth[];
-  doubts: Doubt[];
-  unswept: string[];
   /** The lookups that some change may not reach. */
   unwatched: string[];
   /** Those whose queries could not be analysed. */
@@ -35,7 +46,7 @@ export function judge(facts: Facts): { truth: Truth; headline: string; problems:
   return { truth, headline: ANSWERS[truth], problems };
 }
 
-function* ofDatabase({ database, servers }: Facts): Generator<Problem> {
+function* ofDatabase({ database, servers, unaudited }: Facts): Generator<Problem> {
   if (!database) {
     yield {
       truth: 'unknown',
@@ -45,11 +56,13 @@ function* ofDatabase({ database, servers }: Facts): Generator<Problem> {
     return;
   }
   if ('error' in database) {
-    const remedy =
-      'bring PostgreSQL back, or run "mcdbridge doctor". Until then cached values are served, and misses fail';
+    const remedy = database.isSetup
+      ? 'PostgreSQL runs, but is not set up for this daemon; run "mcdbridge doctor"'
+      : 'bring PostgreSQL back, or run "mcdbridge doctor". Until then cached values are served, and misses fail';
     yield { truth: 'unknown', what: `PostgreSQL cannot be asked (${database.error})`, remedy };
     return;
   }
+  if (unaudited) yield { truth: 'unknown', what: `PostgreSQL ${UNAUDITED}`, remedy: UNAUDITED_REMEDY };
   const { active, backlog, lagSeconds, parked, refresh = [] } = database;
   // Nothing is read from a server that is down, so what waits for it is served to nobody.
   const harmless = servers.reduce((sum, { server, up }) => sum + (up ? 0 : (parked[server] ?? 0)), 0);
@@ -71,13 +84,15 @@ function* ofDatabase({ database, servers }: Facts): Generator<Problem> {
 }
 
 function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Generator<Problem> {
-  for (const { server, error } of servers.filter(({ up }) => !up))
+  for (const { server, error, code = ReturnCode.TIMEOUT } of servers.filter(({ up }) => !up))
     yield {
       truth: 'partly',
-      what: `memcached ${server} is down (${error?.replace('marked down: ', '')})`,
-      remedy: 'start it, or take it out of cache.servers',
+      what: `memcached ${server} ${code === ReturnCode.AUTH_FAILURE ? 'refuses the login' : 'is down'} (${error?.replace('marked down: ', '')})`,
+      remedy:
+        (code !== ReturnCode.CONNECTION_FAILURE && MEMCACHED_REMEDIES[code]) ||
+        'start it, or take it out of cache.servers',
     };
-  for (const { subject, reason, remedy } of doubts)
+  for (const { subject, reason, remedy } of unexplained(doubts, namesOfUp(servers)))
     yield { truth: 'partly', what: `${subject} is passed over: ${reason}`, remedy };
   for (const server of unswept)
     yield {

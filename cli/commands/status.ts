@@ -4,8 +4,10 @@ import {
   databaseStatus,
   describeNode,
   isKeptTrue,
+  namesOfUp,
   probeServers,
   STUCK_SECONDS,
+  UNAUDITED,
   UNSWEPT,
   unexplained,
 } from '../../bridge/health.js';
@@ -23,7 +25,7 @@ export function addStatusCommand(program: Command): void {
     .action((_options: object, command: Command) =>
       withServices(command, async (services, config) => {
         const { postgres } = config;
-        const [servers, trust, outbox] = await Promise.all([
+        const [servers, { unaudited, ...trust }, outbox] = await Promise.all([
           probeServers(services.client),
           checkTrust(services),
           postgres && databaseStatus(postgres, config).catch((error) => ({ error: messageOf(error) })),
@@ -39,6 +41,7 @@ export function addStatusCommand(program: Command): void {
             ['backlog', `${known.backlog} rows`],
             ['lag', `${known.lagSeconds.toFixed(3)} s`],
           );
+          if (unaudited) rows.push(['PostgreSQL', UNAUDITED]);
         }
         for (const { server, error, code } of servers) {
           const waiting = known?.parked[server];
@@ -51,13 +54,16 @@ export function addStatusCommand(program: Command): void {
         const nodes = known?.refresh ?? [];
         for (const node of nodes) rows.push([node.node, describeNode(node)]);
         for (const server of trust.unswept) rows.push([`memcached ${server}`, UNSWEPT]);
-        const reachable = servers.filter(({ up }) => up).map(({ server }) => server);
-        for (const doubt of unexplained(trust.doubts, reachable))
+        for (const doubt of unexplained(trust.doubts, namesOfUp(servers)))
           rows.push(['passed over', describeDoubt(doubt)]);
         const delivering =
           !outbox || (known !== undefined && known.active !== null && known.lagSeconds < STUCK_SECONDS);
         const healthy =
-          delivering && servers.every(({ up }) => up) && trust.doubts.length === 0 && nodes.every(isKeptTrue);
+          delivering &&
+          servers.every(({ up }) => up) &&
+          trust.doubts.length === 0 &&
+          !unaudited &&
+          nodes.every(isKeptTrue);
         const advice = healthy ? '' : '\n\nNot healthy. "mcdbridge doctor" names the remedies.';
         report(command, { healthy, ...outbox, servers, ...trust }, columns(rows) + advice, healthy);
       }),

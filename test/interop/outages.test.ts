@@ -185,6 +185,11 @@ test.each(['down', 'frozen'])('one of two memcacheds %s', async (how) => {
   expect(await run(`set ${kept} v`)).toMatchObject({ code: 0, output: 'stored\n' });
 });
 
+test('with no database in the config, a memcached that is down is enough to fail status', async () => {
+  const { run } = commandsFor({ cache: { servers: [`127.0.0.1:${await freePort()}`] } });
+  expect(await run('status')).toMatchObject({ code: 3, stdout: expect.stringContaining(REFUSED) });
+});
+
 test('PostgreSQL silent after the login', async () => {
   const { run } = await outage([
     async ({ url }) => ({

@@ -1,12 +1,14 @@
 // The status page in a real browser.
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { install } from '../../adapters/postgres/index.js';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { install, uninstall } from '../../adapters/postgres/index.js';
 import { agi } from '../rig/agi.js';
 import { startBrowser } from '../rig/browser.js';
+import { writeConfig } from '../rig/daemon.js';
 import { startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { requireTool } from '../rig/tools.js';
-import { bridge, closing, ROUTES, sqlSession, stopping } from '../support/fixtures.js';
+import { commandsFor } from '../support/commands.js';
+import { bridge, closing, ownMemcached, ROUTES, sqlSession, stopping } from '../support/fixtures.js';
 import { absentKamailio } from '../support/switch-nodes.js';
 
 const MARKUP = '<img src=x onerror=alert(1)>';
@@ -171,4 +173,51 @@ test.each([
   const { says, rows } = await openPage({ lookups: [{ key: 'did:{did}', query }] });
   await says(headline, 'did:{did}', 'mcdbridge explain');
   expect((await rows('lookups'))[0][1]).toBe(state);
+});
+
+test('while the triggers cannot be checked, neither the page nor status says that all is well', async () => {
+  const { says, rows, sql, written } = await openPage();
+  await says(TRUE);
+  // As in a database that is too busy for the audit, and still answers small queries.
+  await sql(`alter function mcd.audit_servers rename to quick;
+    create function mcd.audit_servers() returns jsonb language sql as 'select mcd.quick()::jsonb from pg_sleep(2)'`);
+  const unwell = { code: 3, stdout: expect.stringContaining('whether the triggers') };
+  const { run } = commandsFor(written);
+  expect(await Promise.all([run('status'), run('doctor')])).toMatchObject([unwell, unwell]);
+  await sql('alter table routes disable trigger user');
+  await says('It is not known', 'whether the triggers');
+  expect((await rows('lookups')).map((cells) => cells[1])).toEqual(['not checked', 'not checked']);
+  await sql('drop function mcd.audit_servers; alter function mcd.quick rename to audit_servers');
+  await says('not all of the cache is in use', 'has been disabled');
+});
+
+test('a store that runs but cannot be used is not to be brought back', async () => {
+  const { says, page, config, memcached } = await openPage({ cache: { timeoutMs: 500 } });
+  await uninstall(config);
+  await says('It is not known', 'schema mcd is missing');
+  expect(await page.innerText('#verdict')).not.toMatch(/bring PostgreSQL back|cached values are served/);
+  await memcached.stop();
+  await ownMemcached({ port: memcached.port, args: ['-Y', writeConfig('ann:sesame\n')] });
+  await says(`memcached ${memcached.address}`, 'check cache.username');
+});
+
+test('when neither store answers, the daemon still does, and names them', async () => {
+  const { says, url, memcached, rows } = await openPage();
+  await says(TRUE);
+  await (await sqlSession(url))('begin; lock mcd.outbox');
+  await memcached.freeze();
+  onTestFinished(memcached.thaw);
+  await says('It is not known', 'no answer within 2500 ms', 'no reply within 2500 ms');
+  expect(await rows('servers')).toMatchObject([[memcached.address, 'down', '–', expect.anything()]]);
+});
+
+test('a daemon that starts while memcached is down gives that one cause', async () => {
+  const { says, page, memcached, running, daemon } = await openPage({ cache: { timeoutMs: 500 } });
+  await says(TRUE);
+  await running.stop();
+  await memcached.stop();
+  await page.goto(`http://127.0.0.1:${(await daemon()).port('http')}`);
+  await says('Answers are true', 'is down');
+  expect(await page.locator('#problems li').allInnerTexts()).toEqual([expect.stringContaining('is down')]);
+  expect(await (await fetch(`${page.url()}readyz`)).text()).not.toContain('stamp');
 });
