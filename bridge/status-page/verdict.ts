@@ -56,9 +56,12 @@ function* ofDatabase({ database, servers, unaudited }: Facts): Generator<Problem
     return;
   }
   if ('error' in database) {
+    const meanwhile = servers.some(({ up }) => up)
+      ? 'cached values are served, and misses fail'
+      : 'every lookup fails';
     const remedy = database.isSetup
       ? 'PostgreSQL runs, but is not set up for this daemon; run "mcdbridge doctor"'
-      : 'bring PostgreSQL back, or run "mcdbridge doctor". Until then cached values are served, and misses fail';
+      : `bring PostgreSQL back, or run "mcdbridge doctor". Until then ${meanwhile}`;
     yield { truth: 'unknown', what: `PostgreSQL cannot be asked (${database.error})`, remedy };
     return;
   }

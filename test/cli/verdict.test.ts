@@ -35,3 +35,8 @@ test.each([
 test('a server that is silent is not to be started', () => {
   expect(judge({ ...WELL, servers: [DOWN] }).problems[0].remedy).toContain('frozen');
 });
+
+test('with both stores down, no cached values are promised', () => {
+  const { problems } = judge({ ...WELL, database: { error: 'refused' }, servers: [DOWN] });
+  expect(problems[0].remedy).toContain('every lookup fails');
+});
