@@ -41,7 +41,7 @@ export function runPostgresProgram(
   { version, cwd = '/', input }: { version?: number; cwd?: string; input?: string | Buffer } = {},
 ) {
   const { path, env } = postgresBinary(name, version);
-  const options = { cwd, input, env: { ...process.env, HOME: cwd, ...env }, timeout: 120_000 };
+  const options = { cwd, input, env: { ...process.env, HOME: cwd, ...env }, timeout: 30_000 };
   return execFileSync(path, args, { ...options, ...unprivileged, stdio: 'pipe' });
 }
 
