@@ -1,6 +1,7 @@
-// Upgrades from a real build of the first release.
+// Upgrades from real builds of earlier releases: the first, unless a test names another.
 import { expect, test } from 'vitest';
 import { LEADER } from '../../adapters/postgres/invalidator/election.js';
+import { RELEASES } from '../rig/old-release.js';
 import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { roleIn, sqlSession } from '../support/fixtures.js';
@@ -8,15 +9,17 @@ import { BUSY, QUIET, RARE, upgrading } from '../support/upgrading.js';
 
 const MOVED = { servers: [0, 1, 2] };
 
-test.each([
-  ['the same servers', {}],
-  ['a server added', MOVED],
-])(
-  'a rolling upgrade with %s loses no invalidation and fails no call',
+test.each(
+  RELEASES.flatMap((from) => [
+    [from, 'the same servers', {}],
+    [from, 'a server added', MOVED],
+  ]),
+)(
+  'a rolling upgrade from %s with %s loses no invalidation and fails no call',
   { timeout: 120_000 },
-  async (_, changes) => {
+  async (from, _, changes) => {
     const { memcacheds, url, sql, install, start, traffic, stale, write, isEmpty, settled } =
-      await upgrading();
+      await upgrading(from);
     for (const seat of [0, 1, 2]) await start(seat, 'old');
     await stale();
     const cachedBefore = () =>
@@ -42,7 +45,8 @@ test.each([
     for (const seat of [2, 0, 1]) {
       const daemon = await start(seat, 'new', changes);
       if (seat === 2) {
-        await until(daemon.leads);
+        // Only a leader of the first release is deposed.
+        if (from === RELEASES[0]) await until(daemon.leads);
         expect(await isEmpty('parked')).toBe(false);
         memcacheds[1].mend();
         await slow('commit');

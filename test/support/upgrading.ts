@@ -3,7 +3,7 @@ import { expect, inject, onTestFinished } from 'vitest';
 import { LEADER } from '../../adapters/postgres/invalidator/election.js';
 import { agi } from '../rig/agi.js';
 import { CLI, mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
-import { oldRelease } from '../rig/old-release.js';
+import { oldRelease, type Release } from '../rig/old-release.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { freePort, until } from '../rig/process.js';
 import { startProxy } from '../rig/proxy.js';
@@ -34,7 +34,7 @@ async function cuttableMemcached() {
 }
 
 /** A database as the old release installs it, three memcacheds of which it uses two, and daemons of either release. */
-export async function upgrading() {
+export async function upgrading(from: Release = '0e5c844') {
   const memcacheds = await Promise.all([0, 1, 2].map(() => cuttableMemcached()));
   const { url, adminUrl } = await createDatabase(inject('postgresUrl'));
   await queryOnce(adminUrl, 'create extension dblink');
@@ -56,7 +56,7 @@ export async function upgrading() {
       limits: { actionTimeoutMs: PATIENT_MS },
       listen: { agi: 0, http: 0, sql: linkPorts[seat] },
     });
-  const cliOf = (release: 'old' | 'new') => ({ cli: release === 'old' ? oldRelease() : CLI });
+  const cliOf = (release: 'old' | 'new') => ({ cli: release === 'old' ? oldRelease(from) : CLI });
   const install = async (release: 'old' | 'new') =>
     expect(await mcdbridge(['install', '-c', configFor(0)], cliOf(release))).toMatchObject({ code: 0 });
   await install('old');
