@@ -1,6 +1,7 @@
 import type { Client } from '../../src/client/client.js';
 import type { Key } from '../../src/client/placement/keys.js';
 import { MemcachedError } from '../../src/common/errors.js';
+import { parseJson } from '../../src/common/json.js';
 import { readValue } from '../../src/lookups/services.js';
 import type { BridgeCore } from '../core/core.js';
 
@@ -28,12 +29,13 @@ export class Bridge {
 
   /**
    * What `get` gives, parsed. A query with several columns gives JSON. `T` is not checked against the value.
+   * A number that would lose digits, such as 9007199254740993, is given as a string.
    * @example const user = await bridge.getJson<{ name: string; team: string }>('user:42');
    */
   async getJson<T = unknown>(key: Key): Promise<T | undefined> {
     const text = await this.get(key);
     try {
-      return text === undefined ? undefined : JSON.parse(text);
+      return text === undefined ? undefined : (parseJson(text) as T);
     } catch (cause) {
       const reason = `the value of ${JSON.stringify(key.toString())} is not JSON; read it with get()`;
       throw new MemcachedError('PARSE_ERROR', reason, { cause });

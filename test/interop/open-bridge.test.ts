@@ -67,6 +67,27 @@ function program(config, code: string) {
 
 const ending = async (child: Process) => [await child.exited, child.output];
 
+test('getJson gives a number that would lose digits as a string, wherever it is', async () => {
+  const { open } = await fresh();
+  const query = `select $1::int8 as id, 0.12345678901234567890 as rate, 1.50 as price, array[1, $1::int8] as list,
+    '{"a": [1e400]}'::json as doc, row($1::int8) as pair`;
+  const lookups = [
+    { key: 'row:{id}', query },
+    { key: 'one:{id}', query: 'select $1::int8' },
+  ];
+  const bridge = await open(BOTH, { lookups });
+  const id = '9007199254740993';
+  expect(await bridge.getJson(`one:${id}`)).toBe(id);
+  expect(await bridge.getJson(`row:${id}`)).toEqual({
+    id,
+    rate: '0.12345678901234567890',
+    price: 1.5,
+    list: [1, id],
+    doc: { a: ['1e400'] },
+    pair: { f1: id },
+  });
+});
+
 test('the first read is cached, and a change of either table is seen once settled', async () => {
   const { open, sql, isCached } = await fresh();
   const bridge = await open(BOTH);

@@ -1,4 +1,5 @@
 import { MemcachedError, messageOf } from '../../common/errors.js';
+import { parseJson } from '../../common/json.js';
 import {
   type Codec,
   cannotDecode,
@@ -27,7 +28,7 @@ const json = withZlib({
     if (serialized === undefined) throw cannotEncode('json', value);
     return encoded(serialized, JSON_FLAG);
   },
-  decode: ({ value, flags }) => (flags & JSON_FLAG ? JSON.parse(value.toString()) : value.toString()),
+  decode: ({ value, flags }) => (flags & JSON_FLAG ? parseJson(value.toString()) : value.toString()),
 });
 
 const kamailio: Codec = {

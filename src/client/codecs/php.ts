@@ -1,5 +1,6 @@
 // php-memcached: the low four bits of the flags are the type, the next four the compression.
 import { isUtf8 } from 'node:buffer';
+import { parseJson } from '../../common/json.js';
 import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 import {
@@ -42,7 +43,7 @@ export const php: Codec = {
       case TYPE.boolean:
         return value.toString() === '1';
       case TYPE.json:
-        return JSON.parse(value.toString());
+        return parseJson(value.toString());
       default:
         throw cannotDecode('a value that PHP has serialized');
     }
