@@ -5,7 +5,9 @@ import type { PostgresConfig } from '../../src/config/schema.js';
 import { exchange } from './exchange.js';
 import { connectFault, queryFault } from './faults.js';
 import { HostList, ROLE_QUERY, type Role } from './hosts.js';
+import { negotiate, tlsConfig } from './tls.js';
 import { tlsFault, urlFault } from './tls-faults.js';
+import { withCurrentLogin } from './url.js';
 
 const CONNECT_TIMEOUT_MS = 3000;
 
@@ -22,10 +24,13 @@ export function sessionUrl(config: PostgresConfig): string {
   return config.directUrl ?? config.url;
 }
 
-/** Settings are not passed at start-up, because poolers refuse the ones that they do not know. */
+/**
+ * For one new connection: the password and the TLS files are read now.
+ * Settings are not passed at start-up, because poolers refuse the ones that they do not know.
+ */
 export function clientConfig(url: string, purpose: string, queryTimeoutMs: number): pg.ClientConfig {
   return {
-    connectionString: url,
+    ...tlsConfig(url, withCurrentLogin(url)),
     fallback_application_name: `mcdbridge ${purpose}`,
     connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
     query_timeout: queryTimeoutMs,
@@ -69,6 +74,12 @@ export class Session {
   static async open(written: string, purpose: string, queryTimeoutMs: number): Promise<Session> {
     const hosts = hostsOf(written);
     const url = hosts ? (await hosts.survey()).choose(primaryOf(hosts)) : written;
+    return negotiate(url, () => Session.#connect(url, purpose, queryTimeoutMs)).catch((error) =>
+      Promise.reject(connectFault(error, CONNECT_TIMEOUT_MS)),
+    );
+  }
+
+  static async #connect(url: string, purpose: string, queryTimeoutMs: number): Promise<Session> {
     let session: Session;
     try {
       session = new Session(url, clientConfig(url, purpose, queryTimeoutMs));
@@ -80,7 +91,7 @@ export class Session {
       return session;
     } catch (error) {
       session.close();
-      throw connectFault(error, CONNECT_TIMEOUT_MS);
+      throw error;
     }
   }
 

@@ -1,7 +1,8 @@
 // Finds which of a URL's hosts to use, and notices when that changes.
 import { within } from '../../src/common/deadline.js';
 import { ignore, messageOf, SetupError } from '../../src/common/errors.js';
-import { type Host, splitHosts, type Target } from './url.js';
+import { rereadWith } from '../../src/config/rotation.js';
+import { type Host, splitHosts, type Target, withCurrentLogin } from './url.js';
 
 /** How often the hosts are asked again while connections are in use. */
 export const SURVEY_EVERY_MS = 2000;
@@ -91,9 +92,13 @@ export class HostList {
 
   /** Undefined for a URL with one host. `askRole` must have a deadline. */
   static of(url: string, askRole: (url: string) => Promise<Role>): HostList | undefined {
+    const known = HostList.#byUrl.get(url);
+    if (known) return known;
     const split = splitHosts(url);
     if (!split) return undefined;
-    const list = HostList.#byUrl.get(url) ?? new HostList(split.hosts, split.target, askRole);
+    for (const [at, host] of split.hosts.entries())
+      rereadWith(host.url, () => (splitHosts(withCurrentLogin(url))?.hosts[at] ?? host).url);
+    const list = new HostList(split.hosts, split.target, askRole);
     HostList.#byUrl.set(url, list);
     return list;
   }

@@ -4,6 +4,7 @@ import { ignore } from '../../src/common/errors.js';
 import { clientConfig, hostsOf, type Queryable } from './connect.js';
 import { connectFault, queryFault } from './faults.js';
 import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
+import { negotiate } from './tls.js';
 import { urlFault } from './tls-faults.js';
 
 /** After a pause this long, the hosts are asked before the next query, and not beside it. */
@@ -12,16 +13,20 @@ const SURVEY_LIFE_MS = 3 * SURVEY_EVERY_MS;
 /** Connections to the one host of a URL that fits its `target_session_attrs` now. */
 export class Pool {
   readonly #url: string;
-  readonly #config: pg.PoolConfig;
+  readonly #purpose: string;
+  readonly #max: number;
   readonly #timeoutMs: number;
+  readonly #queryTimeoutMs: number;
   #hosts: HostList | undefined;
   #current: { url: string; pool: pg.Pool } | undefined;
   #ended = false;
 
-  constructor(url: string, config: pg.PoolConfig, timeoutMs: number) {
+  constructor(url: string, purpose: string, max: number, timeoutMs: number) {
     this.#url = url;
-    this.#config = config;
+    this.#purpose = purpose;
+    this.#max = max;
     this.#timeoutMs = timeoutMs;
+    this.#queryTimeoutMs = 2 * timeoutMs;
   }
 
   get waitingCount(): number {
@@ -29,19 +34,18 @@ export class Pool {
   }
 
   connect(): Promise<pg.PoolClient> {
-    return this.#use((pool) => this.#checkOut(pool));
+    return this.#use(async (client) => client);
   }
 
   query(query: string | pg.QueryConfig, values?: unknown[]): Promise<pg.QueryResult> {
-    return this.#use(async (pool) => {
-      const client = await this.#checkOut(pool);
+    return this.#use(async (client) => {
       try {
         const result = await client.query(query, values);
         client.release();
         return result;
       } catch (error) {
         client.release(true);
-        throw queryFault(error, this.#config.query_timeout ?? 0);
+        throw queryFault(error, this.#queryTimeoutMs);
       }
     });
   }
@@ -51,17 +55,22 @@ export class Pool {
     await this.#current?.pool.end();
   }
 
-  async #use<T>(work: (pool: pg.Pool) => Promise<T>): Promise<T> {
+  async #use<T>(work: (client: pg.PoolClient) => Promise<T>): Promise<T> {
     if (!this.#current) this.#hosts = hostsOf(this.#url);
     const url = this.#hosts ? await this.#choose(this.#hosts) : this.#url;
-    return work(this.#poolFor(url)).catch((error) => {
-      void this.#hosts?.survey();
-      throw error;
-    });
+    return this.#checkOut(url)
+      .then(work)
+      .catch((error) => {
+        void this.#hosts?.survey();
+        throw error;
+      });
   }
 
-  #checkOut(pool: pg.Pool): Promise<pg.PoolClient> {
-    return pool.connect().catch((error) => Promise.reject(connectFault(error, this.#timeoutMs)));
+  #checkOut(url: string): Promise<pg.PoolClient> {
+    const pool = this.#poolFor(url);
+    return negotiate(url, () => pool.connect()).catch((error) =>
+      Promise.reject(connectFault(error, this.#timeoutMs)),
+    );
   }
 
   async #choose(hosts: HostList): Promise<string> {
@@ -84,7 +93,17 @@ export class Pool {
     if (this.#current?.url === url) return this.#current.pool;
     // Idle connections close now, and the others when their query is done.
     this.#current?.pool.end().catch(ignore);
-    const pool = new pg.Pool({ ...this.#config, connectionString: url, Client: PooledClient });
+    const config = () => ({
+      ...clientConfig(url, this.#purpose, this.#queryTimeoutMs),
+      connectionTimeoutMillis: this.#timeoutMs,
+    });
+    const pool = new pg.Pool({
+      Client: new Proxy(pg.Client, { construct: () => clientOrFailure(config) }),
+      max: this.#max,
+      connectionTimeoutMillis: this.#timeoutMs,
+      idleTimeoutMillis: 60_000,
+      allowExitOnIdle: true,
+    });
     // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
     pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
     this.#current = { url, pool };
@@ -92,27 +111,18 @@ export class Pool {
   }
 }
 
-/** pg.Client reads the URL's TLS files in its constructor, which a pool also calls where nothing would catch. */
-function clientOrFailure(config: pg.ClientConfig): pg.Client {
+/** A pool also makes clients where nothing would catch, so a URL or a file that cannot be read fails `connect`. */
+function clientOrFailure(config: () => pg.ClientConfig): pg.Client {
   try {
-    return new pg.Client(config);
+    return new pg.Client(config());
   } catch (error) {
     const connect = (done: (error: Error) => void) => process.nextTick(done, urlFault(error));
     return Object.assign(new pg.Client(), { connect });
   }
 }
 
-const PooledClient = new Proxy(pg.Client, { construct: (_, [config]) => clientOrFailure(config) });
-
 export function openPool(url: string, purpose: string, max: number, timeoutMs: number): Pool {
-  const config = {
-    ...clientConfig(url, purpose, 2 * timeoutMs),
-    max,
-    connectionTimeoutMillis: timeoutMs,
-    idleTimeoutMillis: 60_000,
-    allowExitOnIdle: true,
-  };
-  return new Pool(url, config, timeoutMs);
+  return new Pool(url, purpose, max, timeoutMs);
 }
 
 export function queryable(pool: Pick<Pool, 'query'>): Queryable {

@@ -1,6 +1,10 @@
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import { unusableUrl } from './url.js';
 
+const NO_TLS = /^The server does not support SSL/;
+
+export const lacksTls = (error: unknown) => NO_TLS.test(messageOf(error));
+
 /** By Node's error code, or by the message where node-postgres gives no code. The first that fits applies. */
 const REMEDIES: [RegExp, string][] = [
   [
@@ -11,15 +15,15 @@ const REMEDIES: [RegExp, string][] = [
   [
     /SELF_SIGNED|^UNABLE_TO_\w*(CERT|SIGNATURE|ISSUER)|^(ERROR_IN_)?CERT_|^INVALID_(CA|PURPOSE)$|^PATH_LENGTH/,
     'unlike psql, mcdbridge verifies the certificate under sslmode=require too. ' +
-      'Add sslrootcert=FILE to the URL, with the certificate of the authority that signed it',
+      'Add sslrootcert=FILE to the URL, with the certificate of the authority that signed it, or sslmode=no-verify to go without the check',
   ],
   [
-    /^The server does not support SSL/,
-    'turn ssl on in the server, or put sslmode=disable in the URL; sslmode=prefer does not fall back',
+    NO_TLS,
+    'turn ssl on in the server, or put sslmode=disable in the URL; sslmode=prefer and allow do not fall back',
   ],
   [
     /^ERR_O?SSL_/,
-    "check the URL's sslcert, sslkey and sslrootcert, and the TLS versions that the server allows",
+    "check the URL's sslcert, sslkey, sslpassword and sslrootcert, and the TLS versions that the server allows",
   ],
 ];
 
@@ -32,9 +36,9 @@ export function tlsFault(error: unknown): SetupError | undefined {
   return new SetupError(`cannot connect to PostgreSQL with TLS: ${messageOf(error).trim()}; ${remedy}`);
 }
 
-/** For what node-postgres throws as it reads a URL, and the files that the URL names. */
+/** For a failure to read a URL, or the files that it names. */
 export function urlFault(error: unknown): SetupError {
   const aboutFile = error instanceof Error && 'syscall' in error;
   const remedy = '; sslrootcert, sslcert and sslkey must name files that this user can read';
-  return unusableUrl(messageOf(error) + (aboutFile ? remedy : ''));
+  return tlsFault(error) ?? unusableUrl(messageOf(error) + (aboutFile ? remedy : ''));
 }

@@ -1,5 +1,6 @@
-// libpq's URLs with several hosts. node-postgres takes one host, so each gets a URL of its own.
+// libpq's URLs. node-postgres takes one host, so each of several gets a URL of its own.
 import { SetupError } from '../../src/common/errors.js';
+import { reread } from '../../src/config/rotation.js';
 
 const TARGETS = ['any', 'read-write', 'primary', 'read-only', 'standby', 'prefer-standby'] as const;
 /** A value of `target_session_attrs`. */
@@ -47,6 +48,37 @@ export function splitHosts(url: string): { hosts: Host[]; target: Target } | und
   });
   return { hosts, target };
 }
+
+/** Splits the named parameters off a URL. Of two with one name, the last counts. */
+export function takeParameters<Name extends string>(url: string, names: readonly Name[]) {
+  const [, base = '', query = ''] = /^([^?#]*)\??([^#]*)/.exec(url) ?? [];
+  const taken: Partial<Record<Name, string>> = {};
+  const kept = query.split('&').filter((pair) => {
+    const [[key, value] = []] = new URLSearchParams(pair);
+    const name = names.find((known) => known === key);
+    if (name) taken[name] = value;
+    return !name;
+  });
+  if (Object.keys(taken).length === 0) return { taken, rest: url };
+  return { taken, rest: kept.length > 0 ? `${base}?${kept.join('&')}` : base };
+}
+
+export function isSocket(url: string): boolean {
+  const host = takeParameters(url, ['host']).taken.host || URL_PARTS.exec(url)?.[3];
+  return /^(\/|%2f|socket:)/i.test(host ?? url);
+}
+
+/**
+ * The URL with the login that its `${file:...}` holds now. Any other change waits for a reload, or the connections
+ * of one process could be to two databases.
+ */
+export function withCurrentLogin(url: string): string {
+  const current = reread(url);
+  return withoutLogin(current) === withoutLogin(url) ? current : url;
+}
+
+const withoutLogin = (url: string) =>
+  takeParameters(url, ['user', 'password']).rest.replace(/\/\/[^/?#]*@/, '//');
 
 function decode(text: string): string {
   try {

@@ -6,6 +6,7 @@ import type { Environment } from '../client/options/import/source.js';
 import { ConfigError, firstFew, type Place, type Problem } from '../common/config-error.js';
 import { messageOf } from '../common/errors.js';
 import { readTextFile } from '../common/text-file.js';
+import { rereadWith } from './rotation.js';
 import { slipInPlainText, withoutJsonComments } from './slips.js';
 import { MAX_DEPTH, parseDocument, TOO_DEEP, type YamlDocument } from './yaml-document.js';
 
@@ -23,6 +24,9 @@ const REFERENCE =
 // Braces mean something in YAML, so references hide behind private-use characters while it is parsed.
 // Their values go in afterwards, and so can never change the structure.
 const HIDDEN_REFERENCE = /\ue000(\d+)\ue001/g;
+
+/** What comes before the password in a URL of PostgreSQL. */
+const BEFORE_PASSWORD = /^postgres(ql)?:\/\/[^/:@]*:$/i;
 
 /** A line's indentation and key. Text copied from a web page often has no-break spaces there. */
 const LAYOUT = /^[ \u00a0-]*(\w+:\u00a0*)?/gm;
@@ -64,20 +68,35 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
     return document.placeAt(offset);
   }
 
-  const unresolved: Complaint[] = [];
-  function resolve(index: number, path: Path): string {
+  const folder = resolvePath(dirname(file));
+  function resolve(index: number): string {
     const { secretFile, name, fallback } = references[index] ?? {};
-    try {
-      // Editors and `echo` end a file with a line break, which is never part of the secret.
-      if (secretFile) return readTextFile(resolvePath(dirname(file), secretFile.trim())).replace(/\n$/, '');
-      if (name === undefined) return '${';
-      const value = fallback === undefined ? env[name] : env[name] || fallback;
-      if (value === undefined) throw new Error(`environment variable ${name} is not set`);
+    // Editors and `echo` end a file with a line break, which is never part of the secret.
+    if (secretFile) return readTextFile(resolvePath(folder, secretFile.trim())).replace(/\n$/, '');
+    if (name === undefined) return '${';
+    const value = fallback === undefined ? env[name] : env[name] || fallback;
+    if (value === undefined) throw new Error(`environment variable ${name} is not set`);
+    return value;
+  }
+
+  const unresolved: Complaint[] = [];
+  function fillText(text: string, path: Path): string {
+    const loaded: string[] = [];
+    const filled = substitute(counted(text), (index) => {
+      try {
+        loaded[index] = resolve(index);
+      } catch (error) {
+        unresolved.push({ path, message: messageOf(error) });
+      }
+      return counted(loaded[index] ?? '');
+    });
+    function again(index: number): string {
+      const value = references[index]?.secretFile ? resolve(index) : (loaded[index] ?? '');
+      if (loaded[index] && !value) throw new Error('the file is being rewritten');
       return value;
-    } catch (error) {
-      unresolved.push({ path, message: messageOf(error) });
-      return '';
     }
+    if (/^postgres\.(url|directUrl)$/.test(path.join('.'))) rereadWith(filled, () => substitute(text, again));
+    return filled;
   }
 
   let [values, characters] = [0, 0];
@@ -89,8 +108,7 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
 
   function fill(value: unknown, path: Path): unknown {
     if (++values > MAX_VALUES) throw new ConfigError({ file, message: TOO_MUCH });
-    if (typeof value === 'string')
-      return counted(value).replace(HIDDEN_REFERENCE, (_, index) => counted(resolve(Number(index), path)));
+    if (typeof value === 'string') return fillText(value, path);
     if (typeof value !== 'object' || value === null) return value;
     if (path.length >= MAX_DEPTH) throw new ConfigError({ ...placeOf(path), message: TOO_DEEP });
     if (Array.isArray(value)) return value.map((element, at) => fill(element, [...path, at]));
@@ -104,6 +122,15 @@ export function parseYaml(text: string, file: string, env: Environment): YamlFil
   const data = fill(plain ?? {}, []);
   if (unresolved.length > 0) throw toConfigError(unresolved, placeOf);
   return { data, placeOf, slips };
+}
+
+function substitute(text: string, resolve: (index: number) => string): string {
+  return text.replace(HIDDEN_REFERENCE, (reference, index, at) => {
+    const value = resolve(Number(index));
+    const isPassword = text[at + reference.length] === '@' && BEFORE_PASSWORD.test(text.slice(0, at));
+    // Generated passwords and tokens have these. Other passwords may be percent-encoded already.
+    return isPassword && /[/?#]/.test(value) ? encodeURIComponent(value) : value;
+  });
 }
 
 /** Plain values, in which aliases share what they refer to. The library's own way is quadratic in the aliases. */
