@@ -5,12 +5,19 @@ import { EXPIRED, type Ttl, toExpiry } from '../../src/client/commands/expiry.js
 import { findLine, lineText } from '../../src/client/protocol/lines.js';
 import { type Protocol, protocolError } from '../../src/client/protocol/protocol.js';
 import { text } from '../../src/client/protocol/text.js';
+import { MemcachedError } from '../../src/common/errors.js';
 import { unixTime } from '../../src/common/timers.js';
 
 /** Kestrel reads an expiry from here up as a Unix time. memcached does so only above 30 days. */
 const FIRST_ABSOLUTE_EXPIRY = 1_000_000;
 /** Leaves room for the options in a key of 250 bytes. */
 const MAX_NAME_LENGTH = 200;
+
+const UNAVAILABLE = 'the server is not taking this command; it may be draining';
+
+/** Kestrel says so before it touches a queue, and then hangs up. The commands behind that one are refused alike. */
+export const isUnavailable = (error: unknown) =>
+  error instanceof MemcachedError && error.reason === UNAVAILABLE;
 
 /** A read is `get <queue>/<option>/...`, and its reply names the queue alone. */
 export const kestrel: Protocol = {
@@ -21,9 +28,10 @@ export const kestrel: Protocol = {
 
   decode(command, input) {
     const lineEnd = findLine(input);
+    const line = lineEnd < 0 ? undefined : lineText(input, input.start, lineEnd);
     // The text protocol's advice for this reply is about memcached's versions.
-    if (lineEnd >= 0 && lineText(input, input.start, lineEnd) === 'ERROR')
-      throw protocolError('the server refused the command');
+    if (line === 'ERROR') throw protocolError('the server refused the command');
+    if (line === 'SERVER_ERROR') throw new MemcachedError('SERVER_ERROR', UNAVAILABLE);
     if (command.verb !== 'read') return text.decode(command, input);
     return text.decode({ verb: 'read', key: command.key.replace(/\/.*/, '') }, input);
   },

@@ -5,7 +5,7 @@ import type { ServerAddress } from '../../src/client/placement/address.js';
 import { ignore, MemcachedError } from '../../src/common/errors.js';
 import { performance } from '../../src/common/timers.js';
 import type { KestrelConfig } from './options.js';
-import { kestrel } from './protocol.js';
+import { isUnavailable, kestrel } from './protocol.js';
 
 /**
  * One server's connections. Puts share one. A read borrows one for itself, because a wait holds up the commands
@@ -20,6 +20,7 @@ export class QueueServer {
   readonly #idle: Connection[] = [];
   #writer: Connection | undefined;
   #downUntil = 0;
+  #drainingUntil = 0;
 
   constructor(
     readonly address: ServerAddress,
@@ -34,6 +35,11 @@ export class QueueServer {
 
   get up(): boolean {
     return performance.now() >= this.#downUntil;
+  }
+
+  /** A server that is draining must still be read, so it does not count as down. */
+  get takesPuts(): boolean {
+    return this.up && performance.now() >= this.#drainingUntil;
   }
 
   markDown(): void {
@@ -69,7 +75,10 @@ export class QueueServer {
   }
 
   #connect(config: CacheConfig): Connection {
-    const connectionFailed = () => this.markDown();
+    const connectionFailed = (error: MemcachedError) => {
+      if (isUnavailable(error)) this.#drainingUntil = performance.now() + this.#config.retryMs;
+      else this.markDown();
+    };
     return new Connection(
       { address: this.address, config, counters: this.#counters, connectionFailed },
       kestrel,

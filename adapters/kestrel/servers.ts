@@ -3,6 +3,7 @@ import type { StoreCommand } from '../../src/client/protocol/protocol.js';
 import { isServerFault, MemcachedError } from '../../src/common/errors.js';
 import { performance, sleep } from '../../src/common/timers.js';
 import { type KestrelConfig, parseAddress } from './options.js';
+import { isUnavailable } from './protocol.js';
 import { QueueServer } from './server.js';
 
 /** A long wait is a series of short ones, so that a server which has gone silent is noticed. */
@@ -34,14 +35,14 @@ export class QueueServers {
   /** Goes on to another server only when this one surely does not have the item. */
   async put(command: StoreCommand, closed: AbortSignal): Promise<void> {
     let failure: unknown;
-    for (const server of this.#inTurn(this.#turns.put.next(command.key))) {
+    for (const server of this.#inTurn(this.#turns.put.next(command.key), 'takesPuts')) {
       closed.throwIfAborted();
       try {
         if ((await server.writer().send(command)) === 'stored') return;
         const reason = `the item was not stored; ${command.key} may be full`;
         failure = new MemcachedError('NOTSTORED', reason, { server: server.address.name });
       } catch (error) {
-        if (!neverConnected(error)) throw error;
+        if (!neverConnected(error) && !isUnavailable(error)) throw error;
         failure = error;
       }
     }
@@ -58,7 +59,7 @@ export class QueueServers {
     for (let leftMs = waitMs; ; ) {
       const started = performance.now();
       const roundMs = Math.min(Math.ceil(leftMs), this.#roundMs);
-      const servers = this.#inTurn(this.#turns.read.next(queue));
+      const servers = this.#inTurn(this.#turns.read.next(queue), 'up');
       const found = await askEach(servers, `${queue}/${option}`, roundMs, signal);
       if (found) return found;
       const now = performance.now();
@@ -72,9 +73,9 @@ export class QueueServers {
     await Promise.all(this.#all.map((server) => server.close()));
   }
 
-  /** Those that are down come last. */
-  #inTurn(turn: number): QueueServer[] {
-    const up = this.#all.filter((server) => server.up);
+  /** Those that are not fit come last. */
+  #inTurn(turn: number, fit: 'up' | 'takesPuts'): QueueServer[] {
+    const up = this.#all.filter((server) => server[fit]);
     const first = turn % (up.length || 1);
     return [...up.slice(first), ...up.slice(0, first), ...this.#all.filter((server) => !up.includes(server))];
   }

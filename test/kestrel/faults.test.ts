@@ -102,6 +102,32 @@ test('puts are spread for each queue, past servers that are dead or full', async
   await expect(clientOf([full]).put('q', 'a')).rejects.toMatchObject({ codeName: 'NOTSTORED' });
 });
 
+test('puts go past a draining server, which is still read', async () => {
+  let refusals = 0;
+  // As Kestrel's source has it: a bare SERVER_ERROR for the first put, and then it hangs up.
+  const draining = await fakeServer((socket) =>
+    socket.on('data', (chunk) => {
+      if (!String(chunk).startsWith('set')) return void socket.write(endless(String(chunk)));
+      refusals++;
+      socket.end('SERVER_ERROR\r\n');
+    }),
+  );
+  onTestFinished(draining.close);
+  const other = await answering((request) =>
+    request
+      .match(/^[sg]et /gm)
+      .map(empty)
+      .join(''),
+  );
+  const client = clientOf([draining, other], { retryMs: 60_000 });
+  await Promise.all([...'abcdef'].map((value) => client.put('q', value)));
+  for (const value of 'gh') await client.put('q', value);
+  expect(other.requests.join('').match(/^\w$/gm).sort().join('')).toBe('abcdefgh');
+  expect(refusals).toBe(1);
+  expect(String(await client.take('q'))).toBe('a');
+  await expect(clientOf([draining]).put('q', 'a')).rejects.toThrow('draining');
+});
+
 test('a put that may have arrived is not sent again', async () => {
   const servers = [await answering(() => ''), await answering(() => '')];
   await expect(clientOf(servers, { timeoutMs: 50 }).put('q', 'a')).rejects.toMatchObject({
