@@ -21,7 +21,7 @@ describe('@keyv/test-suite', () => {
 describe.each([
   [5, Keyv5],
   [6, requireTool('keyv6').Keyv],
-])('Keyv %i', (_, Keyv) => {
+])('Keyv %i', (version, Keyv) => {
   const keyvOn = (client, namespace = 'a') => new Keyv({ store: new KeyvStore(client), namespace });
 
   test.each(['meta', 'text', 'binary'])(
@@ -94,8 +94,35 @@ describe.each([
     ]) {
       onError.mockClear();
       expect(await keyv[call](lost, ...(call === 'set' ? [1] : [])), call).toBe(result);
-      expect(onError.mock.calls[0][0].server, call).toBe(down.address);
+      expect(onError.mock.calls, call).toMatchObject([[{ server: down.address }]]);
     }
+    onError.mockClear();
+    await keyv.get(keys);
+    expect(onError).toHaveBeenCalledOnce();
+    if (version === 5) return;
+    const served = values.map(Boolean);
+    expect(await keyv.setMany(keys.map((key) => ({ key, value: 2 })))).toEqual(served);
+    expect(await keyv.deleteMany(keys)).toEqual(served);
+    expect(onError).toHaveBeenCalledTimes(3);
+  });
+
+  test('with no listener, a failure is still a miss or false', async () => {
+    const memcached = await ownMemcached();
+    const client = clientOf({ servers: memcached.address });
+    const [keyv, onLost] = [keyvOn(client), vi.fn()];
+    client.on('lost', onLost);
+    await memcached.stop();
+    const calls = [keyv.get('k'), keyv.get(['k']), keyv.has('k'), keyv.set('k', 1), keyv.delete('k')];
+    expect(await Promise.all(calls)).toEqual([undefined, [undefined], false, false, false]);
+    if (version === 5) return;
+    expect(onLost).toHaveBeenCalledTimes(calls.length);
+    await expect(keyv.clear()).rejects.toThrow();
+  });
+
+  test('deleteMany tells of a missing key in the form of this version', async () => {
+    const keyv = keyvOn(clientOf({ servers: (await ownMemcached()).address }));
+    await keyv.setMany(['a', 'c'].map((key) => ({ key, value: 1 })));
+    expect(await keyv.deleteMany(['a', 'b', 'c'])).toEqual(version === 5 ? false : [true, false, true]);
   });
 });
 
