@@ -1,6 +1,7 @@
 import session, { type SessionData } from 'express-session';
 import { Client } from '../../src/client/client.js';
 import { type ClientOrOptions, useClient } from '../../src/client/client-or-options.js';
+import { encodeValue } from '../../src/client/codecs/index.js';
 import { invalid } from '../../src/client/commands/arguments.js';
 import type { Ttl } from '../../src/client/commands/expiry.js';
 import type { CacheOptions } from '../../src/client/options/cache.js';
@@ -29,6 +30,8 @@ export class SessionStore extends session.Store {
   readonly #close: () => Promise<void>;
   readonly #prefix: string;
   readonly #ttl: number;
+  /** The ids under which a session has been in memcached. Its cookie is a key too, since a shallow copy shares that. */
+  readonly #storedAs = new WeakMap<object, Set<string>>();
 
   constructor(
     clientOrOptions: Client | string | (CacheOptions & SessionStoreOptions) = {},
@@ -51,15 +54,31 @@ export class SessionStore extends session.Store {
     this.#run(callback, async () => {
       const stored = await this.client.getValue<SessionData>(this.#prefix + id, { codec: 'json' });
       // express-session fails the request on anything without a cookie, and would until the item expired.
-      return stored?.cookie ? stored : null;
+      return stored?.cookie ? this.#remember(id, stored) : null;
     });
   }
 
-  /** Stores the session until its cookie expires, or else for `ttl`. */
+  /** express-session calls it to make a request's session out of what `get` gave. */
+  override createSession(
+    ...[request, data]: Parameters<session.Store['createSession']>
+  ): ReturnType<session.Store['createSession']> {
+    const wasStored = this.#wasStored(request.sessionID, data);
+    const made = super.createSession(request, data);
+    return wasStored ? this.#remember(request.sessionID, made) : made;
+  }
+
+  /**
+   * Stores the session until its cookie expires, or else for `ttl`. One that was stored before is only replaced, so
+   * that a slow request cannot undo a logout.
+   */
   override set(id: string, data: SessionData, callback?: Callback): void {
     this.#run(callback, async () => {
-      const ttl = this.#ttlOf(data);
-      await this.client.setValue(this.#prefix + id, data, { codec: 'json', mode: 'overwrite', ttl });
+      const key = this.#prefix + id;
+      const { value, flags } = encodeValue('json', data, this.client.config.compressAbove);
+      const options = { flags, ttl: this.#ttlOf(data) };
+      if (this.#wasStored(id, data)) await this.client.replace(key, value, options);
+      else await this.client.set(key, value, { ...options, mode: 'overwrite' });
+      this.#remember(id, data);
     });
   }
 
@@ -76,6 +95,17 @@ export class SessionStore extends session.Store {
   /** Closes the client if this store made it. */
   close(): Promise<void> {
     return this.#close();
+  }
+
+  #remember<Data extends SessionData>(id: string, data: Data): Data {
+    for (const part of [data, data.cookie])
+      if (part && typeof part === 'object')
+        this.#storedAs.set(part, (this.#storedAs.get(part) ?? new Set<string>()).add(id));
+    return data;
+  }
+
+  #wasStored(id: string, data: SessionData): boolean {
+    return [data, data.cookie].some((part) => this.#storedAs.get(part)?.has(id));
   }
 
   #ttlOf({ cookie }: SessionData): Ttl {

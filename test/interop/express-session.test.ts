@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { promisify } from 'node:util';
 import session from 'express-session';
 import { expect, test } from 'vitest';
@@ -18,6 +18,14 @@ async function site(cookie = {}, options = {}) {
   });
   app.get('/login', (req, res) => req.session.regenerate(() => res.redirect('/')));
   app.get('/logout', (req, res) => req.session.destroy(() => res.redirect('/')));
+  const slow = new EventEmitter();
+  app.get('/slow/:work', async (req, res) => {
+    if (req.params.work === 'reloads') await promisify(req.session.reload).call(req.session);
+    slow.emit('begun');
+    await once(slow, 'go');
+    if (req.params.work !== 'touches') req.session.count++;
+    res.json({});
+  });
   app.get('/', (req, res) => res.json({ id: req.sessionID, count: req.session.count }));
   app.use((error, _req, res, _next) => res.status(500).json({ error: error.codeName }));
   const server = closing(app.listen(0, '127.0.0.1'));
@@ -32,7 +40,7 @@ async function site(cookie = {}, options = {}) {
     const body = await response.text();
     return response.status === 302 ? visit('/') : JSON.parse(body);
   }
-  return { memcached, store, visit };
+  return { memcached, store, visit, slow };
 }
 
 test.each(['/logout', '/login'])('a session lasts across requests, until %s ends it', async (path) => {
@@ -65,6 +73,35 @@ test.each([
     expect((await store.client.getItem(key)).cas).toBe(cas);
   },
 );
+
+test.each(
+  ['/logout', '/login'].flatMap((path) => ['saves', 'reloads', 'touches'].map((work) => [work, path])),
+)('a slow request that %s its session does not undo %s', async (work, path) => {
+  const { memcached, visit, slow } = await site();
+  const { id } = await visit('/count');
+  const [begun, ended] = [once(slow, 'begun'), visit(`/slow/${work}`)];
+  await begun;
+  await visit(path);
+  slow.emit('go');
+  await ended;
+  expect(await memcached.peek(`sess:${id}`)).toBeUndefined();
+});
+
+test("a session of the last release opens, and no copy of it outlives another process's logout", async () => {
+  const { memcached, store } = await site();
+  const [get, set] = [store.get, store.set].map((method) => promisify(method).bind(store));
+  const [client, fresh] = [clientOf({ servers: memcached.address }), { cookie: {}, user: 'bob' }];
+  await client.setValue('sess:old', { cookie: {}, user: 'alice' }, { codec: 'json' });
+  const old = await get('old');
+  await Promise.all([set('old', { ...old, count: 1 }), set('fresh', fresh)]);
+  expect(await get('old')).toEqual({ cookie: {}, user: 'alice', count: 1 });
+  await client.deleteMany(['sess:old', 'sess:fresh']);
+  await Promise.all([set('old', old), set('old', { ...old }), set('fresh', fresh)]);
+  expect([await get('old'), await get('fresh')]).toEqual([null, null]);
+  await set('moved', old);
+  await set('old', old);
+  expect([(await get('moved')).user, await get('old')]).toEqual(['alice', null]);
+});
 
 test('an expired cookie ends the session, and a touch does not revive it', async () => {
   const { store, visit } = await site();
