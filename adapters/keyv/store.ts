@@ -160,5 +160,8 @@ export class KeyvStore extends EventEmitter {
 
 /** A few hundred at a time, so that a long list does not run into the client's deadline. */
 function forEach<Item, Result>(items: Item[], work: (item: Item) => Promise<Result>) {
-  return gatherInOrder<Item, Result>(items, (item, resolve, reject) => work(item).then(resolve, reject));
+  const results = gatherInOrder<Item, Result>(items, (item, resolve, reject) =>
+    work(item).then(resolve, reject),
+  );
+  return results as Promise<Result[]>;
 }

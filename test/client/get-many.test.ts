@@ -72,7 +72,7 @@ async function failureWith(serve) {
 
 test('a refused line costs only the keys that are refused', async () => {
   const replies = {
-    'get a': 'SERVER_ERROR down',
+    'get a': 'SERVER_ERROR down\r\nMN',
     'mg a': 'VA 1\r\nA',
     'mg b': 'SERVER_ERROR down',
     'mg c': 'EN',

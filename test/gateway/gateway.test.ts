@@ -176,7 +176,9 @@ test('the gets of several peers in one turn share a write to memcached', async (
   const write = vi.spyOn(Socket.prototype, 'write');
   onTestFinished(() => write.mockRestore());
   await ask();
-  expect(write.mock.calls.map(([bytes]) => bytes)).toContain('mg k v f\r\n'.repeat(3));
+  expect(write.mock.calls.map(([bytes]) => bytes)).toContainEqual(
+    expect.stringMatching(/^(mg k v f O\d+\r\n){3}$/),
+  );
   for (const peer of peers) peer.destroy();
 });
 

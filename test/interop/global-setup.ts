@@ -2,6 +2,7 @@ import { asteriskRoot } from '../rig/asterisk.js';
 import { debianBinary, installPackages } from '../rig/binaries.js';
 import { FREESWITCH_BIN } from '../rig/freeswitch.js';
 import { kamailioFolders, kamailioSchemas } from '../rig/kamailio.js';
+import { fetchMemcachedProxy } from '../rig/memcached-proxy.js';
 import { RELEASES, releaseFolder } from '../rig/old-release.js';
 import { runPostgresProgram } from '../rig/postgres.js';
 import { canFetchVersions, OTHER_VERSIONS } from '../rig/postgres-binaries.js';
@@ -38,6 +39,7 @@ export default function setup() {
   kamailioFolders();
   kamailioSchemas();
   asteriskRoot();
+  fetchMemcachedProxy();
   for (const release of RELEASES) releaseFolder(release);
   installTools();
   return () => {

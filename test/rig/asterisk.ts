@@ -15,8 +15,11 @@ const MODULES = `res_speech res_agi res_timing_timerfd pbx_config app_stack app_
 
 /** The root folder of a system that has Asterisk: this one, ASTERISK_ROOT, or one made in .tools/. */
 export function asteriskRoot(): string {
-  if (onPath('asterisk')) return '/';
-  const root = process.env.ASTERISK_ROOT ?? join(TOOLS, 'asterisk');
+  return onPath('asterisk') ? '/' : unstableRoot(process.env.ASTERISK_ROOT);
+}
+
+/** A minimal Debian unstable with Asterisk, which is made on first use. */
+export function unstableRoot(root = join(TOOLS, 'asterisk')): string {
   if (!existsSync(join(root, 'usr/sbin/asterisk')) || existsSync(join(root, 'debootstrap'))) {
     installPackages(['debootstrap']);
     console.error('Fetching Asterisk into .tools/, which takes about two minutes');

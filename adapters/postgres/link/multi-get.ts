@@ -6,6 +6,7 @@ import type { Connection } from '../../../src/client/connection/connection.js';
 import type { Key } from '../../../src/client/placement/keys.js';
 import { routerOf } from '../../../src/client/router.js';
 import type { ByteString } from '../../../src/common/bytes.js';
+import { MemcachedError } from '../../../src/common/errors.js';
 import { readValue, type Services } from '../../../src/lookups/services.js';
 import type { Answer } from './messages.js';
 
@@ -14,22 +15,25 @@ const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
 
 const isText = (bytes: ByteString) => !bytes.includes('\0') && isUtf8(Buffer.from(bytes, 'latin1'));
 
+const isRefusal = (error: unknown): error is MemcachedError =>
+  error instanceof MemcachedError && error.codeName === 'SERVER_ERROR';
+
 const SEPARATOR = '\x01';
 const MISS = '\x02';
 
 /** For UTF-8 databases, which can take text as it is. */
 export async function readTexts(keys: (string | null)[], services: Services): Promise<Answer> {
-  const values = await readAll(keys, services);
+  const { values, warning: refused } = await readAll(keys, services);
   // Splitting is much quicker than parsing an array, so a leading separator announces that form where it is safe.
   const joined = ['', ...values.map((value) => value ?? MISS)].join(SEPARATOR);
   if (isText(joined) && !values.some((value) => value === MISS || value?.includes(SEPARATOR)))
-    return { result: joined || '{}' };
+    return { result: joined || '{}', warning: refused };
 
   const element = (value?: ByteString) =>
     value !== undefined && isText(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : 'NULL';
   const allText = values.every((value) => value === undefined || isText(value));
   const warning = allText
-    ? undefined
+    ? refused
     : "a value is not text in this database's encoding; memcache_get_bytea can read it";
   return { result: `{${values.map(element).join()}}`, warning };
 }
@@ -38,32 +42,44 @@ export async function readTexts(keys: (string | null)[], services: Services): Pr
 export async function readBytes(keys: Buffer[], services: Services): Promise<Answer> {
   const element = (value?: ByteString) =>
     value === undefined ? 'NULL' : `\\\\x${Buffer.from(value, 'latin1').toString('hex')}`;
-  return { result: `{${(await readAll(keys, services)).map(element).join()}}` };
+  const { values, warning } = await readAll(keys, services);
+  return { result: `{${values.map(element).join()}}`, warning };
 }
 
-async function readAll(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
+/** A key that is refused, as by a proxy whose server for it is down, is a miss with a warning. */
+async function readAll(keys: (Key | null)[], services: Services) {
+  const refusals: MemcachedError[] = [];
   const values: (ByteString | undefined)[] = [];
   for (let size = 0; values.length < keys.length; ) {
-    for (const value of await readSome(keys.slice(values.length, values.length + KEYS_AT_ONCE), services)) {
+    for (const value of await readSome(
+      keys.slice(values.length, values.length + KEYS_AT_ONCE),
+      services,
+      refusals,
+    )) {
       size += value?.length ?? 0;
       values.push(value);
     }
     if (size > MAX_ANSWER_BYTES) throw new Error(`the values come to more than ${MAX_ANSWER_BYTES} bytes`);
   }
-  return values;
+  const [first] = refusals;
+  return { values, warning: first && `${refusals.length} of the keys could not be read: ${first.message}` };
 }
 
-/** In one round trip. */
-async function readSome(keys: (Key | null)[], services: Services): Promise<(ByteString | undefined)[]> {
+/** In one round trip, or two if a key is refused. */
+async function readSome(
+  keys: (Key | null)[],
+  services: Services,
+  refusals: MemcachedError[],
+): Promise<(ByteString | undefined)[]> {
   const { client, lookups } = services;
   const inDoubt = lookups?.trust.admitsAll === false;
   const values = new Array<ByteString | undefined>(keys.length).fill(undefined);
-  const singly: [at: number, key: Key][] = [];
+  const singly: number[] = [];
   const shares = new Map<Connection, { places: number[]; keys: ByteString[] }>();
   keys.forEach((key, at) => {
     if (!key?.length) return;
     if (lookups?.match(key) || (inDoubt && lookups?.trust.mustAskAbout(key))) {
-      singly.push([at, key]);
+      singly.push(at);
       return;
     }
     const route = routerOf(client).route(key);
@@ -72,16 +88,27 @@ async function readSome(keys: (Key | null)[], services: Services): Promise<(Byte
     share.places.push(at);
     share.keys.push(route.key);
   });
+  const readOne = async (at: number) => {
+    try {
+      values[at] = (await readValue(services, keys[at] as Key))?.toString('latin1');
+    } catch (error) {
+      if (!isRefusal(error)) throw error;
+      refusals.push(error);
+    }
+  };
   await Promise.all([
     ...[...shares].map(async ([connection, share]) => {
-      const found = await getMany(connection, share.keys);
-      share.places.forEach((at, index) => {
-        values[at] = found[index];
-      });
+      try {
+        const found = await getMany(connection, share.keys);
+        share.places.forEach((at, index) => {
+          values[at] = found[index];
+        });
+      } catch (error) {
+        if (!isRefusal(error)) throw error;
+        await Promise.all(share.places.map(readOne));
+      }
     }),
-    ...singly.map(async ([at, key]) => {
-      values[at] = (await readValue(services, key))?.toString('latin1');
-    }),
+    ...singly.map(readOne),
   ]);
   return values;
 }

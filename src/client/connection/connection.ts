@@ -14,6 +14,7 @@ import {
   protocolError,
   Refusal,
   type ReplyTo,
+  TAGS,
 } from '../protocol/protocol.js';
 import type { Counters } from './counters.js';
 import { dial } from './dial.js';
@@ -35,6 +36,7 @@ interface Pending {
   command: Command;
   resolve(reply: unknown): void;
   reject(error: MemcachedError): void;
+  tag: number;
   batch: Batch;
   next: Pending | undefined;
 }
@@ -67,6 +69,7 @@ export class Connection {
   #first: Pending | undefined;
   #last: Pending | undefined;
   #pending = 0;
+  #nextTag = 0;
   #batch: Batch | undefined;
   #timer: NodeJS.Timeout | undefined;
   #everAnswered = false;
@@ -93,6 +96,10 @@ export class Connection {
     const { username, password, connectTimeoutMs } = owner.config;
     if (connectTimeoutMs !== undefined) this.#limitConnecting(connectTimeoutMs);
     if (username !== undefined) this.#authenticate(username, password ?? '');
+  }
+
+  get address(): ServerAddress {
+    return this.#owner.address;
   }
 
   get usable(): boolean {
@@ -140,12 +147,15 @@ export class Connection {
       reject(refusal);
       return;
     }
-    this.#protocol.encode(command, this.#sender.output);
+    const tag = this.#nextTag;
+    this.#nextTag = (tag + 1) % TAGS;
+    this.#protocol.encode(command, this.#sender.output, tag);
     this.#sender.endCommand();
     const pending: Pending = {
       command,
       resolve,
       reject,
+      tag,
       batch: this.#batch ?? this.#openBatch(command),
       next: undefined,
     };
@@ -248,7 +258,7 @@ export class Connection {
         }
         const pending = this.#first;
         if (!pending) throw protocolError('the server sent a reply that nobody asked for');
-        const reply = this.#protocol.decode(pending.command, input);
+        const reply = this.#protocol.decode(pending.command, input, pending.tag);
         if (reply === INCOMPLETE) break;
         this.#first = pending.next;
         if (!pending.next) this.#last = undefined;

@@ -109,7 +109,10 @@ export class Server implements ConnectionOwner {
       this.#markDown(error);
       this.#probeAfter(Math.min(2 * ms, this.config.retryMs));
     };
-    const probe = () => void this.#open(0).send(PROBE).then(recovered, failed).catch(ignore);
+    // A proxy that refuses the probe is up. Only the server behind it that has this one key is down.
+    const refused = (error: MemcachedError) =>
+      error.codeName === 'SERVER_ERROR' ? recovered() : failed(error);
+    const probe = () => void this.#open(0).send(PROBE).then(recovered, refused).catch(ignore);
     this.#probeTimer = setTimeout(probe, ms).unref();
   }
 }

@@ -9,9 +9,11 @@ import {
   INCOMPLETE,
   MAX_STATS_BYTES,
   MAX_VALUE_BYTES,
+  outOfStep,
   type Protocol,
   protocolError,
   Refusal,
+  TAGS,
 } from './protocol.js';
 
 const HEADER_BYTES = 24;
@@ -54,6 +56,9 @@ const ONLY_IF_PRESENT = 0xffff_ffff;
 const uint64 = (number: bigint) => int32(Number(number >> 32n)) + int32(Number(number & 0xffff_ffffn));
 const ZERO = uint64(0n);
 
+/** Each key of a `getMany` has a packet, and so a tag, of its own. */
+const tagOfKey = (tag: number, at: number) => tag + at * TAGS;
+
 function opcodeOf(command: Command): number {
   if (command.verb === 'getMany') return OPCODES.get;
   if (command.verb === 'read') return command.expiry === undefined ? OPCODES.get : OPCODES.getAndTouch;
@@ -64,15 +69,16 @@ function opcodeOf(command: Command): number {
 
 /** The binary protocol, which SASL needs. */
 export const binary: Protocol = {
-  encode(command, output) {
+  encode(command, output, tag = 0) {
     const send = (extras: ByteString, key: ByteString, value?: Bytes, cas?: bigint) =>
-      writePacket(output, opcodeOf(command), extras, key, value, cas);
+      writePacket(output, opcodeOf(command), tag, extras, key, value, cas);
     switch (command.verb) {
       case 'get':
       case 'delete':
         return send('', command.key);
       case 'getMany':
-        for (const key of command.keys) send('', key);
+        for (const [at, key] of command.keys.entries())
+          writePacket(output, OPCODES.get, tagOfKey(tag, at), '', key);
         return;
       case 'read':
       case 'touch':
@@ -100,11 +106,11 @@ export const binary: Protocol = {
     }
   },
 
-  decode(command, input) {
-    if (command.verb === 'getMany') return decodeValues(command, input);
-    const packet = readPacket(command, input, input.start);
+  decode(command, input, tag = 0) {
+    if (command.verb === 'getMany') return decodeValues(command, input, tag);
+    const packet = readPacket(command, input, input.start, tag);
     if (!packet) return INCOMPLETE;
-    if (command.verb === 'stats' && packet.status === OK) return decodeStats(command, input);
+    if (command.verb === 'stats' && packet.status === OK) return decodeStats(command, input, tag);
     input.start = packet.end;
     return packet.status === OK
       ? decodeSuccess(command, input, packet)
@@ -115,6 +121,7 @@ export const binary: Protocol = {
 function writePacket(
   output: WriteBuffer,
   opcode: number,
+  tag: number,
   extras: ByteString,
   key: ByteString,
   value: Bytes = '',
@@ -131,7 +138,7 @@ function writePacket(
     0,
   );
   output.push(
-    `${head}${int32(extras.length + key.length + value.length)}\0\0\0\0${cas ? uint64(cas) : ZERO}${extras}${key}`,
+    `${head}${int32(extras.length + key.length + value.length)}${int32(tag)}${cas ? uint64(cas) : ZERO}${extras}${key}`,
   );
   output.push(value);
 }
@@ -145,7 +152,7 @@ interface Packet {
   end: number;
 }
 
-function readPacket(command: Command, input: ReadBuffer, start: number): Packet | undefined {
+function readPacket(command: Command, input: ReadBuffer, start: number, tag: number): Packet | undefined {
   const { bytes } = input;
   if (start < input.end && bytes[start] !== RESPONSE)
     throw protocolError('the reply is not in the binary protocol');
@@ -156,6 +163,7 @@ function readPacket(command: Command, input: ReadBuffer, start: number): Packet 
   if (bytes[start + 1] !== opcodeOf(command) || end < value || end - value > MAX_VALUE_BYTES) {
     throw protocolError('a reply has a malformed header');
   }
+  if (bytes.readUInt32BE(start + 12) !== tag) throw outOfStep();
   return input.reaches(end) ? { status: bytes.readUInt16BE(start + 6), start, key, value, end } : undefined;
 }
 
@@ -197,10 +205,15 @@ function decodeFailure(command: Command, input: ReadBuffer, { status, value, end
 }
 
 /** A packet for each key. */
-function decodeValues(command: Command & { keys: unknown[] }, input: ReadBuffer): Decoded {
+function decodeValues(command: Command & { keys: unknown[] }, input: ReadBuffer, tag: number): Decoded {
   const packets: Packet[] = [];
   while (packets.length < command.keys.length) {
-    const packet = readPacket(command, input, packets.at(-1)?.end ?? input.start);
+    const packet = readPacket(
+      command,
+      input,
+      packets.at(-1)?.end ?? input.start,
+      tagOfKey(tag, packets.length),
+    );
     if (!packet) return INCOMPLETE;
     packets.push(packet);
   }
@@ -220,11 +233,12 @@ function flagsOf(input: ReadBuffer, { start, key }: Packet): number {
 }
 
 /** A packet for each statistic, and then one without a key. */
-function decodeStats(command: Command, input: ReadBuffer): Decoded {
+function decodeStats(command: Command, input: ReadBuffer, tag: number): Decoded {
   const stats: [string, string][] = [];
   for (let start = input.start; start - input.start < MAX_STATS_BYTES; ) {
-    const packet = readPacket(command, input, start);
+    const packet = readPacket(command, input, start, tag);
     if (!packet) return INCOMPLETE;
+    if (packet.status !== OK) throw protocolError('the stats break off with an error');
     const { key, value, end } = packet;
     start = end;
     if (key === value) {

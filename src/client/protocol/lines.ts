@@ -12,6 +12,7 @@ import {
   INCOMPLETE,
   MAX_STATS_BYTES,
   MAX_VALUE_BYTES,
+  outOfStep,
   protocolError,
   Refusal,
 } from './protocol.js';
@@ -29,6 +30,7 @@ export function findLine(input: ReadBuffer, from = input.start): number {
   if ((end < 0 ? input.end : end) - from > MAX_LINE_BYTES) {
     throw protocolError(`a reply line is longer than ${MAX_LINE_BYTES} bytes`);
   }
+  if (end >= 0 && input.bytes[end - 1] !== 0x0d) throw protocolError('a reply line does not end in CRLF');
   return end;
 }
 
@@ -140,36 +142,53 @@ export function decodeServerReply(command: ServerCommand, input: ReadBuffer, lin
 /**
  * The hits come in the order of the keys. Bytes are cut out of one string once all are here, which is quickest. A text
  * gets a string of its own, since a caller may keep it, and a piece of a string keeps all of it in memory.
+ *
+ * An error ends the reply of memcached and of twemproxy, but memcached's proxy goes on to the other keys. So only a
+ * `fence`, the reply to a command sent behind this one, shows where a reply with an error ends.
  */
-function decodeValues({ keys, texts }: GetManyCommand, input: ReadBuffer): Decoded {
+export function decodeValues({ keys, texts }: GetManyCommand, input: ReadBuffer, fence?: string): Decoded {
   const { bytes, start: first } = input;
   const hits: { at: number; from: number; to: number }[] = [];
   let start = first;
-  for (let at = texts?.length ?? 0; ; at++) {
+  let refusal: Refusal | undefined;
+  let ended = false;
+  for (let at = texts?.length ?? 0; ; ) {
     const end = findLine(input, start);
     if (end < 0) return INCOMPLETE;
     const keyAt = start + VALUE.length;
-    if (keyAt > end || !matches(bytes, start, keyAt, VALUE)) {
-      input.start = start;
-      const line = takeLine(input, end);
-      if (line === 'END') break;
-      return refusalOrThrow(line);
+    if (ended || keyAt > end || !matches(bytes, start, keyAt, VALUE)) {
+      const line = lineText(input, start, end);
+      start = end + 1;
+      if (line === (fence ?? 'END') && (ended || refusal || !fence)) break;
+      if (line === 'END' && !ended) {
+        ended = true;
+        continue;
+      }
+      refusal = refusalOrThrow(line);
+      if (ended || ++at > keys.length) throw outOfStep();
+      if (fence) continue;
+      if (keys.length > 1) throw new MemcachedError('SERVER_ERROR', refusal.reason);
+      break;
     }
     const keyEnd = tokenEnd(bytes, keyAt);
     while (at < keys.length && !matches(bytes, keyAt, keyEnd, keys[at] as ByteString)) at++;
-    if (at === keys.length) throw protocolError("the reply is another key's");
+    if (at === keys.length) throw outOfStep();
     const flagsEnd = tokenEnd(bytes, keyEnd + 1);
     const size = decimal(bytes, flagsEnd + 1, Math.min(tokenEnd(bytes, flagsEnd + 1), end));
     const from = end + 1;
     if (!hasBlock(input, from, size)) return INCOMPLETE;
     const isValue = !isMarker(decimal(bytes, keyEnd + 1, flagsEnd));
     start = from + size + 2;
-    if (texts) {
+    // After an error, a key without a value need not be a miss, so no more is taken.
+    if (texts && !refusal) {
       while (texts.length < at) texts.push(undefined);
       texts.push(isValue ? input.text(from, from + size) : undefined);
       input.start = start;
     } else if (isValue) hits.push({ at, from, to: from + size });
+    at++;
   }
+  input.start = start;
+  if (refusal) return refusal;
   if (texts) {
     while (texts.length < keys.length) texts.push(undefined);
     return texts;
@@ -200,6 +219,7 @@ function decodeStats(input: ReadBuffer): Decoded {
     }
     input.start = from;
     if (line === 'END' || line === 'RESET') return Object.fromEntries(stats);
+    if (stats.length > 0) throw protocolError(`the stats break off with ${quote(line)}`);
     return line === 'ERROR' ? new Refusal('NOT_SUPPORTED', 'no such group of stats') : refusalOrThrow(line);
   }
   throw protocolError(`the stats are longer than ${MAX_STATS_BYTES} bytes`);

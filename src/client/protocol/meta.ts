@@ -2,6 +2,7 @@ import type { ReadBuffer } from '../../common/read-buffer.js';
 import {
   decimal,
   decodeServerReply,
+  decodeValues,
   encodeServerCommand,
   findLine,
   hasBlock,
@@ -12,7 +13,15 @@ import {
   tokenEnd,
 } from './lines.js';
 import { isMarker, LEASE_FLAGS } from './markers.js';
-import { type Command, type Decoded, INCOMPLETE, type Protocol, type StoreCommand } from './protocol.js';
+import {
+  type Command,
+  type Decoded,
+  INCOMPLETE,
+  outOfStep,
+  type Protocol,
+  type StoreCommand,
+  TAGS,
+} from './protocol.js';
 import { text } from './text.js';
 
 const MODES = { set: '', add: ' ME', replace: ' MR', append: ' MA', prepend: ' MP' };
@@ -29,6 +38,11 @@ const EXISTS = status('EX');
 const FLAGS_TOKEN = 'f'.charCodeAt(0);
 const CAS_TOKEN = 'c'.charCodeAt(0);
 const LEASE_TOKEN = 'Z'.charCodeAt(0);
+const TAG_TOKEN = 'O'.charCodeAt(0);
+
+/** How a command's line ends, for each tag. The server gives the token back, but not with an error or on old misses. */
+const ENDINGS = Array.from({ length: TAGS }, (_, tag) => [' O', tag, '\r\n'].join(''));
+const GET_ENDINGS = ENDINGS.map((ending) => [' v f', ending].join(''));
 
 /** Below any item size that memcached can be given in practice. */
 const SURELY_FITS_BYTES = 64 * 1024;
@@ -40,10 +54,14 @@ function needsClassic(command: StoreCommand): boolean {
 
 /** The meta protocol of memcached 1.6. */
 export const meta: Protocol = {
-  encode(command, output) {
+  encode(command, output, tag = 0) {
+    const ending = ENDINGS[tag];
     switch (command.verb) {
       case 'get':
-        return output.push(`mg ${command.key} v f\r\n`);
+        return output.push(`mg ${command.key}${GET_ENDINGS[tag]}`);
+      case 'getMany':
+        encodeServerCommand(command, output);
+        return output.push('mn\r\n');
       case 'store': {
         if (needsClassic(command)) return text.encode(command, output);
         const { key, value, flags, expiry, cas } = command;
@@ -51,30 +69,30 @@ export const meta: Protocol = {
         if (flags !== 0) line += ` F${flags}`;
         if (expiry !== 0) line += ` T${expiry}`;
         if (cas !== undefined) line += ` C${cas}`;
-        output.push(`${line}\r\n`);
+        output.push(`${line}${ending}`);
         output.push(value);
         return output.push('\r\n');
       }
       case 'read': {
         const { key, withoutCas, expiry } = command;
         const touch = expiry === undefined ? '' : ` T${expiry}`;
-        return output.push(`mg ${key}${withoutCas ? ' v f' : ' v f c'}${touch}\r\n`);
+        return output.push(`mg ${key}${withoutCas ? ' v f' : ' v f c'}${touch}${ending}`);
       }
       case 'delete':
-        return output.push(`md ${command.key}\r\n`);
+        return output.push(`md ${command.key}${ending}`);
       case 'incr':
       case 'decr':
         return output.push(
-          `ma ${command.key} v D${command.delta}${command.verb === 'decr' ? ' MD' : ''}\r\n`,
+          `ma ${command.key} v D${command.delta}${command.verb === 'decr' ? ' MD' : ''}${ending}`,
         );
       case 'touch':
-        return output.push(`mg ${command.key} T${command.expiry}\r\n`);
+        return output.push(`mg ${command.key} T${command.expiry}${ending}`);
       default:
         return encodeServerCommand(command, output);
     }
   },
 
-  decode(command, input) {
+  decode(command, input, tag = 0) {
     const lineEnd = findLine(input);
     if (lineEnd < 0) return INCOMPLETE;
     const { bytes, start } = input;
@@ -85,21 +103,23 @@ export const meta: Protocol = {
       case 'read':
       case 'incr':
       case 'decr':
-        if (reply === VALUE) return decodeValue(command, input, lineEnd);
-        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, undefined);
+        if (reply === VALUE) return decodeValue(command, input, lineEnd, tag);
+        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, tag, undefined);
         break;
       case 'store':
         if (needsClassic(command)) return text.decode(command, input);
-        if (reply === DONE) return consume(input, lineEnd, 'stored');
-        if (reply === NOT_STORED) return consume(input, lineEnd, 'not-stored');
-        if (reply === EXISTS) return consume(input, lineEnd, 'exists');
-        if (reply === NOT_FOUND) return consume(input, lineEnd, 'not-found');
+        if (reply === DONE) return consume(input, lineEnd, tag, 'stored');
+        if (reply === NOT_STORED) return consume(input, lineEnd, tag, 'not-stored');
+        if (reply === EXISTS) return consume(input, lineEnd, tag, 'exists');
+        if (reply === NOT_FOUND) return consume(input, lineEnd, tag, 'not-found');
         break;
       case 'delete':
       case 'touch':
-        if (reply === DONE) return consume(input, lineEnd, true);
-        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, false);
+        if (reply === DONE) return consume(input, lineEnd, tag, true);
+        if (reply === MISS || reply === NOT_FOUND) return consume(input, lineEnd, tag, false);
         break;
+      case 'getMany':
+        return decodeValues(command, input, 'MN');
       default:
         return decodeServerReply(command, input, lineEnd);
     }
@@ -107,13 +127,19 @@ export const meta: Protocol = {
   },
 };
 
-function consume(input: ReadBuffer, lineEnd: number, reply: Decoded): Decoded {
+function consume(input: ReadBuffer, lineEnd: number, tag: number, reply: Decoded): Decoded {
+  const { bytes } = input;
+  for (let at = input.start + 2; bytes[at] === SPACE; ) {
+    const token = at + 1;
+    at = tokenEnd(bytes, token);
+    if (bytes[token] === TAG_TOKEN && decimal(bytes, token + 1, at) !== tag) throw outOfStep();
+  }
   input.start = lineEnd + 1;
   return reply;
 }
 
 /** Reads `VA <size> <token>*` and its block. This runs for every hit, so it makes no string but the value. */
-function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Decoded {
+function decodeValue(command: Command, input: ReadBuffer, lineEnd: number, tag: number): Decoded {
   const { bytes } = input;
   let at = tokenEnd(bytes, input.start + 3);
   const size = decimal(bytes, input.start + 3, at);
@@ -129,6 +155,7 @@ function decodeValue(command: Command, input: ReadBuffer, lineEnd: number): Deco
     if (bytes[token] === FLAGS_TOKEN) flags = decimal(bytes, token + 1, at);
     else if (bytes[token] === CAS_TOKEN) cas = parseUint64(bytes.toString('latin1', token + 1, at));
     else if (bytes[token] === LEASE_TOKEN) leased = true;
+    else if (bytes[token] === TAG_TOKEN && decimal(bytes, token + 1, at) !== tag) throw outOfStep();
   }
   // Another client's `mg N` lease is an empty item too, and no more a value than ours.
   if (leased && size === 0) flags = LEASE_FLAGS;

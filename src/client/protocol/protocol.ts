@@ -97,20 +97,28 @@ export class Refusal {
 
 export type Decoded = ReplyTo<Command> | Refusal | typeof INCOMPLETE;
 
-/** A wire format. Every command gets exactly one reply, in order. */
+/** A connection numbers its commands with tags, from 0 to below this and then round again. */
+export const TAGS = 1000;
+
+/**
+ * A wire format. Every command gets exactly one reply, in order. A reply must show that it is the command's own, as far
+ * as the format allows: by the tag that the server gives back, or else by its key.
+ */
 export interface Protocol {
-  encode(command: Command, output: WriteBuffer): void;
+  encode(command: Command, output: WriteBuffer, tag?: number): void;
   /**
    * Consumes the reply to `command`. If it is not all here, consumes only what goes into `texts`. Throws a MemcachedError
    * when later replies can no longer be trusted to line up, which ends the connection.
    */
-  decode(command: Command, input: ReadBuffer): Decoded;
+  decode(command: Command, input: ReadBuffer, tag?: number): Decoded;
 }
 
 /** memcached's default item limit is 1 MB; this leaves room for any `-I` in practical use. */
 export const MAX_VALUE_BYTES = 128 * 1024 * 1024;
 export const MAX_STATS_BYTES = 4 * 1024 * 1024;
 export const MAX_UINT64 = 2n ** 64n - 1n;
+
+export const outOfStep = () => protocolError("the reply is another key's");
 
 export function protocolError(reason: string): MemcachedError {
   return new MemcachedError('PROTOCOL_ERROR', reason);

@@ -10,7 +10,14 @@ import {
   takeLine,
 } from './lines.js';
 import { isMarker } from './markers.js';
-import { type Command, type Decoded, INCOMPLETE, type Protocol, protocolError } from './protocol.js';
+import {
+  type Command,
+  type Decoded,
+  INCOMPLETE,
+  outOfStep,
+  type Protocol,
+  protocolError,
+} from './protocol.js';
 
 const RESULTS: Partial<Record<Command['verb'], Map<string, Decoded>>> = {
   store: new Map([
@@ -84,7 +91,7 @@ function decodeValue(
     const line = takeLine(input, lineEnd);
     return line === 'END' ? undefined : refusalOrThrow(line);
   }
-  if (sentKey !== command.key) throw protocolError("the reply is another key's");
+  if (sentKey !== command.key) throw outOfStep();
   const from = lineEnd + 1;
   const to = from + Number(size);
   const end = to + 2 + END.length;
