@@ -143,8 +143,6 @@ create table mcd.history (
   history text not null
 );
 
-insert into mcd.history (history) select mcd.current_history();
-
 -- The active invalidator writes this to the server every second; src/trust/stamps.ts says why.
 alter table mcd.servers add stamp text;
 

@@ -30,8 +30,8 @@ export function migratedNames(): string {
  * later release has made.
  */
 export async function pendingMigrations(db: Queryable): Promise<Step[]> {
-  const { latest } = await installedVersions(db);
-  refuseIfNewer(latest);
+  const { latest, requiredToInstall } = await installedVersions(db);
+  refuseIfNewer(requiredToInstall);
   const applied = Math.max(latest, await versionOfObjects(db));
   return [
     ...MIGRATIONS.slice(latest, applied).map((migration) => ({
@@ -92,8 +92,10 @@ export async function isInstalled(db: Queryable): Promise<boolean> {
   return (await installedVersions(db)).latest > 0 || (await versionOfObjects(db)) > 0;
 }
 
-/** The latest migration that is applied, and the latest that a daemon has to know. */
-async function installedVersions(db: Queryable): Promise<{ latest: number; required: number }> {
+/** The latest migration that is applied, and the latest that a daemon, and `install`, have to know. */
+async function installedVersions(
+  db: Queryable,
+): Promise<{ latest: number; required: number; requiredToInstall: number }> {
   const latestIn = async (ledger: string) => {
     const present = await db.query('select where to_regclass($1) is not null', [ledger]);
     if (present.length === 0) return 0;
@@ -108,7 +110,9 @@ async function installedVersions(db: Queryable): Promise<{ latest: number; requi
     );
     if (server < FIRST_SUPPORTED_SERVER) throw new SetupError('mcdbridge needs PostgreSQL 13 or later');
     const required = await latestIn('mcd.migrations');
-    return { required, latest: Math.max(required, await latestIn('mcd.compatible_migrations')) };
+    const requiredToInstall = Math.max(required, await latestIn('mcd.compatible_migrations'));
+    const latest = Math.max(requiredToInstall, await latestIn('mcd.additive_migrations'));
+    return { required, requiredToInstall, latest };
   } catch (error) {
     if (sqlState(error) !== '42501') throw error;
     throw new SetupError(

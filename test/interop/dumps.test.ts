@@ -11,7 +11,8 @@ import { LINK_PASSWORD, linked } from '../support/linked.js';
 
 const MIGRATIONS = readdirSync('sql').sort();
 const LEDGERS = `select array(select version from mcd.migrations order by 1) as required,
-                        array(select version from mcd.compatible_migrations order by 1) as compatible`;
+                        array(select version from mcd.compatible_migrations order by 1) as compatible,
+                        array(select version from mcd.additive_migrations order by 1) as additive`;
 
 /** A new database of another owner, who restores the dump into it. */
 async function restored(source: string, flags: string[], beforehand = '') {
