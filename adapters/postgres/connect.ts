@@ -17,6 +17,8 @@ export const LOCKS = { install: `${LOCK_SPACE}, 0`, leader: `${LOCK_SPACE}, 1`, 
 export const THIS_DATABASE = '(select oid from pg_database where datname = current_database())';
 export const WAKE_CHANNEL = 'mcd_outbox';
 
+type Notice = Pick<pg.DatabaseError, 'detail'> & { message: string | undefined };
+
 export type Queryable = Pick<Session, 'query'>;
 
 /** The URL for work that keeps state in its session. */
@@ -50,7 +52,6 @@ export function queueSettings(queryTimeoutMs: number): string {
 /** One connection, on which every wait has a deadline and closing never blocks. */
 export class Session {
   lastWarning: string | undefined;
-  lastNoticeDetail: string | undefined;
   /** With the one host that this session is connected to. */
   readonly url: string;
   readonly #client: pg.Client;
@@ -64,9 +65,8 @@ export class Session {
     this.#client = new pg.Client({ ...config, stream: () => this.#socket });
     // The next query fails too, and that is where it is handled.
     this.#client.on('error', ignore);
-    this.#client.on('notice', ({ message, detail }) => {
+    this.#client.on('notice', ({ message }) => {
       this.lastWarning = message;
-      this.lastNoticeDetail = detail;
     });
   }
 
@@ -104,11 +104,17 @@ export class Session {
     return this.#inTurn(async () => (await this.#client.query<Row>(query, values)).rows);
   }
 
-  /** Has the server resolve a statement's names and expand its views, and neither plan nor run it. */
-  parse(text: string): Promise<void> {
-    return this.#inTurn(() =>
-      exchange(this.#client, (connection) => connection.parse({ name: '', text, types: [] }, true)),
-    );
+  /** Has the server resolve a statement's names and expand its views, and neither plan nor run it. Gives its notices. */
+  parse(text: string): Promise<Notice[]> {
+    return this.#inTurn(async () => {
+      const notices: Notice[] = [];
+      const keep = (notice: Notice) => notices.push(notice);
+      this.#client.on('notice', keep);
+      await exchange(this.#client, (connection) =>
+        connection.parse({ name: '', text, types: [] }, true),
+      ).finally(() => this.#client.off('notice', keep));
+      return notices;
+    });
   }
 
   close(): void {

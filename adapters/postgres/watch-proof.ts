@@ -13,8 +13,9 @@ export function gapsInWatches(lookup: Lookup, analysis: Analysis, watched: Table
 }
 
 /** What the result depends on that no watch can see. */
-export function gapsBesideTables({ opaque, unwatchable, readsClock }: Analysis): string[] {
+export function gapsBesideTables({ opaque, unwatchable, readsClock, unknown }: Analysis): string[] {
   return [
+    ...unknown.map((name) => `its parse tree has a part that this mcdbridge does not know (${name})`),
     ...opaque.map((name) => `it calls ${name}, which may read tables`),
     ...unwatchable.map((name) => `it uses ${name}, which changes with no write`),
     ...(readsClock ? ['it reads the clock'] : []),

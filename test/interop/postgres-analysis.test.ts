@@ -108,3 +108,36 @@ test("a join that depends on the database's time zone", async () => {
   await change(`update days set name = 'new'`);
   expect(await read('k:1')).toBe('new');
 });
+
+test('every construct of SELECT is known to the analysis', async () => {
+  const { url } = await createDatabase(inject('postgresUrl'));
+  const db = closing(await Session.open(url, 'test', 20_000));
+  await db.query(
+    `begin; ${TABLES}; create domain small as int check (value < 9); create table d () inherits (c)`,
+  );
+  const [{ major }] = await db.query(`select current_setting('server_version_num')::int / 10000 as major`);
+  const since = {
+    13: [
+      `select case x when 1 then 2 end, coalesce(x, 1), nullif(x, 1), greatest(x, 1), x is null, (x = 1) is true, s collate "C",
+        x is distinct from 1, x in (1, 2), (array[x])[1], array[x]::int8[], (a).x, (row(1, x)).f1, (x, id) < (1, 2), x::small,
+        x::text, current_date, make_interval(days => x), xmlelement(name e), array(select 1), x > all (select 1), (x, id) = (select 1, 2) from a`,
+      'select d::c, rank() over (order by x) from d tablesample system (1)',
+      'select x, grouping(x), sum(id) filter (where id > 1), mode() within group (order by id) from a group by rollup (x)',
+      `select * from (values (1), (2)) v, generate_series(1, 2) with ordinality, xmltable('/a' passing '<a/>' columns b int) t`,
+      'with recursive r (n) as (select 1 union select n + 1 from r) select distinct on (n) n from r limit 1',
+    ],
+    14: [
+      'with recursive r (n) as (select 1 union all select n from r) search depth first by n set o cycle n set c using p select n from r',
+    ],
+    16: [
+      `select json_object('a': x), json_array(select 1), s is json from a`,
+      'select json_arrayagg(x) from a',
+    ],
+    17: [
+      `select json_value(s::jsonb, '$.a' default 1 on error), json_serialize(json(s)) from a`,
+      `select * from json_table(jsonb '[]', '$[*]' columns (nested '$.a' columns (a int), nested '$.b' columns (b int)))`,
+    ],
+  };
+  const queries = Object.entries(since).flatMap(([first, all]) => (Number(first) <= major ? all : []));
+  for (const query of queries) expect([query, (await analyze(db, query)).unknown]).toEqual([query, []]);
+});

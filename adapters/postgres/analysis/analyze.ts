@@ -1,11 +1,10 @@
 import type { Queryable, Session } from '../connect.js';
+import { PARAM, unknownKind } from './known-nodes.js';
 import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';
 import { readQueryTree } from './query-tree.js';
 import { findRoutineInputs, type RoutineInputs } from './routines.js';
 import { findScans } from './scans.js';
-
-const PARAM_EXTERN = 0;
 
 /** All that a query's result depends on. */
 export interface Analysis extends RoutineInputs {
@@ -17,6 +16,8 @@ export interface Analysis extends RoutineInputs {
   outputs: string[];
   /** Whether a column that is added to a table may join the result. */
   readsEveryColumn: boolean;
+  /** Parts of the parse tree that were not understood. If there are any, the rest may be incomplete. */
+  unknown: string[];
 }
 
 /** To be called in a transaction. Rejects if the query is not valid. */
@@ -28,12 +29,13 @@ export async function analyze(db: Session, sql: string, catalog: Queryable = db)
   if (systemColumns) inputs.unwatchable.push('a system column');
   if (nodes.some(({ type }) => type === 'TABLESAMPLECLAUSE')) inputs.unwatchable.push('TABLESAMPLE');
   const parameters = nodes.filter(
-    (node) => node.type === 'PARAM' && node.number('paramkind') === PARAM_EXTERN,
+    (node) => node.type === 'PARAM' && node.number('paramkind') === PARAM.EXTERN,
   );
   return {
     ...inputs,
     parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),
     outputs: tree.query.nodes('targetList').map((target) => target.text('resname') ?? ''),
+    unknown: [...new Set(nodes.flatMap((node) => unknownKind(node) ?? []))],
     paths: findPaths(scans),
     views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),
     readsEveryColumn:

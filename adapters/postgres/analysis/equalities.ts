@@ -1,11 +1,11 @@
 // Finds out which rows of a table an equality rules out. Whatever is not understood here rules out none.
 
 import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
+import { PARAM } from './known-nodes.js';
 import type { Node } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
 import { type ColumnTerm, Scope, type Wrap } from './scope.js';
 
-const PARAM_EXTERN = 0;
 const DEFAULT_COLLATION = 100;
 const builtIn = (names: string) => new Set(names.split(' ').map((name) => `pg_catalog.${name}`));
 const TEXTS = builtIn('text varchar');
@@ -61,7 +61,7 @@ export class Equalities {
       if (given?.node.type === 'PARAM') {
         const likeness = citext ? 'case' : likenessOf(own, this.#bare(expression)?.type ?? '', given);
         const parameter = given.node.number('paramid') - 1;
-        if (likeness && given.node.number('paramkind') === PARAM_EXTERN)
+        if (likeness && given.node.number('paramkind') === PARAM.EXTERN)
           own.scan.anchors.push({
             column: own.column,
             parameter,

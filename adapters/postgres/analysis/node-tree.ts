@@ -1,4 +1,5 @@
 // Reads the text in which PostgreSQL prints a parse tree: `{OPEXPR :opno 98 :args ({VAR :varno 1} <>)}`.
+import { SetupError } from '../../../src/common/errors.js';
 
 export type Tree = Node | Tree[] | string | null;
 
@@ -50,14 +51,14 @@ const asNode = (tree: Tree | undefined) => (tree instanceof Node ? tree : undefi
 
 const TOKEN = /[(){}]|(?:\\.|[^ \n\t(){}\\])+/gs;
 
-/** Throws an Error if the text is no tree. */
+/** Throws if the text is no tree. */
 export function parseNodeTree(text: string): Tree {
   const tokens = text.match(TOKEN) ?? [];
   let at = 0;
   const peek = () => tokens[at] ?? fail();
   const take = () => tokens[at++] ?? fail();
   function fail(): never {
-    throw new Error('cannot read the parse tree that PostgreSQL gave');
+    throw new SetupError('cannot read the parse tree that PostgreSQL gave; upgrade mcdbridge');
   }
 
   function value(): Tree {

@@ -1,5 +1,6 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
 
+import { SetupError } from '../../../src/common/errors.js';
 import type { Queryable, Session } from '../connect.js';
 import { asSubquery } from '../subquery.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
@@ -117,11 +118,15 @@ async function parse(db: Session, sql: string): Promise<Node> {
   await db.query(`savepoint parsing; set local client_min_messages = log;
     set local debug_pretty_print = off; set local debug_print_rewritten = on`);
   try {
-    db.lastNoticeDetail = undefined;
-    await db.parse(`select * from ${asSubquery(sql)}`);
-    const [wrapper] = nodesIn(parseNodeTree(db.lastNoticeDetail ?? ''));
+    // Settings such as log_duration add notices of their own. This one's text is never translated.
+    const notices = await db.parse(`select * from ${asSubquery(sql)}`);
+    const printed = notices.findLast(({ message }) => message === 'rewritten parse tree:')?.detail;
+    const [wrapper] = printed ? nodesIn(parseNodeTree(printed)) : [];
     const query = wrapper?.nodes('rtable')[0]?.node('subquery');
-    if (!query) throw new Error('PostgreSQL did not give its parse tree');
+    if (!query)
+      throw new SetupError(
+        'PostgreSQL did not give its parse tree; connect to it with no proxy that drops notices',
+      );
     return query;
   } finally {
     await db.query('rollback to savepoint parsing; release savepoint parsing');

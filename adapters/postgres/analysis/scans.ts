@@ -1,12 +1,11 @@
 // Walks a query for the tables and columns that it reads, and for the conditions that its result puts on their rows.
 import { SetupError } from '../../../src/common/errors.js';
 import { Equalities, type Operand } from './equalities.js';
+import { JOIN, RTE, SUBLINK } from './known-nodes.js';
 import { Node, nodesIn, type Tree } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
-import { RTE, type Scan, Scope } from './scope.js';
+import { type Scan, Scope } from './scope.js';
 
-const JOIN = { INNER: 0, LEFT: 1, FULL: 2, RIGHT: 3 };
-const SUBLINK = { EXISTS: 0, ANY: 2, EXPR: 4 };
 /** A WITH query is walked once for each use, so a few that use each other can add up to very many. */
 const MAX_SCOPES = 5000;
 /** These are walked by their own rules. Every other field of a SELECT is searched for what it reads. */

@@ -1,11 +1,9 @@
 // One SELECT within a query, and what its column references lead to.
 import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
+import { RTE } from './known-nodes.js';
 import { type Node, nodesIn } from './node-tree.js';
 import { OuterJoins } from './outer-joins.js';
 import type { Attribute, Relation } from './query-tree.js';
-
-/** RangeTblEntry.rtekind */
-export const RTE = { RELATION: 0, SUBQUERY: 1, JOIN: 2, CTE: 6, GROUP: 9 };
 
 /** A column, perhaps under `lower` or `upper`, or cast to text. */
 export interface ColumnTerm {

@@ -74,6 +74,11 @@ function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defaultTtl:
     throw new SetupError(
       `the query takes ${analysis.parameters} parameters, but the key has ${placeholders}`,
     );
+  const [unknown] = analysis.unknown;
+  if (unknown)
+    throw new SetupError(
+      `its parse tree has a part that this mcdbridge does not know (${unknown}); upgrade mcdbridge, ${BY_HAND}`,
+    );
   for (const { scan } of analysis.paths) refuseUnlessTable(scan.relation);
   const [unwatchable] = analysis.unwatchable;
   if (unwatchable)
