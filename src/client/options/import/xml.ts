@@ -26,6 +26,8 @@ export interface Element {
   attributes: Map<string, string>;
   children: Element[];
   line: number;
+  /** Of its closing tag. */
+  lastLine: number;
 }
 
 /** The outermost elements of that name, at any depth. */
@@ -60,7 +62,7 @@ export function parseXml(xml: string, file: string): Element[] {
   }
 
   function openElement(name: string): void {
-    const element: Element = { name, attributes: new Map(), children: [], line };
+    const element: Element = { name, attributes: new Map(), children: [], line, lastLine: line };
     (open.at(-1)?.children ?? top).push(element);
     for (;;) {
       const {
@@ -78,6 +80,7 @@ export function parseXml(xml: string, file: string): Element[] {
   function closeElement(name: string): void {
     const last = open.pop() ?? fail(`</${name}> closes nothing`);
     if (last.name !== name) fail(`expected </${last.name}> for line ${last.line}, not </${name}>`);
+    last.lastLine = line;
   }
 
   while (at < xml.length) {
