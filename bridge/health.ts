@@ -122,10 +122,18 @@ export function isKeptTrue({ installed, error, lagSeconds }: NodeStatus): boolea
   return installed && error === null && lagSeconds < REFRESH_STUCK_SECONDS;
 }
 
-export function describeNode({ installed, waiting, lagSeconds, error, refreshedAt }: NodeStatus): string {
+export function describeNode({
+  installed,
+  waiting,
+  held,
+  lagSeconds,
+  error,
+  refreshedAt,
+}: NodeStatus): string {
   if (!installed) return 'a refresh is not installed; run "mcdbridge install"';
   if (waiting === 0)
     return `nothing waits; ${refreshedAt ? `last refreshed ${refreshedAt.replace(/\.\d+/, '')}` : 'not refreshed yet'}`;
   const count = waiting === 1 ? '1 refresh has' : `${waiting} refreshes have`;
-  return `${count} waited up to ${lagSeconds.toFixed(1)} s${error ? `: ${error}` : ''}`;
+  const holding = held > 0 ? `; ${held} held until the next commit, or "mcdbridge refresh retry"` : '';
+  return `${count} waited up to ${lagSeconds.toFixed(1)} s${error ? `: ${error}` : ''}${holding}`;
 }

@@ -2,6 +2,12 @@
 import { connectTo, isPlainWord, type Manager } from '../../src/refresh/manager.js';
 import { authenticate, EventSocket } from './event-socket.js';
 
+/** "-ERR no reply" stands for a command that has printed nothing. `reload` says +OK before it fails. */
+const FAILED = /^-(ERR|USAGE)(?! no reply)/m;
+/** These report XML that they could not load as `+OK [the error]`, in place of `+OK [Success]`. */
+const RELOADS_XML = /^(reloadxml|sofia profile)\b/i;
+const XML_FAILED = /^(\+OK|Reload XML) \[(?!Success\])/m;
+
 export const freeswitchManager: Manager = {
   canCarry: isPlainWord,
 
@@ -14,10 +20,11 @@ export const freeswitchManager: Manager = {
     await authenticate(socket, node.password);
     return {
       async run(command) {
-        const [reply] = await socket.send([`api ${command.join(' ')}`]);
+        const line = command.join(' ');
+        const [reply] = await socket.send([`api ${line}`]);
         const reason = Buffer.from(reply?.body ?? '', 'latin1').toString();
-        // "-ERR no reply" stands for a command that has printed nothing. `reload` says +OK before it fails.
-        if (!/^-(ERR|USAGE)(?! no reply)/m.test(reason)) return { outcome: 'done' };
+        if (RELOADS_XML.test(line) && XML_FAILED.test(reason)) return { outcome: 'refused', reason };
+        if (!FAILED.test(reason)) return { outcome: 'done' };
         return { outcome: /in progress|try again|busy/i.test(reason) ? 'later' : 'refused', reason };
       },
     };

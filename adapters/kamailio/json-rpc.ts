@@ -14,7 +14,8 @@ import {
 
 const MAX_REPLY_BYTES = 1024 * 1024;
 
-const TRY_LATER = /ongoing|in progress|too (soon|many)|later|busy/i;
+/** "Too fast" is the core's rpc_exec_delta, and "shift records" is uac's reload_delta. None of these has reloaded anything. */
+const TRY_LATER = /ongoing|in progress|too (soon|fast)|later|busy|not ready|failed to shift records/i;
 /** htable.delete of a key that the node does not hold. */
 const NOT_CACHED = /^key (not found|name doesn't exist)/i;
 /** drouting.reload, among others, reports its failures as results. */

@@ -157,6 +157,7 @@ function stateOf({ servers, doubts, invalidator, outbox }: Snapshot): Registry {
     byNode('refresh_ok', 'Whether the switch gets its refreshes', (status) => Number(isKeptTrue(status)));
     byNode('refresh_waiting', 'Refreshes that wait for the switch', ({ waiting }) => waiting);
     byNode('refresh_lag_seconds', 'The age of the oldest of them', ({ lagSeconds }) => lagSeconds);
+    byNode('refresh_held', 'Refused refreshes that wait for a commit or the operator', ({ held }) => held);
   }
   return registry;
 }

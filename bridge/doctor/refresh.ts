@@ -57,7 +57,9 @@ export function checkWaitingRefreshes(findings: Findings, nodes: NodeStatus[]): 
       findings.problem(
         status.node,
         describeNode(status),
-        'mend the node or the command; a daemon keeps trying',
+        status.held > 0
+          ? `look in the switch's log, and mend the row or the command; "mcdbridge refresh" lists, retries or drops what is held`
+          : 'mend the node or the command; a daemon keeps trying',
       );
   }
 }

@@ -7,6 +7,8 @@ export interface Waiting {
   texts: string[];
   /** Another change to the object gives it a new one. */
   version: string;
+  /** How often the node has refused this version. */
+  refusals: number;
 }
 
 export interface Attempt extends Waiting {
@@ -14,6 +16,8 @@ export interface Attempt extends Waiting {
   reason?: string;
   /** Whether the reason is more than a "try later". */
   refused?: boolean;
+  /** When to try again. Left out, it is held until a commit or the operator queues it again. */
+  retryMs?: number;
 }
 
 /** The sole right to send commands to a node. */

@@ -13,12 +13,19 @@ import {
   printable,
 } from './manager.js';
 import { type Attempt, TURN_LAPSE_MS, type Turn, type TurnResult, type Waiting } from './queue.js';
-import { fillCommand, type Target } from './targets.js';
+import { commandFor, type Target } from './targets.js';
 
 const RENEW_MS = 1000;
 /** No command starts later than this, so that progress is recorded often. */
 const ROUND_MS = 2000;
 const RETRY_MS = 1000;
+/**
+ * The waits between the tries of a refused command, after which it is held. A refused reload is not harmless:
+ * Kamailio's dispatcher loads the rows that it can, and forgets which gateways were down.
+ */
+const REFUSED_RETRY_MS = [1000, 4000];
+/** How often to look whether the config has gained an `all`. Nothing is sent until it has. */
+const NEEDS_ALL_RETRY_MS = 5000;
 /** Once a node has declined this many objects of one command, the others wait for the next turn. */
 const MAX_DECLINED = 10;
 /** After a reload of everything. A slow one earns a rest as long as itself, within this range. */
@@ -103,21 +110,32 @@ export class Round {
     const { texts } = waiting;
     if (!texts.every((text) => this.options.manager.canCarry(text, target.command)))
       return this.turn.widen(waiting);
-    const command = texts.length === 0 ? target.all : target.command;
-    const answer: Answer | undefined = command
-      ? await this.#send(target, fillCommand(command, target.source.keyColumns, texts), texts.length === 0)
-      : { outcome: 'refused', reason: NEEDS_ALL };
+    const command = commandFor(target, texts);
+    if (!command)
+      return this.#refused(target, { ...waiting, reason: NEEDS_ALL, retryMs: NEEDS_ALL_RETRY_MS });
+    const answer = await this.#send(target, command, texts.length === 0);
     if (!answer) return;
     if (answer.outcome === 'done') return void this.#attempts.push(waiting);
-    const reason = printable(answer.reason, target.node);
-    const refused = answer.outcome === 'refused';
-    this.#attempts.push({ ...waiting, reason, refused });
+    const reason = printable(answer.reason, target.node) || 'an error';
     this.#declined.set(target, (this.#declined.get(target) ?? 0) + 1);
-    if (refused)
-      this.options.log.warn(
-        { node: this.turn.node, command: target.command[0], reason },
-        'a refresh is refused; retrying',
-      );
+    if (answer.outcome === 'later')
+      return void this.#attempts.push({ ...waiting, reason, retryMs: RETRY_MS });
+    const { refusals } = waiting;
+    this.#refused(target, {
+      ...waiting,
+      reason,
+      refusals: refusals + 1,
+      retryMs: REFUSED_RETRY_MS[refusals],
+    });
+  }
+
+  #refused({ command }: Target, attempt: Attempt): void {
+    this.#attempts.push({ ...attempt, refused: true });
+    const next = attempt.retryMs ? 'retrying' : 'held until the next commit, or "mcdbridge refresh retry"';
+    this.options.log.warn(
+      { node: this.turn.node, command: command[0], reason: attempt.reason },
+      `a refresh is refused; ${next}`,
+    );
   }
 
   async #sessionFor(node: Target['node']): Promise<ManagerSession> {

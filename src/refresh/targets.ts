@@ -74,9 +74,12 @@ function usualAll(kind: SwitchKind, [name, ...words]: Command): Command | undefi
   return kind === 'asterisk' && action && placeholdersOf(cache).length === 0 ? [action, ...cache] : undefined;
 }
 
-/** A command with the row's texts put in. `texts` go with `keyColumns`. */
-export function fillCommand(command: Command, keyColumns: string[], texts: string[]): Command {
-  return command.map((word) => {
+/** The command for the object that these texts name, or with none for everything. Undefined if that needs an `all`. */
+export function commandFor(
+  { command, all, source: { keyColumns } }: Target,
+  texts: string[],
+): Command | undefined {
+  return (texts.length === 0 ? all : command)?.map((word) => {
     if (typeof word === 'number' || word === '') return word;
     const template = parseKeyTemplate(word);
     return fillKey(

@@ -249,6 +249,7 @@ describe('a node in trouble', () => {
 
     refusing.answer = async () => OK;
     const back = await down.start();
+    await run('refresh', 'retry');
     await refreshed();
     expect([back.calls, (await json('status')).exit]).toEqual([[RELOAD], 0]);
     for (const { name } of [down, refusing])

@@ -1,6 +1,6 @@
 // The samples of docs/refresh.md, on switches that read their tables from PostgreSQL.
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
@@ -12,6 +12,7 @@ import { startAsterisk } from '../rig/asterisk.js';
 import { FREESWITCH_BIN, startFreeswitch } from '../rig/freeswitch.js';
 import { kamailioSchemas, startKamailio } from '../rig/kamailio.js';
 import { createDatabase } from '../rig/postgres.js';
+import { until } from '../rig/process.js';
 import { commandsFor } from '../support/commands.js';
 import { codeBlocks } from '../support/docs.js';
 import { closing, sqlSession, stopping } from '../support/fixtures.js';
@@ -67,11 +68,13 @@ request_route {
   sl_send_reply("200", "OK");
 }`;
 
+const kamailioTables = () =>
+  ['standard', 'mtree', 'dispatcher']
+    .map((name) => readFileSync(join(kamailioSchemas(), `${name}-create.sql`), 'utf8'))
+    .join('\n');
+
 test('two Kamailios reload mtree and dispatcher, and drop one key of an htable', async () => {
-  const schemas = ['standard', 'mtree', 'dispatcher'].map((name) =>
-    readFileSync(join(kamailioSchemas(), `${name}-create.sql`), 'utf8'),
-  );
-  const { url, refresh } = await tables(`${schemas.join('\n')} create table callers (number text);
+  const { url, refresh } = await tables(`${kamailioTables()} create table callers (number text);
     insert into mtree (tprefix, tvalue) values ('49', 'old');
     insert into dispatcher (setid, destination) values (1, 'sip:127.0.0.1:9')`);
   const nodes = [];
@@ -112,6 +115,37 @@ test('two Kamailios reload mtree and dispatcher, and drop one key of an htable',
     'ok: offers mtree.reload',
     'problem: it does not offer dispatcher.relaod',
   ]);
+});
+
+test('a malformed dispatcher row costs three reloads, and a gateway that is then marked down stays down', async () => {
+  const { url, sql, refresh } = await tables(`${kamailioTables()}
+    insert into mtree (tprefix, tvalue) values ('49', 'old');
+    insert into dispatcher (setid, destination) values (1, 'sip:127.0.0.1:9')`);
+  const script = kamailioScript(url).replace('"flags", 0', '"reload_delta", 1');
+  const node = stopping(await startKamailio(script, 0));
+  const kamailio = `http://127.0.0.1:${node.port}/RPC`;
+  const rpc = (method: string, ...params) =>
+    fetch(kamailio, { method: 'POST', body: JSON.stringify({ jsonrpc: '2.0', id: 1, method, params }) }).then(
+      (response) => response.text(),
+    );
+  const { change, written, running } = await refresh([{ ...KAMAILIO[1], kamailio }]);
+  const { json } = commandsFor(written);
+
+  await sql(`insert into dispatcher (setid, destination) values (2, 'sip:127.0.0.1:9'), (2, 'sip:[bad')`);
+  await until(() => running.logs('refused; held').length > 0, 'the last try', 30_000);
+  expect((await node.sip('INVITE', '1'))['X-Second-Set']).toBe('yes');
+  await rpc('dispatcher.set_state', 'i', 1, 'sip:127.0.0.1:9');
+  expect(await json('refresh')).toMatchObject({
+    exit: 3,
+    refused: [{ command: 'dispatcher.reload', held: true, reason: 'Reload Failed' }],
+  });
+  expect(await sql.value('select due_at::text from mcd.refreshes')).toBe('infinity');
+  expect(await rpc('dispatcher.list')).toMatch(/"FLAGS":\s*"IX"/);
+  expect(running.logs('a refresh is refused').length).toBe(3);
+
+  await change(`delete from dispatcher where destination = 'sip:[bad'`);
+  expect(await rpc('dispatcher.list')).not.toMatch(/"FLAGS":\s*"IX"/);
+  expect((await json('status')).exit).toBe(0);
 });
 
 test("Asterisk's memory cache drops the endpoint that changed", async () => {
@@ -199,6 +233,19 @@ test.skipIf(!FREESWITCH_BIN)(
       expect(await session.run(['reload', name])).toMatchObject({ outcome: 'refused' });
   },
 );
+
+test.skipIf(!FREESWITCH_BIN)('a reloadxml that cannot load the XML is no success', async () => {
+  const { eventSocket, configFile } = stopping(await startFreeswitch(''));
+  const session = await sessionOn('freeswitch', eventSocket);
+  const sound = readFileSync(configFile, 'utf8');
+  writeFileSync(configFile, sound.replace('</section>', '</sektion>'));
+  expect(await session.run(['reloadxml'])).toEqual({
+    outcome: 'refused',
+    reason: expect.stringMatching(/^\+OK \[\[error near line/),
+  });
+  writeFileSync(configFile, sound);
+  expect(await session.run(['reloadxml'])).toEqual({ outcome: 'done' });
+});
 
 test.skipIf(!FREESWITCH_BIN)("FreeSWITCH's directory cache drops the user who changed", async () => {
   const { url, refresh } = await tables(`create table users (username text, domain text, plan text);

@@ -15,6 +15,7 @@ import { targetsOf } from '../../src/refresh/targets.js';
 import { writeConfig } from '../rig/daemon.js';
 import { everySplit, seeded } from '../rig/random.js';
 import { closing } from '../support/fixtures.js';
+import { fakeKamailio } from '../support/switch-nodes.js';
 
 const load = (entry: string, more = '') =>
   loadConfig(writeConfig(`postgres: { url: postgres://db/x }\nrefresh: [{ table: t, ${entry} }]\n${more}`));
@@ -141,11 +142,51 @@ test.each([
     ),
   );
   await once(closing(pbx).listen(0, '127.0.0.1'), 'listening');
+  const address = `u:p@127.0.0.1:${pbx.address().port}`;
+  expect(await outcomeOn('asterisk', address, ['Command', 'Command: any'])).toBe(outcome);
+});
+
+async function outcomeOn(kind, address, command) {
   const connection = new AbortController();
-  const node = parseSwitchNode('asterisk', `u:p@127.0.0.1:${pbx.address().port}`);
-  const session = await MANAGERS.asterisk.open(node, connection.signal);
-  const answer = await session.run(['Command', 'Command: any']).finally(() => connection.abort());
-  expect(answer.outcome).toBe(outcome);
+  const session = await MANAGERS[kind].open(parseSwitchNode(kind, address), connection.signal);
+  return (await session.run(command).finally(() => connection.abort())).outcome;
+}
+
+test.each([
+  ['Ongoing reload', 'later'],
+  ['Command Executed Too Fast', 'later'],
+  ['Failed to shift records - check log messages', 'later'],
+  ['Too short reload interval - try later', 'later'],
+  ['Not ready for reload', 'later'],
+  ['Reload Failed', 'refused'],
+  ['Failed to reload records - check log messages', 'refused'],
+  ['Too many parameters', 'refused'],
+])("Kamailio's error %j counts as %s", async (message, outcome) => {
+  const node = await fakeKamailio();
+  node.answer = async () => ({ error: { code: 500, message } });
+  expect(await outcomeOn('kamailio', node.url, ['any'])).toBe(outcome);
+});
+
+test.each([
+  ['reloadxml', '+OK [Success]', 'done'],
+  ['reloadxml', '+OK [[error near line 3]: unexpected closing tag </busy>]', 'refused'],
+  ['reloadxml', '+OK [Cannot Open log directory or XML Root!]', 'refused'],
+  ['sofia profile a rescan', 'Reload XML [Success]\n+OK scan complete', 'done'],
+  ['sofia profile a rescan', 'Reload XML [[error near line 3]: missing >]\n+OK scan complete', 'refused'],
+  ['lua mine.lua', '+OK [3 rows]', 'done'],
+])("FreeSWITCH's answer to %s of %j counts as %s", async (line, output, outcome) => {
+  const pbx = createServer((socket) => {
+    socket.write('Content-Type: auth/request\n\n');
+    socket.on('data', (request) =>
+      socket.write(
+        String(request).startsWith('auth')
+          ? 'Content-Type: command/reply\nReply-Text: +OK accepted\n\n'
+          : `Content-Type: api/response\nContent-Length: ${output.length + 1}\n\n${output}\n`,
+      ),
+    );
+  });
+  await once(closing(pbx).listen(0, '127.0.0.1'), 'listening');
+  expect(await outcomeOn('freeswitch', `p@127.0.0.1:${pbx.address().port}`, line.split(' '))).toBe(outcome);
 });
 
 test('a queued object that is cut short at any byte stands for everything', () => {

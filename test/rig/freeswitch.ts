@@ -84,6 +84,7 @@ export async function startFreeswitch(
   await until(async () => (await command('api status')).includes('is ready'));
 
   return {
+    configFile: join(folder, 'freeswitch.xml'),
     eventSocket: { address: `127.0.0.1:${port}`, password },
     api: (line: string) => command(`api ${line}`),
     /** Places a call to `number/context`. */

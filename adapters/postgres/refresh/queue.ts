@@ -1,7 +1,7 @@
 // The statements with which a daemon takes turns on the switches' nodes.
 import { randomUUID } from 'node:crypto';
 import { ignore } from '../../../src/common/errors.js';
-import { type RefreshQueue, TURN_LAPSE_MS, type Turn } from '../../../src/refresh/queue.js';
+import { type RefreshQueue, TURN_LAPSE_MS, type Turn, type Waiting } from '../../../src/refresh/queue.js';
 import type { Target } from '../../../src/refresh/targets.js';
 import { type Queryable, queueSettings, Session } from '../connect.js';
 import { requireOwnBackend } from '../pooler.js';
@@ -27,23 +27,34 @@ const TAKE_TURNS = `
   returning node`;
 
 const READ = `
-  select target, object, version from unnest($1::text[]) ours (id), lateral (
+  select target, object, version, refusals from unnest($1::text[]) ours (id), lateral (
     select * from mcd.refreshes where target = id and due_at <= now()
     order by refused, due_at limit ${ROWS_A_TURN}) due
   order by refused, due_at`;
 
 // A row that is locked is being changed again, and so stays in any case. Waiting for it could deadlock the invalidator.
+// A refusal stays on show through a "try later", until the node obeys.
 const RECORD = `
   with attempts as (
-    select r.target, r.object, a.reason, a.refused, a.reason is null and r.version = a.version as finished
-    from unnest($1::text[], $2::bytea[], $3::int8[], $4::text[], $5::bool[]) a (target, object, version, reason, refused)
+    select a.*, r.version = a.version as unchanged, a.reason is null as obeyed
+    from unnest($1::text[], $2::bytea[], $3::int8[], $4::text[], $5::bool[], $6::int[], $7::int[])
+      a (target, object, version, reason, refused, refusals, retry_ms)
     join mcd.refreshes r using (target, object) for update of r skip locked),
-  finished as (delete from mcd.refreshes r using attempts a where (r.target, r.object) = (a.target, a.object) and finished)
-  update mcd.refreshes r set reason = a.reason, refused = a.refused,
-    queued_at = case when a.reason is null then now() else queued_at end,
-    due_at = now() + case when a.reason is null then interval '200 ms' when not a.refused then interval '1 s'
-                          else least(greatest((now() - queued_at) / 10, '1 s'), '10 s') end
-  from attempts a where (r.target, r.object) = (a.target, a.object) and not finished`;
+  finished as (
+    delete from mcd.refreshes r using attempts a where (r.target, r.object) = (a.target, a.object) and obeyed and unchanged)
+  update mcd.refreshes r set
+    reason = case when r.refused and not a.refused and not obeyed then r.reason else a.reason end,
+    refused = not obeyed and (r.refused or a.refused),
+    refusals = case when unchanged then a.refusals else 0 end,
+    queued_at = case when obeyed then now() else queued_at end,
+    due_at = case when retry_ms is not null then now() + retry_ms * interval '1 ms'
+                  when unchanged then 'infinity' else now() + interval '200 ms' end
+  from attempts a where (r.target, r.object) = (a.target, a.object) and not (obeyed and unchanged)`;
+
+/** A refresh of everything has made up for the refused objects that were queued before it. */
+const DROP_COVERED = `
+  delete from mcd.refreshes where (target, object) in (
+    select target, object from mcd.refreshes where target = $1 and version < $2 and refused for update skip locked)`;
 
 const RENEW = `update mcd.refresh_nodes set free_at = ${LAPSE} where (node, turn) = ($1, $2) returning true`;
 
@@ -130,16 +141,14 @@ function turnOn(db: Queryable, node: string, id: string, targets: Target[]): Tur
     node,
     async read() {
       const ours = targets.filter((target) => target.node.name === node).map((target) => target.id);
-      const rows = await db.query<{ target: string; object: Buffer; version: string }>(READ, [ours]);
+      const rows = await db.query<Omit<Waiting, 'texts'> & { object: Buffer }>(READ, [ours]);
       for (const { version, object } of rows) objects.set(version, object);
-      return rows.map(({ target, object, version }) => ({
-        target,
-        version,
-        texts: JSON.parse(String(object)),
-      }));
+      return rows.map(({ object, ...row }) => ({ ...row, texts: JSON.parse(String(object)) }));
     },
     renew: async () => (await db.query(RENEW, [node, id])).length > 0,
     async record(attempts) {
+      for (const { target, texts, version, reason } of attempts)
+        if (texts.length === 0 && reason === undefined) await db.query(DROP_COVERED, [target, version]);
       await db.query(RECORD, [
         attempts.map(({ target }) => target),
         attempts.map(({ version }) => objects.get(version)),
@@ -147,6 +156,8 @@ function turnOn(db: Queryable, node: string, id: string, targets: Target[]): Tur
         // The database's encoding may lack a character of the node's answer.
         attempts.map(({ reason }) => reason && ascii(reason)),
         attempts.map(({ refused = false }) => refused),
+        attempts.map(({ refusals }) => refusals),
+        attempts.map(({ retryMs }) => retryMs),
       ]);
       refreshed ||= attempts.some(({ reason }) => reason === undefined);
     },

@@ -5,7 +5,9 @@ export interface NodeStatus {
   node: string;
   /** Refreshes that it has yet to get. */
   waiting: number;
-  /** The age of the oldest of them. */
+  /** Those of them that it has refused too often, which wait for a commit or the operator. */
+  held: number;
+  /** The age of the oldest that waits. */
   lagSeconds: number;
   /** When it last obeyed one, in ISO 8601. */
   refreshedAt: string | null;
@@ -16,7 +18,7 @@ export interface NodeStatus {
 }
 
 const READ = `
-  select wanted.node, count(r.target)::int as waiting,
+  select wanted.node, count(r.target)::int as waiting, count(*) filter (where due_at = 'infinity')::int as held,
          coalesce(date_part('epoch', clock_timestamp() - min(queued_at)), 0) as "lagSeconds",
          to_json(max(refreshed_at)) as "refreshedAt",
          case when count(r.target) > 0 then coalesce(max(error), max(reason) filter (where refused)) end as error,
