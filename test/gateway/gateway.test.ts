@@ -177,7 +177,7 @@ test('the gets of several peers in one turn share a write to memcached', async (
   onTestFinished(() => write.mockRestore());
   await ask();
   expect(write.mock.calls.map(([bytes]) => bytes)).toContainEqual(
-    expect.stringMatching(/^(mg k v f O\d+\r\n){3}$/),
+    expect.stringMatching(/^(mg k v f O.\r\n){3}$/),
   );
   for (const peer of peers) peer.destroy();
 });

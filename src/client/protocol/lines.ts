@@ -30,11 +30,11 @@ export function findLine(input: ReadBuffer, from = input.start): number {
   if ((end < 0 ? input.end : end) - from > MAX_LINE_BYTES) {
     throw protocolError(`a reply line is longer than ${MAX_LINE_BYTES} bytes`);
   }
-  if (end >= 0 && input.bytes[end - 1] !== 0x0d) throw protocolError('a reply line does not end in CRLF');
   return end;
 }
 
 export function lineText(input: ReadBuffer, from: number, lineEnd: number): string {
+  if (input.bytes[lineEnd - 1] !== 0x0d) throw protocolError('a reply line does not end in CRLF');
   return input.bytes.toString('latin1', from, lineEnd - 1);
 }
 

@@ -39,9 +39,12 @@ const FLAGS_TOKEN = 'f'.charCodeAt(0);
 const CAS_TOKEN = 'c'.charCodeAt(0);
 const LEASE_TOKEN = 'Z'.charCodeAt(0);
 const TAG_TOKEN = 'O'.charCodeAt(0);
+const FIRST_TAG = '0'.charCodeAt(0);
 
 /** How a command's line ends, for each tag. The server gives the token back, but not with an error or on old misses. */
-const ENDINGS = Array.from({ length: TAGS }, (_, tag) => [' O', tag, '\r\n'].join(''));
+const ENDINGS = Array.from({ length: TAGS }, (_, tag) =>
+  [' O', String.fromCharCode(FIRST_TAG + tag), '\r\n'].join(''),
+);
 const GET_ENDINGS = ENDINGS.map((ending) => [' v f', ending].join(''));
 
 /** Below any item size that memcached can be given in practice. */
@@ -132,7 +135,7 @@ function consume(input: ReadBuffer, lineEnd: number, tag: number, reply: Decoded
   for (let at = input.start + 2; bytes[at] === SPACE; ) {
     const token = at + 1;
     at = tokenEnd(bytes, token);
-    if (bytes[token] === TAG_TOKEN && decimal(bytes, token + 1, at) !== tag) throw outOfStep();
+    if (bytes[token] === TAG_TOKEN && bytes[token + 1] !== FIRST_TAG + tag) throw outOfStep();
   }
   input.start = lineEnd + 1;
   return reply;
@@ -155,7 +158,7 @@ function decodeValue(command: Command, input: ReadBuffer, lineEnd: number, tag: 
     if (bytes[token] === FLAGS_TOKEN) flags = decimal(bytes, token + 1, at);
     else if (bytes[token] === CAS_TOKEN) cas = parseUint64(bytes.toString('latin1', token + 1, at));
     else if (bytes[token] === LEASE_TOKEN) leased = true;
-    else if (bytes[token] === TAG_TOKEN && decimal(bytes, token + 1, at) !== tag) throw outOfStep();
+    else if (bytes[token] === TAG_TOKEN && bytes[token + 1] !== FIRST_TAG + tag) throw outOfStep();
   }
   // Another client's `mg N` lease is an empty item too, and no more a value than ours.
   if (leased && size === 0) flags = LEASE_FLAGS;

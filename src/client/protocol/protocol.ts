@@ -97,8 +97,8 @@ export class Refusal {
 
 export type Decoded = ReplyTo<Command> | Refusal | typeof INCOMPLETE;
 
-/** A connection numbers its commands with tags, from 0 to below this and then round again. */
-export const TAGS = 1000;
+/** A connection numbers its commands with tags, from 0 to below this and then round again. One character holds it. */
+export const TAGS = 64;
 
 /**
  * A wire format. Every command gets exactly one reply, in order. A reply must show that it is the command's own, as far
