@@ -1,25 +1,24 @@
 import type { ByteString } from '../../src/common/bytes.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 
-/** A whole conversation is about 1 kB plus the arguments, which Asterisk cuts at 8 kB. */
-const MAX_SESSION_BYTES = 128 * 1024;
+/** A line costs far more than its bytes. There is room for arguments of nothing but line breaks. */
+const MAX_SESSION_LINES = 10_000;
 
 /** Splits what Asterisk sends into lines. Only a line feed ends one: a carriage return may be part of a value. */
 export class LineSplitter {
   readonly #input = new ReadBuffer();
-  #received = 0;
+  #room = MAX_SESSION_LINES;
 
-  /** The lines that this chunk completes. Throws once the session has sent too much. */
+  /** The lines that this chunk completes. Throws once the session has sent too many. */
   push(chunk: Buffer): ByteString[] {
-    this.#received += chunk.length;
-    if (this.#received > MAX_SESSION_BYTES)
-      throw new Error(`the peer sent more than ${MAX_SESSION_BYTES} bytes`);
     const input = this.#input;
     input.append(chunk);
     const last = chunk.lastIndexOf(0x0a);
     if (last < 0) return [];
     const end = input.end - chunk.length + last;
-    const lines = input.bytes.toString('latin1', input.start, end).split('\n');
+    const lines = input.bytes.toString('latin1', input.start, end).split('\n', this.#room + 1);
+    if (lines.length > this.#room) throw new Error(`the peer sent more than ${MAX_SESSION_LINES} lines`);
+    this.#room -= lines.length;
     input.start = end + 1;
     return lines;
   }

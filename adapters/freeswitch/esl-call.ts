@@ -8,6 +8,8 @@ import type { Headers } from './frames.js';
 import { SlotRegistry } from './slot-registry.js';
 
 const INPUTS = ['mcd_action', 'mcd_key', 'mcd_value', 'mcd_var'];
+/** An action has about a dozen. */
+const MAX_FRAMES = 256;
 const NO_EXPANSION = 'app_disable_expand_variables';
 
 /** Text that neither of `set`'s two expansions would change. */
@@ -36,7 +38,7 @@ export class EslCall implements Call {
 
   constructor(socket: Socket, options: EslAgentOptions) {
     this.#options = options;
-    this.#socket = new EventSocket(socket);
+    this.#socket = new EventSocket(socket, undefined, MAX_FRAMES);
   }
 
   async readRequest(): Promise<ActionRequest> {

@@ -21,9 +21,9 @@ export class EventSocket {
   readonly #socket: Socket;
   readonly #replies = new Inbox<Frame>();
 
-  constructor(socket: Socket, onEvent?: (event: Headers) => void) {
+  constructor(socket: Socket, onEvent?: (event: Headers) => void, maxFrames?: number) {
     this.#socket = socket;
-    const parser = new FrameParser();
+    const parser = new FrameParser(maxFrames);
     socket.on('data', (chunk) => {
       try {
         for (const frame of parser.push(chunk)) {

@@ -28,9 +28,11 @@ export function parseHeaders(text: ByteString): Headers {
  */
 export class FrameParser extends modesl.Parser {
   #frames: Frame[] = [];
+  #framesLeft: number;
 
-  constructor() {
+  constructor(maxFrames = Number.POSITIVE_INFINITY) {
     super({ on() {} });
+    this.#framesLeft = maxFrames;
     this.encoding = 'latin1';
   }
 
@@ -51,6 +53,7 @@ export class FrameParser extends modesl.Parser {
   }
 
   override _parseEvent(headers: Record<string, string | number>, body = ''): void {
+    if (--this.#framesLeft < 0) throw new Error('the peer sends too many frames');
     delete headers['Content-Length'];
     this.#frames.push({ headers: headers as Headers, body });
   }

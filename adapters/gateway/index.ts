@@ -2,6 +2,7 @@ import { type Listener, listen } from '../../src/common/listener.js';
 import { GatewayConnection } from './connection.js';
 import type { GatewayOptions } from './replies.js';
 import { GatewayStats } from './stats.js';
+import { Window } from './window.js';
 
 export type { GatewayOptions, Listener };
 
@@ -14,5 +15,10 @@ export type { GatewayOptions, Listener };
  */
 export function startGateway(options: GatewayOptions): Promise<Listener> {
   const stats = new GatewayStats();
-  return listen('gateway', options, (socket) => new GatewayConnection(socket, options, stats));
+  const load = { keys: 0 };
+  return listen(
+    'gateway',
+    options,
+    (socket, hold) => new GatewayConnection(socket, hold, new Window(load), options, stats),
+  );
 }

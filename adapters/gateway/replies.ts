@@ -26,7 +26,7 @@ export interface GatewayOptions extends ListenOptions {
 
 /** With flags 0 Kamailio reads digits as an integer, which drops a phone number's leading zero. */
 const KAMAILIO_STRING = 1;
-const KEYS_AT_ONCE = 16;
+export const KEYS_AT_ONCE = 16;
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const OWNED = 'CLIENT_ERROR a lookup owns this key\r\n';
 const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
@@ -41,13 +41,14 @@ const STORE_REPLIES: Record<StoreResult, string> = {
 /** ASCII is the same as bytes and as text, and takes the fast path through the client. */
 const toKey = (key: ByteString): Key => (/[\x80-\xff]/.test(key) ? Buffer.from(key, 'latin1') : key);
 
-/** The reply, in pieces. */
+/** The reply, in pieces. `onProgress` is told the size of a reply that is still growing, and may throw to end it. */
 export async function answer(
   request: Request,
   options: GatewayOptions,
   stats: GatewayStats,
+  onProgress: (bytes: number) => void,
 ): Promise<Bytes[]> {
-  if (request.type === 'get') return get(request, options.services, stats);
+  if (request.type === 'get') return get(request, options.services, stats, onProgress);
   if (request.type === 'stats') return [await stats.reply(options.services)];
   const line = await answerInOneLine(request, options);
   stats.countOther(request, line);
@@ -104,11 +105,17 @@ export function errorReply(error: unknown): Bytes {
   return `${line.slice(0, 200).replace(/[^ -~]/g, '?')}\r\n`;
 }
 
-async function get(request: GetRequest, services: Services, stats: GatewayStats): Promise<Bytes[]> {
+async function get(
+  request: GetRequest,
+  services: Services,
+  stats: GatewayStats,
+  onProgress: (bytes: number) => void,
+): Promise<Bytes[]> {
   const { keys, expiry } = request;
   const reply: Bytes[] = [];
   let [size, hits] = [0, 0];
   for (let from = 0; from < keys.length; from += KEYS_AT_ONCE) {
+    if (from > 0) onProgress(size);
     const some = keys.slice(from, from + KEYS_AT_ONCE);
     const items = await Promise.all(some.map((key) => readItem(toKey(key), expiry, services)));
     for (const [at, item] of items.entries()) {

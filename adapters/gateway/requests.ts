@@ -75,6 +75,10 @@ export class RequestParser {
     return this.#input.length > 0 || this.#block !== undefined;
   }
 
+  get buffered(): number {
+    return this.#input.length;
+  }
+
   push(chunk: Buffer): void {
     this.#input.append(chunk);
   }
@@ -90,6 +94,7 @@ export class RequestParser {
     if (end < 0) return undefined;
     const line = input.bytes.toString('latin1', input.start, input.bytes[end - 1] === 0x0d ? end - 1 : end);
     input.start = end + 1;
+    input.trim();
 
     // Most requests are this one.
     if (GET_OF_ONE_KEY.test(line))
@@ -131,6 +136,7 @@ export class RequestParser {
       return { ...fatal('CLIENT_ERROR bad data chunk'), noreply: !request || request.noreply };
     if (request && block.keeps) request.value = input.copy(input.start, end);
     input.start = end + 2;
+    input.trim();
     this.#block = undefined;
     return request ?? this.next();
   }

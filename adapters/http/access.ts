@@ -1,7 +1,7 @@
 // Who may run an action, among the peers that `allow` admits.
 import { createHash, timingSafeEqual } from 'node:crypto';
 import { Refusal } from './refusal.js';
-import type { HttpRequest } from './request-parser.js';
+import type { HttpRequest } from './request.js';
 
 export interface AccessOptions {
   /** If given, a request must have it as a bearer token, or as the password of any user. */
@@ -17,13 +17,13 @@ const BROWSER_HEADERS = ['origin', 'referer', 'sec-fetch-site', 'sec-fetch-dest'
 /** An address, or a name without a dot: nobody on the Internet decides where those lead. */
 const LOCAL_HOST = /^(?:[\d.]+|\[[\da-f:.]+\]|[\w-]*)(?::\d+)?$/i;
 
-export const NO_SECRET = new Refusal(401, 'the secret is missing or wrong', [
-  'WWW-Authenticate: Basic realm="mcdbridge"',
-]);
+export const NO_SECRET = new Refusal(401, 'the secret is missing or wrong', {
+  'WWW-Authenticate': 'Basic realm="mcdbridge"',
+});
 
 /** FreeSWITCH, among others, sends a password only after it has been asked for one. */
 export function needsChallenge({ headers }: HttpRequest, { secret }: AccessOptions): boolean {
-  return secret !== undefined && !headers.has('authorization') && !isFromBrowser(headers);
+  return secret !== undefined && headers.authorization === undefined && !isFromBrowser(headers);
 }
 
 /** Throws a Refusal unless the request may go on. */
@@ -31,8 +31,8 @@ export function checkAccess({ headers }: HttpRequest, { secret, tls, hosts }: Ac
   if (isFromBrowser(headers)) throw new Refusal(403, 'requests from browsers are refused');
 
   if (secret !== undefined) {
-    if (!sameSecret(secretIn(headers.get('authorization')), secret)) throw NO_SECRET;
-  } else if (!tls && !isOwnHost(headers.get('host') ?? '', hosts)) {
+    if (!sameSecret(secretIn(headers.authorization), secret)) throw NO_SECRET;
+  } else if (!tls && !isOwnHost(headers.host ?? '', hosts)) {
     // DNS rebinding: a page whose domain now leads here may set its own User-Agent, but not its Host.
     throw new Refusal(403, 'actions.hosts does not list this host name');
   }
@@ -40,9 +40,7 @@ export function checkAccess({ headers }: HttpRequest, { secret, tls, hosts }: Ac
 
 function isFromBrowser(headers: HttpRequest['headers']): boolean {
   // Over plain HTTP, a page can have a browser send a GET with none of those headers.
-  return (
-    BROWSER_HEADERS.some((name) => headers.has(name)) || /^Mozilla\//.test(headers.get('user-agent') ?? '')
-  );
+  return BROWSER_HEADERS.some((name) => name in headers) || /^Mozilla\//.test(headers['user-agent'] ?? '');
 }
 
 function isOwnHost(host: string, listed: readonly string[] = []): boolean {

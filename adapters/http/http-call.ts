@@ -1,13 +1,12 @@
 import { isUtf8 } from 'node:buffer';
-import type { ByteString } from '../../src/common/bytes.js';
 import { actions, type Caller } from '../../src/dialplan/actions.js';
 import { freeswitchWouldExpand } from '../../src/dialplan/expansion.js';
 import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
 import { type AccessOptions, checkAccess } from './access.js';
 import { type Fields, parseFields } from './fields.js';
 import { Refusal } from './refusal.js';
-import type { HttpRequest } from './request-parser.js';
-import { formatRefusal, formatResult } from './response.js';
+import type { HttpRequest } from './request.js';
+import { type HttpResponse, refusalResponse, resultResponse } from './response.js';
 
 /** `perform` hands over a value as a variable. Here it becomes the body. */
 const BODY = 'body';
@@ -20,8 +19,8 @@ export interface HttpAgentOptions extends AgentOptions, AccessOptions {
 /** What a call needs of its connection. */
 export interface Responder {
   readonly closing: boolean;
-  /** Rejects if the peer has left. */
-  send(response: ByteString, keepAlive: boolean): Promise<void>;
+  /** Rejects if the peer has left. With `confirm`, it takes the time to tell a close from a half-close. */
+  send(response: HttpResponse, keepAlive: boolean, confirm: boolean): Promise<void>;
   destroy(): void;
 }
 
@@ -66,9 +65,10 @@ export class HttpCall implements Call {
     const textOf = (wanted: string) => variables.find(([name]) => name === wanted)?.[1].toString('latin1');
     const keepAlive = this.#request.keepAlive && !this.#refusal && !this.#responder.closing;
     const response = this.#refusal
-      ? formatRefusal(this.#refusal)
-      : formatResult(Number(textOf('MCDRESULT')), textOf(BODY) ?? '', keepAlive);
-    await this.#responder.send(response, keepAlive);
+      ? refusalResponse(this.#refusal)
+      : resultResponse(Number(textOf('MCDRESULT')), textOf(BODY) ?? '');
+    // A slot that was taken for a peer that has left must be given back.
+    await this.#responder.send(response, keepAlive, this.#request.target.startsWith('/mcdacquire'));
     this.#answered = true;
   }
 
@@ -84,7 +84,7 @@ export class HttpCall implements Call {
     const id = call.toString(isUtf8(call) ? 'utf8' : 'latin1');
     const switchName = named?.toString() || undefined;
     const { noteSlot } = this.#options;
-    const isFreeswitch = switchName || this.#request.headers.get('user-agent')?.startsWith('freeswitch');
+    const isFreeswitch = switchName || this.#request.headers['user-agent']?.startsWith('freeswitch');
     if (!noteSlot || !isFreeswitch) return { id };
     return { id, noteSlot: (key, seconds) => noteSlot(switchName, id, key, seconds) };
   }
@@ -95,5 +95,5 @@ function checkAction(name: string, method: string): void {
   if (!actions.has(name)) throw new Refusal(400, 'no such action');
   const methods = name === 'mcdget' ? ['GET', 'POST'] : ['POST'];
   if (!methods.includes(method))
-    throw new Refusal(405, `use ${methods.join(' or ')}`, [`Allow: ${methods.join(', ')}`]);
+    throw new Refusal(405, `use ${methods.join(' or ')}`, { Allow: methods.join(', ') });
 }

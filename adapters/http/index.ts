@@ -8,7 +8,11 @@ import type { HttpAgentOptions } from './http-call.js';
 
 /** Serves the dialplan actions to any HTTP client, each at `/<action>`. */
 export function startHttpAgent(options: HttpAgentOptions): Promise<Listener> {
-  return listen('actions', options, (socket) => new HttpConnection(secured(socket, options), options));
+  return listen(
+    'actions',
+    options,
+    (socket, hold) => new HttpConnection(secured(socket, options), hold, options),
+  );
 }
 
 function secured(socket: Socket, { tls }: HttpAgentOptions): Socket {

@@ -5,8 +5,8 @@ export class Refusal extends ActionError {
   constructor(
     readonly status: number,
     message: string,
-    /** Header lines that this status calls for. */
-    readonly headers: string[] = [],
+    /** Headers that this status calls for. */
+    readonly headers: Record<string, string> = {},
   ) {
     super(status === 413 ? Result.VALUE_TOO_LONG : Result.BAD_ARGUMENT, message);
   }

@@ -1,4 +1,3 @@
-import { STATUS_CODES } from 'node:http';
 import type { ByteString } from '../../src/common/bytes.js';
 import { Result } from '../../src/dialplan/results.js';
 import type { Refusal } from './refusal.js';
@@ -16,28 +15,27 @@ const STATUSES = new Map<number, number>([
   [Result.BAD_ARGUMENT, 400],
 ]);
 
-export const CONTINUE = 'HTTP/1.1 100 Continue\r\n\r\n';
+export interface HttpResponse {
+  status: number;
+  headers: Record<string, string | number>;
+  body: ByteString;
+}
 
-export function formatResult(result: number, value: ByteString, keepAlive: boolean): ByteString {
-  return format(STATUSES.get(result) ?? 503, result, keepAlive, [], value);
+export function resultResponse(result: number, value: ByteString): HttpResponse {
+  const headers = {
+    'Mcd-Result': result,
+    'Content-Length': value.length,
+    'Content-Type': 'text/plain; charset=utf-8',
+    'Cache-Control': 'no-store',
+  };
+  return { status: STATUSES.get(result) ?? 503, headers, body: value };
 }
 
 /** The body stays empty, so that a switch that ignores the status never takes an error for a value. */
-export function formatRefusal({ status, result, message, headers }: Refusal, keepAlive = false): ByteString {
-  return format(status, result, keepAlive, [`Mcd-Error: ${message}`, ...headers], '');
-}
-
-function format(
-  status: number,
-  result: number,
-  keepAlive: boolean,
-  headers: string[],
-  body: ByteString,
-): ByteString {
-  let head =
-    `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nMcd-Result: ${result}\r\nContent-Length: ${body.length}\r\n` +
-    'Content-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n';
-  for (const header of headers) head += `${header}\r\n`;
-  if (!keepAlive) head += 'Connection: close\r\n';
-  return `${head}\r\n${body}`;
+export function refusalResponse({ status, result, message, headers }: Refusal): HttpResponse {
+  return {
+    status,
+    headers: { ...resultResponse(result, '').headers, 'Mcd-Error': message, ...headers },
+    body: '',
+  };
 }

@@ -3,8 +3,10 @@ import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { within } from './deadline.js';
 import { formatEndpoint } from './endpoint.js';
 import { ignore, messageOf, SetupError } from './errors.js';
+import { type Hold, Holdings, MAX_HELD_BYTES } from './holdings.js';
 import { type Logger, silentLogger } from './log.js';
 import { isLoopback, parseAllowList, parseListenAddress } from './peers.js';
+import { readInTurns } from './turns.js';
 
 export interface ListenOptions {
   /** `host:port`, or a bare port on loopback. */
@@ -13,6 +15,8 @@ export interface ListenOptions {
   allow?: readonly string[];
   /** How many connections may be open at once. Defaults to 4096. */
   maxConnections?: number;
+  /** How many bytes of requests and replies may be kept for all peers together. Defaults to 256 MB. */
+  maxHeldBytes?: number;
   /** A pino logger fits. Left out, nothing is logged. */
   log?: Logger;
 }
@@ -38,14 +42,20 @@ export interface Listener {
 const KEEPALIVE_MS = 30_000;
 const DEFAULT_MAX_CONNECTIONS = 4096;
 
-/** The front door that every adapter shares: who may come in, how many, and how they leave. */
+/** The front door that every adapter shares: who may come in, how many, with how much, and how they leave. */
 export async function listen(
   name: string,
   options: ListenOptions,
-  serve: (socket: Socket) => PeerHandler,
+  serve: (socket: Socket, hold: Hold) => PeerHandler,
 ): Promise<Listener> {
   const { log = silentLogger } = options;
   const handlers = new Map<Socket, PeerHandler>();
+  const holdings = new Holdings(options.maxHeldBytes ?? MAX_HELD_BYTES, ({ remoteAddress: peer }, bytes) =>
+    log.warn(
+      { listener: name, peer, bytes },
+      'cut off a peer, since the peers together hold too much memory',
+    ),
+  );
   let admits = isLoopback;
 
   const server = createServer({ noDelay: true }, (socket) => {
@@ -58,7 +68,7 @@ export async function listen(
       return;
     }
     socket.on('close', () => handlers.delete(socket));
-    const handler = serve(socket);
+    const handler = serve(socket, holdings.open(socket));
     handlers.set(socket, handler);
     // It finds the peers that have vanished. For one short action it would only cost system calls.
     if (handler.finish && !handler.closesWhenIdle) socket.setKeepAlive(true, KEEPALIVE_MS);
@@ -97,6 +107,17 @@ export async function listen(
       });
     },
   };
+}
+
+/** For a connection that carries one action, and may keep all that it receives until it closes. */
+export function limitSession(socket: Socket, hold: Hold, maxBytes: number): void {
+  let received = 0;
+  socket.on('data', (chunk) => {
+    received += chunk.length;
+    if (received > maxBytes) socket.destroy(new Error(`the peer sent more than ${maxBytes} bytes`));
+    hold(received);
+    readInTurns(socket, chunk);
+  });
 }
 
 /** A switch connects once for each action, and checking a range costs more than the rest of the accept. */

@@ -75,6 +75,14 @@ export class ReadBuffer {
     this.end += chunk.copy(this.bytes, this.end);
   }
 
+  /** Lets go of the memory of a large frame that has been consumed, which an idle peer would pin. */
+  trim(): void {
+    if (this.start < LARGE_BYTES || this.length > this.start) return;
+    this.bytes = this.copy(this.start, this.end);
+    this.start = this.#wanted = 0;
+    this.end = this.bytes.length;
+  }
+
   /** Room for a socket to read straight into. The caller adds what it read to `end`. */
   room(size: number): Buffer {
     if (this.length === 0) {

@@ -15,7 +15,10 @@ import { until } from '../rig/process.js';
 import { portOf } from '../support/agents.js';
 import { clientOf, closing, ownMemcached, PATIENT_MS, recordingLog, stopping } from '../support/fixtures.js';
 
-const get = (...headers) => ['GET /mcdget?key=k HTTP/1.1', ...headers, '', ''].join('\r\n');
+function get(...headers) {
+  const host = headers.some((header) => header.startsWith('Host:')) ? [] : ['Host: a'];
+  return ['GET /mcdget?key=k HTTP/1.1', ...host, ...headers, '', ''].join('\r\n');
+}
 
 function peer(port, socket = connect({ port, host: '127.0.0.1' })) {
   let text = '';
@@ -88,14 +91,38 @@ test('each result has its status, and the body is only ever the value', async ()
 test('a connection serves requests in order, continues on request, and closes when asked', async () => {
   const socket = peer((await agent()).port);
   expect(
-    await socket.ask('POST /mcdset HTTP/1.1\r\nExpect: 100-continue\r\nContent-Length: 13\r\n\r\n'),
+    await socket.ask(
+      'POST /mcdset HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 13\r\n\r\n',
+    ),
   ).toBe(100);
   socket.write(
-    `key=k&value=v${get()}POST /mcddelete?key=k HTTP/1.1\r\n\r\n${get('Connection: close')}${get()}`,
+    `key=k&value=v${get()}POST /mcddelete?key=k HTTP/1.1\r\nHost: a\r\n\r\n${get('Connection: close')}${get()}`,
   );
   await socket.gone;
   expect(socket.statuses()).toEqual([100, 200, 200, 200, 404]);
   expect(socket.text().match(/Cache-Control: no-store/g)).toHaveLength(4);
+});
+
+test('a peer that half-closes gets its answers, and keeps its slot', async () => {
+  const { port, act } = await agent();
+  const socket = peer(port);
+  await socket.end(`${get()}POST /mcdacquire?key=lines&value=1&call=a HTTP/1.1\r\nHost: a\r\n\r\n`).gone;
+  expect([socket.statuses(), socket.text().at(-1)]).toEqual([[404, 200], '1']);
+  expect(await act('mcdacquire', 'key=lines&value=1&call=b')).toBe('429 121 1');
+});
+
+test('an absolute target is served, and its host is the one that counts', async () => {
+  const { port } = await agent();
+  const status = (host) => peer(port).ask(get().replace('/', `http://${host}/`));
+  expect([await status('localhost:1'), await status('page.example')]).toEqual([404, 403]);
+});
+
+test('a malformed request is refused after the answers before it', async () => {
+  const socket = peer((await agent()).port);
+  socket.write(`${get()}GET /mcdget?key=k HTTP/1.1\r\n\r\n${get()}`);
+  await socket.gone;
+  expect(socket.statuses()).toEqual([404, 400]);
+  expect(socket.text()).toMatch(/Mcd-Result: 127.*Mcd-Error: the Host header is missing/s);
 });
 
 test('browsers and rebound domains get 403', async () => {
@@ -152,7 +179,9 @@ test('a peer that is silent or drips a request is cut off, and an idle one is no
   const [idle, dripping] = [peer(port), peer(port)];
   await Promise.all([idle.ask(get()), dripping.ask(get())]);
   const drip = setInterval(() => dripping.write('G'), 20);
-  await Promise.all([dripping.gone, peer(port).gone]).finally(() => clearInterval(drip));
+  const stalled = peer(port);
+  stalled.write(`${get()}GET /`);
+  await Promise.all([dripping.gone, stalled.gone, peer(port).gone]).finally(() => clearInterval(drip));
   expect(await idle.ask(get())).toBe(404);
 });
 
@@ -168,9 +197,9 @@ test('a slot taken for a peer that gave up is given back', async () => {
   const { port, memcached, client } = await agent();
   await memcached.freeze();
   const socket = peer(port);
-  socket.write('POST /mcdacquire?key=lines&value=1&call=a HTTP/1.1\r\n\r\n');
+  socket.write('POST /mcdacquire?key=lines&value=1&call=a HTTP/1.1\r\nHost: a\r\n\r\n');
   await until(() => client.cluster.servers[0].metrics().pending > 0);
-  await socket.end().gone;
+  await socket.destroy().gone;
   memcached.thaw();
   await until(async () => (await client.stats())[memcached.address].cas_hits === '1');
   expect(await client.get('lines')).toBeUndefined();

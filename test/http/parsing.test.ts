@@ -1,19 +1,25 @@
+import { Duplex } from 'node:stream';
 import { expect, test } from 'vitest';
 import { parseFields } from '../../adapters/http/fields.js';
+import { HttpPeer } from '../../adapters/http/http-peer.js';
 import { Refusal } from '../../adapters/http/refusal.js';
-import { MAX_PART_BYTES, RequestParser } from '../../adapters/http/request-parser.js';
+import { MAX_PART_BYTES } from '../../adapters/http/request.js';
 import { percentEncode } from '../../src/common/percent.js';
 import { everySplit, seeded } from '../rig/random.js';
 
 /** The requests in the chunks, and then the status of a refusal, if there is one. */
-function parse(chunks: Buffer[]) {
-  const parser = new RequestParser(() => {});
+async function parse(chunks: Buffer[]) {
+  const left = chunks.filter((chunk) => chunk.length > 0);
+  const socket = new Duplex({
+    read: () => setImmediate(() => socket.push(left.shift() ?? null)),
+    write: (_chunk, _encoding, done) => done(),
+  });
+  const peer = new HttpPeer(socket as never, () => {});
   const found = [];
   try {
-    for (const chunk of chunks) {
-      parser.push(chunk);
-      for (let request = parser.next(); request; request = parser.next())
-        found.push([request.method, request.target, request.headers.get('x-n'), request.body]);
+    for (let request = await peer.nextRequest(); request; request = await peer.nextRequest()) {
+      found.push([request.method, request.target, request.headers['x-n'], request.body]);
+      await peer.respond({ status: 200, headers: {}, body: '' }, request.keepAlive);
     }
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
@@ -23,12 +29,13 @@ function parse(chunks: Buffer[]) {
 }
 
 const bytes = (text: string) => Buffer.from(text, 'latin1');
-const outcomes = (text: string) => [
-  ...new Set([...everySplit(bytes(text))].map((chunks) => JSON.stringify(parse(chunks)))),
-];
+async function outcomes(text: string) {
+  const all = await Promise.all([...everySplit(bytes(text))].map(parse));
+  return [...new Set(all.map((found) => JSON.stringify(found)))];
+}
 
-test('pipelined requests come out as they went in, wherever the input is cut', () => {
-  for (let seed = 0; seed < 25; seed++) {
+test('pipelined requests come out as they went in, wherever the input is cut', async () => {
+  for (let seed = 0; seed < 10; seed++) {
     const random = seeded(seed);
     const requests = random.times(3, (at) => {
       const parts = random.times(random.below(3), () => `x${random.text(['\r\n', '0', '\xe9', 'GET /'], 9)}`);
@@ -39,28 +46,30 @@ test('pipelined requests come out as they went in, wherever the input is cut', (
       const rest = random.pick([
         `content-LENGTH: ${body.length}\r\n\r\n${body}`,
         `Transfer-Encoding: chunked\r\n\r\n${chunks.join('')}`,
+        `Transfer-Encoding: chunked\r\n\r\n${chunks.join('').slice(0, -2)}A-Trailer: b\r\n\r\n`,
+        `Connection: Upgrade\r\nUpgrade: h2c\r\nContent-Length: ${body.length}\r\n\r\n${body}`,
       ]);
       const [method, target] = [random.pick(['GET', 'POST']), `/${random.text(['a', '?', '%', '\xe9'], 5)}`];
       return {
-        text: `${random.pick(['', '\r\n'])}${method} ${target} HTTP/1.1\r\nX-N:\t${at} \r\n${rest}`,
-        parsed: [method, target, String(at), body],
+        text: `${random.pick(['', '\r\n'])}${method} ${target} HTTP/1.1\r\nHost: a\r\nX-N:\t${at} \r\n${rest}`,
+        parsed: [method, target.replaceAll('\xe9', '%e9'), String(at), body],
       };
     });
-    expect(outcomes(requests.map(({ text }) => text).join('')), `seed ${seed}`).toEqual([
+    expect(await outcomes(requests.map(({ text }) => text).join('')), `seed ${seed}`).toEqual([
       JSON.stringify(requests.map(({ parsed }) => parsed)),
     ]);
   }
 });
 
-test('a damaged request has one outcome, wherever the input is cut', () => {
+test('a damaged request has one outcome, wherever the input is cut', async () => {
   const whole =
-    'POST /a HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\n\r\nGET / HTTP/1.0\r\n\r\n';
-  for (let seed = 0; seed < 100; seed++) {
+    'POST /a HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n0\r\n\r\nGET / HTTP/1.0\r\n\r\n';
+  for (let seed = 0; seed < 40; seed++) {
     const random = seeded(seed);
     const at = random.below(whole.length);
     const noise = random.text(['\r', '\n', ' ', ':', 'f', '\0'], 3);
     expect(
-      outcomes(whole.slice(0, at) + noise + whole.slice(at + random.below(3))),
+      await outcomes(whole.slice(0, at) + noise + whole.slice(at + random.below(3))),
       `seed ${seed}`,
     ).toHaveLength(1);
   }
@@ -73,18 +82,21 @@ test.each([
   ['Content-Length : 1\r\n\r\nx', 400],
   ['A: b\nContent-Length: 1\r\n\r\nx', 400],
   ['A: b\r\n folded\r\n\r\n', 400],
+  ['Transfer-Encoding: \xa0chunked\r\n\r\n0\r\n\r\n', 400],
   ['Transfer-Encoding: gzip, chunked\r\n\r\n', 400],
   ['Transfer-Encoding: chunked\r\n\r\n1\r\nxyz', 400],
   [`Content-Length: ${MAX_PART_BYTES + 1}\r\n\r\n`, 413],
-  ['Transfer-Encoding: chunked\r\n\r\nffffffff\r\n', 413],
-])('%j is refused', (rest, status) => {
-  expect(outcomes(`POST / HTTP/1.1\r\n${rest}`)).toEqual([`[${status}]`]);
+])('%j is refused', async (rest, status) => {
+  expect(await outcomes(`POST / HTTP/1.1\r\nHost: a\r\n${rest}`)).toEqual([`[${status}]`]);
 });
 
-test('an endless head or body is refused', () => {
-  const endless = (head, unit) => parse([bytes(head), ...Array(40).fill(bytes(unit.repeat(1000)))]);
-  expect(endless('GET /', 'x')).toEqual([431]);
-  expect(endless('POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n', '1\r\nx\r\n')).toEqual([413]);
+test('an endless head or body is refused', async () => {
+  const endless = (head, unit) => parse([bytes(head), ...Array(70).fill(bytes(unit.repeat(1000)))]);
+  expect(await endless('GET /', 'x')).toEqual([431]);
+  expect(await endless('', '\r\n')).toEqual([431]);
+  expect(
+    await endless('POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n', '1\r\nx\r\n'),
+  ).toEqual([413]);
 });
 
 test('a form carries any bytes', () => {

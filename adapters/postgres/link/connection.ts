@@ -1,8 +1,10 @@
 import type { Socket } from 'node:net';
 import { type SecureContext, TLSSocket } from 'node:tls';
 import { ignore, messageOf } from '../../../src/common/errors.js';
+import type { Hold } from '../../../src/common/holdings.js';
 import type { PeerHandler } from '../../../src/common/listener.js';
 import type { Logger } from '../../../src/common/log.js';
+import { nextTurn, readInTurns } from '../../../src/common/turns.js';
 import {
   type Answer,
   answerRow,
@@ -28,6 +30,7 @@ export interface LinkContext {
   /** If given, TLS is required. */
   tls: SecureContext | undefined;
   log: Logger | undefined;
+  hold: Hold;
   /** Never rejects. */
   answer(query: Buffer): Promise<Answer>;
 }
@@ -47,7 +50,8 @@ export class LinkConnection implements PeerHandler {
   readonly #reader = new MessageReader();
   #socket: Socket;
   #onInput: () => void = ignore;
-  #busy = false;
+  /** Of the request in hand. */
+  #requestBytes: number | undefined;
   #finishing = false;
 
   constructor(socket: Socket, context: LinkContext) {
@@ -66,7 +70,7 @@ export class LinkConnection implements PeerHandler {
 
   finish(): void {
     this.#finishing = true;
-    if (!this.#busy) this.#socket.destroy();
+    if (this.#requestBytes === undefined) this.#socket.destroy();
   }
 
   async #run(): Promise<void> {
@@ -94,9 +98,12 @@ export class LinkConnection implements PeerHandler {
       if (type === 'X') break;
       if (type !== 'Q') throw new Refused('0A000', 'this link runs no SQL');
       if (this.#socket.writableNeedDrain) throw new Error('a request came before the last answer was read');
-      this.#busy = true;
+      this.#requestBytes = body.length;
       this.#send(answerRow(await this.#context.answer(body.subarray(0, -1))));
-      this.#busy = false;
+      this.#requestBytes = undefined;
+      this.#account();
+      // dblink waits for each answer, so only another kind of peer has more.
+      if (this.#reader.buffered > 0) await nextTurn();
     }
     this.#socket.destroySoon();
   }
@@ -151,8 +158,11 @@ export class LinkConnection implements PeerHandler {
     socket.on('data', (chunk) => {
       this.#reader.push(chunk);
       if (this.#reader.buffered > this.#reader.maxBytes + 65_536) socket.destroy();
+      this.#account();
+      readInTurns(socket, chunk);
       this.#onInput();
     });
+    socket.on('drain', () => this.#account());
     return socket.on('close', () => this.#onInput());
   }
 
@@ -165,6 +175,10 @@ export class LinkConnection implements PeerHandler {
         this.#onInput = resolve;
       });
     }
+  }
+
+  #account(): void {
+    this.#context.hold(this.#reader.buffered + (this.#requestBytes ?? 0) + this.#socket.writableLength);
   }
 
   #send(bytes: string): void {

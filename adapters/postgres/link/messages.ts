@@ -38,6 +38,7 @@ export class MessageReader {
       body: input.copy(lengthAt + 4, lengthAt + length),
     };
     input.start = lengthAt + length;
+    input.trim();
     return message;
   }
 }

@@ -21,7 +21,7 @@ export interface SqlLinkOptions extends ListenOptions {
 export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
   // Made again when a reload has changed what they are made from.
   let credentials = { password: '', verifier: undefined as ScramVerifier | undefined };
-  return listen('sql', options, (socket) => {
+  return listen('sql', options, (socket, hold) => {
     const { password, tls, log } = options;
     const verifier =
       (credentials.password === password && credentials.verifier) || new ScramVerifier(password);
@@ -31,6 +31,7 @@ export function startSqlLink(options: SqlLinkOptions): Promise<Listener> {
       verifier,
       tls: tls && secureContextOf(tls),
       log,
+      hold,
       answer: (query) =>
         answer(query, Buffer.from(options.password), options.services, ownWork).catch((error) => {
           log?.warn({ error: messageOf(error) }, 'a request on the SQL link failed');
