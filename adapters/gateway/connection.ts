@@ -5,14 +5,7 @@ import type { Hold } from '../../src/common/holdings.js';
 import type { PeerHandler } from '../../src/common/listener.js';
 import { FULL_READ_BYTES, nextTurn } from '../../src/common/turns.js';
 import { WriteBuffer } from '../../src/common/write-buffer.js';
-import {
-  answer,
-  answerPlainGet,
-  errorReply,
-  type GatewayOptions,
-  KEYS_AT_ONCE,
-  takesSteps,
-} from './replies.js';
+import { answer, answerPlainGet, errorReply, type GatewayOptions, takesSteps } from './replies.js';
 import { type Request, RequestParser } from './requests.js';
 import type { GatewayStats } from './stats.js';
 import { MAX_BYTES, MAX_KEYS, type Window } from './window.js';
@@ -127,20 +120,20 @@ export class GatewayConnection implements PeerHandler {
     const { log, onRequest, services } = this.#options;
     if (request.type === 'quit' || (request.type === 'malformed' && request.fatal)) this.#closing = true;
     const keys = request.type === 'get' ? request.keys.length || 1 : 1;
-    const keysAtOnce = Math.min(keys, KEYS_AT_ONCE);
+    let asked = this.#window.ask(keys);
+    let gathered = 0;
     const requestBytes = keys * KEY_BYTES + (request.type === 'store' ? (request.value?.length ?? 0) : 0);
     const slot: Slot = {
-      weight: takesSteps(request, services) ? MAX_KEYS : keys,
+      weight: asked < keys || takesSteps(request, services) ? MAX_KEYS : keys,
       bytes: requestBytes,
       reply: undefined,
     };
     this.#weight += slot.weight;
     this.#bytes += slot.bytes;
     this.#pipeline.push(slot);
-    this.#window.asked(keysAtOnce);
     const settle = (reply: Bytes[], failed = false) => {
       const bytes = reply.reduce((sum, piece) => sum + piece.length, 0);
-      this.#window.answered(keysAtOnce, bytes);
+      this.#window.answered(asked, Math.max(0, bytes - gathered));
       slot.reply = request.noreply || this.#socket.destroyed ? [] : reply;
       this.#resize(slot, bytes);
       onRequest?.(request.type, failed);
@@ -155,10 +148,15 @@ export class GatewayConnection implements PeerHandler {
         settle([errorReply(error)], true);
       });
     if (answerPlainGet(request, services, this.#stats, settle, fail)) return;
-    answer(request, this.#options, this.#stats, (bytes) => {
+    const next = (keysLeft: number, bytes: number) => {
       this.#resize(slot, requestBytes + bytes);
       if (this.#socket.destroyed) throw new Error('the peer has left');
-    }).then(settle, fail);
+      this.#window.answered(asked, bytes - gathered);
+      gathered = bytes;
+      asked = this.#window.ask(keysLeft);
+      return asked;
+    };
+    answer(request, this.#options, this.#stats, { first: asked, next }).then(settle, fail);
   }
 
   #resize(slot: Slot, bytes: number): void {

@@ -26,7 +26,6 @@ export interface GatewayOptions extends ListenOptions {
 
 /** With flags 0 Kamailio reads digits as an integer, which drops a phone number's leading zero. */
 const KAMAILIO_STRING = 1;
-export const KEYS_AT_ONCE = 16;
 const MAX_REPLY_BYTES = 64 * 1024 * 1024;
 const OWNED = 'CLIENT_ERROR a lookup owns this key\r\n';
 const TOO_LARGE = 'SERVER_ERROR object too large for cache\r\n';
@@ -41,14 +40,21 @@ const STORE_REPLIES: Record<StoreResult, string> = {
 /** ASCII is the same as bytes and as text, and takes the fast path through the client. */
 const toKey = (key: ByteString): Key => (/[\x80-\xff]/.test(key) ? Buffer.from(key, 'latin1') : key);
 
-/** The reply, in pieces. `onProgress` is told the size of a reply that is still growing, and may throw to end it. */
+/** How many keys of a `get` are read at once. */
+export interface Batches {
+  first: number;
+  /** Told the size of the reply so far. It throws if the reply is no longer wanted. */
+  next(keysLeft: number, bytes: number): number;
+}
+
+/** The reply, in pieces. */
 export async function answer(
   request: Request,
   options: GatewayOptions,
   stats: GatewayStats,
-  onProgress: (bytes: number) => void,
+  batches: Batches,
 ): Promise<Bytes[]> {
-  if (request.type === 'get') return get(request, options.services, stats, onProgress);
+  if (request.type === 'get') return get(request, options.services, stats, batches);
   if (request.type === 'stats') return [await stats.reply(options.services)];
   const line = await answerInOneLine(request, options);
   stats.countOther(request, line);
@@ -90,7 +96,7 @@ export function answerPlainGet(
 export function takesSteps(request: Request, { lookups }: Services): boolean {
   const waitsForTrust = (key: ByteString) =>
     lookups?.trust.mustAskAbout(toKey(key)) && !lookups.match(toKey(key));
-  if (request.type === 'get') return request.keys.length > KEYS_AT_ONCE || request.keys.some(waitsForTrust);
+  if (request.type === 'get') return request.keys.some(waitsForTrust);
   return request.type === 'store'
     ? request.mode === 'add'
     : ['incr', 'decr', 'flush', 'stats'].includes(request.type);
@@ -109,14 +115,17 @@ async function get(
   request: GetRequest,
   services: Services,
   stats: GatewayStats,
-  onProgress: (bytes: number) => void,
+  batches: Batches,
 ): Promise<Bytes[]> {
   const { keys, expiry } = request;
   const reply: Bytes[] = [];
   let [size, hits] = [0, 0];
-  for (let from = 0; from < keys.length; from += KEYS_AT_ONCE) {
-    if (from > 0) onProgress(size);
-    const some = keys.slice(from, from + KEYS_AT_ONCE);
+  for (let from = 0; from < keys.length; ) {
+    const some = keys.slice(
+      from,
+      from + (from === 0 ? batches.first : batches.next(keys.length - from, size)),
+    );
+    from += some.length;
     const items = await Promise.all(some.map((key) => readItem(toKey(key), expiry, services)));
     for (const [at, item] of items.entries()) {
       if (!item) continue;

@@ -5,7 +5,8 @@ export const MAX_KEYS = 64;
 export const MAX_BYTES = 2 * 1024 * 1024;
 /** Every peer may have this many, whatever the others do. */
 const MIN_KEYS = 2;
-const MAX_KEYS_OF_ALL = 128;
+const MAX_KEYS_OF_ALL = 2048;
+const MAX_BATCH_KEYS = 16;
 
 /** The keys that memcached has yet to answer for, over all peers. */
 export interface Load {
@@ -25,8 +26,11 @@ export class Window {
     return this.#load.keys < MAX_KEYS_OF_ALL ? this.#size : MIN_KEYS;
   }
 
-  asked(keys: number): void {
+  /** How many of a request's remaining keys to ask for now. */
+  ask(keysLeft: number): number {
+    const keys = Math.min(keysLeft, MAX_BATCH_KEYS, Math.floor(this.size));
     this.#load.keys += keys;
+    return keys;
   }
 
   answered(keys: number, bytes: number): void {

@@ -149,7 +149,7 @@ test("a gateway peer's window opens on small replies, and narrows on a large one
   const [window, other] = [new Window(load), new Window(load)];
   const sizeAfter = (count, bytes) => {
     for (let at = 0; at < count; at++) {
-      window.asked(1);
+      window.ask(1);
       window.answered(1, bytes);
     }
     return Math.floor(window.size);
@@ -157,8 +157,9 @@ test("a gateway peer's window opens on small replies, and narrows on a large one
   expect([window.size, sizeAfter(99, 100), sizeAfter(1, 1_000_000), sizeAfter(99, 100)]).toEqual([
     4, 64, 2, 64,
   ]);
-  other.asked(128);
-  expect(window.size).toBe(2);
+  expect([window.ask(100), other.ask(100)]).toEqual([16, 4]);
+  load.keys = 2048;
+  expect([window.size, window.ask(100)]).toEqual([2, 2]);
 });
 
 test('a consumed large frame is let go, and what follows it is kept', () => {
