@@ -136,6 +136,9 @@ export class GatewayConnection implements PeerHandler {
       this.#window.answered(asked, Math.max(0, bytes - gathered));
       slot.reply = request.noreply || this.#socket.destroyed ? [] : reply;
       this.#resize(slot, bytes);
+      // It has waited for memcached, and the other peers have had their turn meanwhile.
+      const waited = request.type === 'get' ? request.keys.length > 0 : reply[0] === 'STORED\r\n';
+      if (waited && !failed && this.#leftInTurn < REQUESTS_IN_A_TURN) this.#leftInTurn++;
       onRequest?.(request.type, failed);
       // The replies of a pipeline arrive together, and can leave together.
       if (this.#pipeline.length === 1) this.#advance();
