@@ -1,7 +1,7 @@
 import type { Key } from '../src/client/placement/keys.js';
 import { AutoLookup, waysDown } from '../src/lookups/auto/auto-lookup.js';
 import { walk } from '../src/lookups/auto/longest-prefix.js';
-import { readValue, type Services } from '../src/lookups/services.js';
+import { readValue, type Services } from '../src/lookups/reads/services.js';
 
 /** What memcached holds for a key, wherever its lookup keeps it. Runs no lookup's query, and stores nothing. */
 export async function readCachedValue({ client, lookups }: Services, key: Key): Promise<Buffer | undefined> {

@@ -1,6 +1,6 @@
 // How the commands word a store's failure, and what they suggest.
 import pg from 'pg';
-import { LoginRefused, PostgresOutage } from '../adapters/postgres/faults.js';
+import { faultOf } from '../adapters/postgres/connection/index.js';
 import { PartialFailure } from '../src/client/commands/many.js';
 import type { CacheConfig } from '../src/client/options/cache.js';
 import { parseServer } from '../src/client/placement/address.js';
@@ -22,10 +22,16 @@ export const MEMCACHED_REMEDIES: Record<number, string> = {
 
 /** Undefined unless the error is a failure to reach PostgreSQL, or to log in. `key` is the setting with its URL. */
 export function postgresRemedy(error: unknown, key = 'postgres.url (or directUrl)'): string | undefined {
-  if (error instanceof LoginRefused)
-    return `check ${key} for the role, the password and the database, and the server's pg_hba.conf`;
-  if (error instanceof PostgresOutage) return `check ${key}, and that PostgreSQL is running and within reach`;
-  return error instanceof Error ? postgresRemedy(error.cause, key) : undefined;
+  switch (faultOf(error)) {
+    case 'login':
+      return `check ${key} for the role, the password and the database, and the server's pg_hba.conf`;
+    case 'outage':
+      return `check ${key}, and that PostgreSQL is running and within reach`;
+    case 'full':
+      return 'free some connections, or raise max_connections or the connection limit of the role or the database';
+    default:
+      return undefined;
+  }
 }
 
 /** One for each store or server that the error is about. */

@@ -1,16 +1,20 @@
 // What `status`, `doctor` and the daemon's own pages all want to know.
 
-import { withSession } from '../adapters/postgres/connect.js';
-import { requireCurrentSchema } from '../adapters/postgres/migrations.js';
-import { type NodeStatus, readRefreshStatus } from '../adapters/postgres/refresh/status.js';
-import { type OutboxStatus, readStatus } from '../adapters/postgres/status.js';
+import { withSession } from '../adapters/postgres/connection/index.js';
+import {
+  type NodeStatus,
+  type OutboxStatus,
+  readRefreshStatus,
+  readStatus,
+} from '../adapters/postgres/delivery/index.js';
+import { requireCurrentSchema } from '../adapters/postgres/install/index.js';
 import type { Client } from '../src/client/client.js';
 import { PROBE, type Server } from '../src/client/connection/server.js';
 import { routerOf } from '../src/client/router.js';
 import { within } from '../src/common/deadline.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { Config, PostgresConfig } from '../src/config/schema.js';
-import type { Services } from '../src/lookups/services.js';
+import type { Services } from '../src/lookups/reads/services.js';
 import { targetsOf } from '../src/refresh/targets.js';
 import type { Doubt } from '../src/trust/audit.js';
 

@@ -1,5 +1,5 @@
 // Why work that was waited for is not done.
-import { PostgresOutage } from '../adapters/postgres/faults.js';
+import { isOutage } from '../adapters/postgres/connection/index.js';
 import { withDiscoveredServers } from '../src/client/admin/discovery.js';
 import { messageOf } from '../src/common/errors.js';
 import type { Config } from '../src/config/schema.js';
@@ -21,7 +21,7 @@ async function inDatabase(config: Config): Promise<string[]> {
     return Object.entries(parked).map(([server, rows]) => `${rows} rows wait for memcached ${server}`);
   } catch (error) {
     // A role that may wait need not be one that may read the status.
-    return error instanceof PostgresOutage ? [error.message] : [];
+    return isOutage(error) ? [messageOf(error)] : [];
   }
 }
 

@@ -2,7 +2,7 @@ import { routerOf } from '../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../src/common/key-template.js';
 import type { Config } from '../src/config/schema.js';
 import { valueNamesOf } from '../src/lookups/auto/auto-lookup.js';
-import type { Services } from '../src/lookups/services.js';
+import type { Services } from '../src/lookups/reads/services.js';
 
 /** Where a key's value is kept, and what covers it. It asks no server. */
 export function locate({ client, lookups }: Services, { watch }: Config, key: string) {

@@ -2,9 +2,9 @@ import { PostgresLookupSource } from '../adapters/postgres/index.js';
 import { Client } from '../src/client/client.js';
 import { type Logger, silentLogger } from '../src/common/log.js';
 import type { Config } from '../src/config/schema.js';
-import type { LookupSource } from '../src/lookups/load.js';
-import { Lookups } from '../src/lookups/lookups.js';
-import type { Services } from '../src/lookups/services.js';
+import { Lookups } from '../src/lookups/reads/lookups.js';
+import type { Services } from '../src/lookups/reads/services.js';
+import type { LookupSource } from '../src/lookups/source/source.js';
 
 /** For a daemon that has no servers yet, and so no cache to trust or doubt. */
 function unaudited(source: LookupSource): LookupSource {

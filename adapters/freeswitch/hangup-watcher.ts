@@ -4,7 +4,7 @@ import { parseEndpoint } from '../../src/common/endpoint.js';
 import { ignore, messageOf } from '../../src/common/errors.js';
 import { type Logger, silentLogger } from '../../src/common/log.js';
 import { percentDecode } from '../../src/common/percent.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import { authenticate, EventSocket, inTime } from './event-socket.js';
 import { SlotRegistry, UNNAMED_SWITCH } from './slot-registry.js';
 

@@ -8,7 +8,7 @@ import type { ByteString, Bytes } from '../../src/common/bytes.js';
 import { MemcachedError, messageOf } from '../../src/common/errors.js';
 import type { ListenOptions } from '../../src/common/listener.js';
 import { VERSION } from '../../src/common/version.js';
-import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/lookups/services.js';
+import { deleteValue, flushAll, type Services, unlessInDoubt } from '../../src/lookups/reads/services.js';
 import type { GetRequest, Request, StoreRequest } from './requests.js';
 import { type GatewayStats, PROTOCOL_VERSION } from './stats.js';
 

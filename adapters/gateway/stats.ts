@@ -4,7 +4,7 @@ import { runTextCommand } from '../../src/client/admin/text-command.js';
 import type { Server } from '../../src/client/connection/server.js';
 import { type Router, routerOf } from '../../src/client/router.js';
 import { ignore } from '../../src/common/errors.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import type { GetRequest, Request } from './requests.js';
 
 /** Clients choose their commands by this. It is the last release that has `gat`, and no meta commands. */

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
+import type { InvalidatorOptions } from '../../adapters/postgres/delivery/index.js';
 import { Invalidator } from '../../adapters/postgres/index.js';
-import type { InvalidatorOptions } from '../../adapters/postgres/invalidator/invalidator.js';
 import { placeAlike } from '../../src/client/placement/placement.js';
 import { routerOf } from '../../src/client/router.js';
 import { ignore, messageOf } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import type { RefresherOptions } from '../../src/refresh/refresher.js';
 import { awaitSweeps } from '../../src/trust/await-sweeps.js';
 import { sweepOnce } from '../../src/trust/sweep-once.js';

@@ -3,7 +3,7 @@ import { install } from '../../adapters/postgres/index.js';
 import { SetupError } from '../../src/common/errors.js';
 import { type Logger, processWarnings } from '../../src/common/log.js';
 import type { Config } from '../../src/config/schema.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import { BridgeCore } from '../core/core.js';
 import { Listeners } from './listeners.js';
 import { Metrics } from './metrics.js';

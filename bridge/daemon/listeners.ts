@@ -9,7 +9,7 @@ import type { Listener, ListenOptions } from '../../src/common/listener.js';
 import type { Logger } from '../../src/common/log.js';
 import { parseListenAddress } from '../../src/common/peers.js';
 import type { Config } from '../../src/config/schema.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import { type Pages, startHttp } from './http.js';
 import type { Metrics } from './metrics.js';
 

@@ -1,7 +1,8 @@
 import type { Counter } from 'prom-client';
 import type { Lookup } from '../../src/config/schema.js';
-import { lookupId } from '../../src/lookups/auto/stored-names.js';
-import type { Lookups, ReadCounts } from '../../src/lookups/lookups.js';
+import { lookupId } from '../../src/formats/stored-names.js';
+import type { Lookups } from '../../src/lookups/reads/lookups.js';
+import type { ReadCounts } from '../../src/lookups/source/loader.js';
 
 const OUTCOMES = [
   ['hits', 'hit'],

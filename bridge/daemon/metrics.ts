@@ -1,6 +1,6 @@
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
+import type { NodeStatus } from '../../adapters/postgres/delivery/index.js';
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
-import type { NodeStatus } from '../../adapters/postgres/refresh/status.js';
 import type { ServerMetrics } from '../../src/client/connection/counters.js';
 import type { Doubt } from '../../src/trust/audit.js';
 import { type DatabaseStatus, isKeptTrue } from '../health.js';

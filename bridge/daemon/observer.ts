@@ -1,7 +1,7 @@
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
-import type { Services } from '../../src/lookups/services.js';
+import type { Services } from '../../src/lookups/reads/services.js';
 import type { Doubt } from '../../src/trust/audit.js';
 import {
   type CacheTrust,

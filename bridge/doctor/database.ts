@@ -1,11 +1,15 @@
 // The checks of PostgreSQL, ending with a real invalidation.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { queryRow, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
+import {
+  queryRow,
+  requireOwnBackend,
+  type Session,
+  sessionUrl,
+  withSession,
+} from '../../adapters/postgres/connection/index.js';
+import { readRefreshStatus, readStatus } from '../../adapters/postgres/delivery/index.js';
 import { install, type PostgresLookupSource } from '../../adapters/postgres/index.js';
-import { pendingMigrations } from '../../adapters/postgres/migrations.js';
-import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
-import { readRefreshStatus } from '../../adapters/postgres/refresh/status.js';
-import { readStatus } from '../../adapters/postgres/status.js';
+import { pendingMigrations } from '../../adapters/postgres/install/index.js';
 import type { Client } from '../../src/client/client.js';
 import { messageOf } from '../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../src/config/schema.js';

@@ -1,4 +1,4 @@
-import { PostgresOutage } from '../../adapters/postgres/faults.js';
+import { isOutage } from '../../adapters/postgres/connection/index.js';
 import { isServerFault, messageOf } from '../../src/common/errors.js';
 import { MEMCACHED_REMEDIES } from '../failures.js';
 
@@ -33,7 +33,7 @@ export class Findings {
       await check();
       return true;
     } catch (error) {
-      if (error instanceof PostgresOutage) throw error;
+      if (isOutage(error)) throw error;
       this.problem(part, messageOf(error), isServerFault(error) ? MEMCACHED_REMEDIES[error.code] : remedy);
       return false;
     }

@@ -1,5 +1,5 @@
 // The checks of the nodes that `refresh` names. They run no refresh.
-import type { NodeStatus } from '../../adapters/postgres/refresh/status.js';
+import type { NodeStatus } from '../../adapters/postgres/delivery/index.js';
 import { within } from '../../src/common/deadline.js';
 import { messageOf } from '../../src/common/errors.js';
 import type { SwitchKind } from '../../src/config/switch-nodes.js';

@@ -2,7 +2,7 @@ import type { Client } from '../../src/client/client.js';
 import type { Key } from '../../src/client/placement/keys.js';
 import { MemcachedError } from '../../src/common/errors.js';
 import { parseJson } from '../../src/common/json.js';
-import { readValue } from '../../src/lookups/services.js';
+import { readValue } from '../../src/lookups/reads/services.js';
 import type { BridgeCore } from '../core/core.js';
 
 /** mcdbridge inside a program. `openBridge` makes one. */

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isOutage } from '../../adapters/postgres/connect.js';
+import { isOutage } from '../../adapters/postgres/connection/index.js';
 import { install } from '../../adapters/postgres/index.js';
 import { ignore, messageOf } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { withSession } from '../../adapters/postgres/connect.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
+import { withSession } from '../../adapters/postgres/connection/index.js';
+import { requirePostgres } from '../../adapters/postgres/install/index.js';
 import type { Client } from '../../src/client/client.js';
 import { ignore, SetupError } from '../../src/common/errors.js';
 import type { Logger } from '../../src/common/log.js';

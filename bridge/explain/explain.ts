@@ -1,14 +1,23 @@
 // What each lookup depends on. It reads only PostgreSQL's catalog, so it works before `install`.
-import { analyze } from '../../adapters/postgres/analysis/analyze.js';
-import { planAutoLookup } from '../../adapters/postgres/auto/plan-lookup.js';
-import { type Session, sessionUrl, sqlState, withSession } from '../../adapters/postgres/connect.js';
-import { findMissingIndexes, type MissingIndex } from '../../adapters/postgres/indexes/missing.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
-import { inReadOnlyTransaction } from '../../adapters/postgres/read-only.js';
-import { ownersOf } from '../../adapters/postgres/seals/subjects.js';
-import type { TableWatches } from '../../adapters/postgres/triggers/function.js';
-import { groupByTable } from '../../adapters/postgres/triggers/plan.js';
-import { gapInScan, gapsBesideTables } from '../../adapters/postgres/watch-proof.js';
+
+import type { HandWatches } from '../../adapters/postgres/analysis/index.js';
+import {
+  analyze,
+  findMissingIndexes,
+  gapInScan,
+  gapsBesideTables,
+  type MissingIndex,
+  planAutoLookup,
+} from '../../adapters/postgres/analysis/index.js';
+import {
+  inReadOnlyTransaction,
+  isBadQuery,
+  type Session,
+  sessionUrl,
+  withSession,
+} from '../../adapters/postgres/connection/index.js';
+import { ownersOf } from '../../adapters/postgres/formats/index.js';
+import { groupByTable, requirePostgres } from '../../adapters/postgres/install/index.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import { parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Lookup } from '../../src/config/schema.js';
@@ -52,12 +61,12 @@ export async function explainLookup(
   db: Session,
   lookup: Lookup,
   defaultTtl: number,
-  watched: TableWatches[] = [],
+  watched: HandWatches[] = [],
 ): Promise<Explanation> {
   const details = await inReadOnlyTransaction(db, () =>
     lookup.watch ? explainAuto(db, lookup, defaultTtl) : explainByHand(db, lookup, defaultTtl, watched),
   ).catch((error): Details => {
-    if (!(error instanceof SetupError) && !/^(22|42|0A|3F)/.test(sqlState(error))) throw error;
+    if (!isBadQuery(error)) throw error;
     const message = messageOf(error).replace(`lookup ${lookup.key}: `, '');
     return { refusal: message.includes('; ') ? message : `${message}; correct the lookup` };
   });
@@ -90,7 +99,7 @@ async function explainByHand(
   db: Session,
   lookup: Lookup,
   defaultTtl: number,
-  watched: TableWatches[],
+  watched: HandWatches[],
 ): Promise<Details> {
   const analysis = await analyze(db, lookup.query);
   const placeholders = parseKeyTemplate(lookup.key).names.length;

@@ -1,8 +1,7 @@
 // Puts into words how a change to one table reaches a lookup's keys.
-import { anchorsAlong, type Path } from '../../adapters/postgres/analysis/paths.js';
-import type { ColumnTerm } from '../../adapters/postgres/analysis/scope.js';
-import type { Dependency } from '../../adapters/postgres/auto/dependencies.js';
-import { formatTerm } from '../../adapters/postgres/indexes/terms.js';
+
+import type { ColumnTerm, Dependency } from '../../adapters/postgres/analysis/index.js';
+import { anchorsAlong, formatTerm, type Path } from '../../adapters/postgres/analysis/index.js';
 import { parseKeyTemplate } from '../../src/common/key-template.js';
 
 /** One mention of a table in a lookup's query. */

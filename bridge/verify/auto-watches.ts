@@ -1,11 +1,11 @@
 // For values that no server lists: how to build their names from rows, where the lookup has `watch: auto`.
 import pg from 'pg';
-import { planAutoLookups } from '../../adapters/postgres/auto/plan-lookup.js';
-import type { Session } from '../../adapters/postgres/connect.js';
-import { inReadOnlyTransaction } from '../../adapters/postgres/read-only.js';
+import { planAutoLookups } from '../../adapters/postgres/analysis/index.js';
+import type { Session } from '../../adapters/postgres/connection/index.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.js';
 import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Watch } from '../../src/config/schema.js';
-import { valueName } from '../../src/lookups/auto/stored-names.js';
+import { valueName } from '../../src/formats/stored-names.js';
 
 /** `unbuilt` has the lookups whose keys no table's own columns spell. */
 export async function autoWatches(

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
 import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
-import type { Lookups } from '../../src/lookups/lookups.js';
+import type { Lookups } from '../../src/lookups/reads/lookups.js';
 import { type Item, readItem } from './items.js';
 
 const AT_ONCE = 8;

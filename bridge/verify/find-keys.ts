@@ -1,11 +1,10 @@
-import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
-import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/held-rows.js';
-import { forEachWatchedKey } from '../../adapters/postgres/watched-keys.js';
+import { sessionUrl, withSession } from '../../adapters/postgres/connection/index.js';
+import { forEachWatchedKey, LISTING_TIMEOUT_MS } from '../../adapters/postgres/reads/index.js';
 import { dumpKeys } from '../../src/client/admin/dump.js';
 import { type Router, routerOf } from '../../src/client/router.js';
 import { isServerFault, type MemcachedError, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
-import type { Lookups } from '../../src/lookups/lookups.js';
+import type { Lookups } from '../../src/lookups/reads/lookups.js';
 import { failuresOf } from '../health.js';
 import { autoWatches } from './auto-watches.js';
 import { type Item, itemMatcher } from './items.js';

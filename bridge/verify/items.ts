@@ -4,8 +4,8 @@ import { OWN_KEYS } from '../../src/client/placement/keys.js';
 import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Lookup } from '../../src/config/schema.js';
-import { valueName } from '../../src/lookups/auto/stored-names.js';
-import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
+import { valueName } from '../../src/formats/stored-names.js';
+import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
 
 const VALUE_START = valueName('');
 

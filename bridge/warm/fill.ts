@@ -1,7 +1,7 @@
 import { LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
 import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
-import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
+import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
 import { readItem } from '../verify/items.js';
 
 export type Outcome = 'cached' | 'notStored' | 'passed over';

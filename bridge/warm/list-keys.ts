@@ -1,10 +1,8 @@
 // The keys that a lookup's tables have rows for.
-import { analyze } from '../../adapters/postgres/analysis/analyze.js';
-import { selectParameters } from '../../adapters/postgres/analysis/select-parameters.js';
-import type { Session } from '../../adapters/postgres/connect.js';
-import { withHeldRows } from '../../adapters/postgres/held-rows.js';
-import { inReadOnlyTransaction } from '../../adapters/postgres/read-only.js';
-import { selectWatchedKeys } from '../../adapters/postgres/watched-keys.js';
+import { analyze, selectParameters } from '../../adapters/postgres/analysis/index.js';
+import type { Session } from '../../adapters/postgres/connection/index.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.js';
+import { selectWatchedKeys, withHeldRows } from '../../adapters/postgres/reads/index.js';
 import { fillKey, matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Lookup, Watch } from '../../src/config/schema.js';
 import { prefixEntries } from './prefix-entries.js';

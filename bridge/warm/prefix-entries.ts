@@ -1,5 +1,5 @@
+import { prefixesOf } from '../../src/formats/stored-names.js';
 import { MAX_PREFIX_LENGTH } from '../../src/lookups/auto/longest-prefix.js';
-import { prefixesOf } from '../../src/lookups/auto/stored-names.js';
 
 const DIGITS = [...'0123456789'];
 

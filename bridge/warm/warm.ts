@@ -1,12 +1,12 @@
 // Fills lookups from their tables, one after another, and stops rather than do harm.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isOutage, type Session, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
-import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/held-rows.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
+import { isOutage, type Session, sessionUrl, withSession } from '../../adapters/postgres/connection/index.js';
+import { requirePostgres } from '../../adapters/postgres/install/index.js';
+import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/reads/index.js';
 import { ignore, isServerFault, messageOf } from '../../src/common/errors.js';
 import type { Config, Lookup } from '../../src/config/schema.js';
-import { LookupError } from '../../src/lookups/load.js';
-import type { LookupMatch, Lookups } from '../../src/lookups/lookups.js';
+import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
+import { LookupError } from '../../src/lookups/source/loader.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { awaitSweeps } from '../../src/trust/await-sweeps.js';
 import { describeFailure } from '../failures.js';

@@ -9,7 +9,7 @@ import { describeLocation, locate } from '../../bridge/locate.js';
 import { MAX_UINT64 } from '../../src/client/protocol/protocol.js';
 import { ignore } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
-import { deleteValue, readValue, type Services } from '../../src/lookups/services.js';
+import { deleteValue, readValue, type Services } from '../../src/lookups/reads/services.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { bigintIn, integerIn } from '../arguments.js';
 import { withServices } from '../globals.js';

@@ -1,12 +1,12 @@
 import type { Command } from 'commander';
+import type { Step } from '../../adapters/postgres/install/index.js';
 import {
   type InstallOptions,
   install,
   requirePostgres,
   toScript,
   uninstall,
-} from '../../adapters/postgres/install.js';
-import type { Step } from '../../adapters/postgres/step.js';
+} from '../../adapters/postgres/install/index.js';
 import { configOf } from '../globals.js';
 import { report, someOf } from '../output.js';
 

@@ -1,9 +1,12 @@
 import { Argument, type Command } from 'commander';
-import { type Queryable, sessionUrl, withSession } from '../../adapters/postgres/connect.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
-import { requireCurrentSchema } from '../../adapters/postgres/migrations.js';
-import { dropRefused, listRefused, queueAgain } from '../../adapters/postgres/refresh/by-hand.js';
-import { readRefreshStatus } from '../../adapters/postgres/refresh/status.js';
+import { type Queryable, sessionUrl, withSession } from '../../adapters/postgres/connection/index.js';
+import {
+  dropRefused,
+  listRefused,
+  queueAgain,
+  readRefreshStatus,
+} from '../../adapters/postgres/delivery/index.js';
+import { requireCurrentSchema, requirePostgres } from '../../adapters/postgres/install/index.js';
 import { describeNode, QUERY_TIMEOUT_MS } from '../../bridge/health.js';
 import { pollUntil } from '../../src/common/poll.js';
 import { printable } from '../../src/refresh/manager.js';

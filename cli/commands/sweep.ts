@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
-import { sessionUrl, withSession } from '../../adapters/postgres/connect.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
-import { requireCurrentSchema } from '../../adapters/postgres/migrations.js';
+import { sessionUrl, withSession } from '../../adapters/postgres/connection/index.js';
+import { requireCurrentSchema, requirePostgres } from '../../adapters/postgres/install/index.js';
 import { QUERY_TIMEOUT_MS } from '../../bridge/health.js';
 import { findHoldups } from '../../bridge/holdups.js';
 import { pollUntil } from '../../src/common/poll.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { PostgresLookupSource } from '../../adapters/postgres/index.js';
-import { requirePostgres } from '../../adapters/postgres/install.js';
+import { requirePostgres } from '../../adapters/postgres/install/index.js';
 import { findHoldups } from '../../bridge/holdups.js';
 import { integerIn } from '../arguments.js';
 import { configOf } from '../globals.js';

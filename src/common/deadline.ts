@@ -29,6 +29,9 @@ export function within<T, U = T>(ms: number, work: Promise<T>, onTimeout: () => 
   });
 }
 
+/** The deadline of `answerWithin` has passed. */
+export class NoAnswer extends Error {}
+
 /** Settles as `work` does, or rejects once `ms` have passed. The error can name who was asked, and where `ms` comes from. */
 export function answerWithin<T>(
   ms: number,
@@ -37,6 +40,6 @@ export function answerWithin<T>(
 ): Promise<T> {
   return within(ms, work, () => {
     const silence = `no answer within ${ms} ms`;
-    throw new Error(about ? `${about.asked} gave ${silence} (${about.setting})` : silence);
+    throw new NoAnswer(about ? `${about.asked} gave ${silence} (${about.setting})` : silence);
   });
 }

@@ -1,5 +1,5 @@
 import { MemcachedError } from '../common/errors.js';
-import { deleteValue, readValue, type Services } from '../lookups/services.js';
+import { deleteValue, readValue, type Services } from '../lookups/reads/services.js';
 import { parseInteger, requireNumber, requireValue } from './arguments.js';
 import { forgetRelease, releaseSurely } from './releases.js';
 import { ActionError, Result } from './results.js';

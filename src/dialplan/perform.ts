@@ -1,7 +1,7 @@
 import { ignore, MemcachedError, messageOf } from '../common/errors.js';
 import type { ListenOptions } from '../common/listener.js';
-import { LookupError } from '../lookups/load.js';
-import type { Services } from '../lookups/services.js';
+import type { Services } from '../lookups/reads/services.js';
+import { LookupError } from '../lookups/source/loader.js';
 import { ActionDeadline } from './action-deadline.js';
 import { type ActionOutput, actions, type Caller } from './actions.js';
 import { checkLength, isVariableName, requireNumber } from './arguments.js';

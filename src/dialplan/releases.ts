@@ -1,7 +1,7 @@
 // A switch asks for a release once, at hangup. It is safe to repeat, so one that fails is tried again from here.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isServerFault } from '../common/errors.js';
-import type { Services } from '../lookups/services.js';
+import type { Services } from '../lookups/reads/services.js';
 import { DEFAULT_SLOT_SECONDS, releaseSlot } from './slots.js';
 
 const MAX_OWED = 100_000;

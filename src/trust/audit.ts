@@ -1,5 +1,6 @@
 // What the database knows about the cache, as a reader needs it.
 import type { PlacementRules } from '../client/placement/placement.js';
+import type { ReaderPlan } from '../formats/reader-plan.js';
 import type { Leftovers } from './sweep.js';
 
 /** How often a reader asks. */
@@ -35,7 +36,7 @@ export interface Audit {
   stampOwner?: string;
   doubts: Doubt[];
   /** What `install` has worked out for each lookup with `watch: auto`, by its key. */
-  plans?: Record<string, object>;
+  plans?: Record<string, ReaderPlan>;
   servers: Record<string, ServerAudit>;
   /** The patterns of the watches and lookups that the database knows of. */
   patterns: string[];

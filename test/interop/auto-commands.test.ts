@@ -1,6 +1,6 @@
 // The commands and the metrics, for lookups with `watch: auto`.
 import { expect, test } from 'vitest';
-import { generationNames, lookupId } from '../../src/lookups/auto/stored-names.js';
+import { generationNames, lookupId } from '../../src/formats/stored-names.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { until } from '../rig/process.js';

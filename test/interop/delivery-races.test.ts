@@ -1,9 +1,9 @@
 // Orders of events that chance seldom brings about, and in which only one safeguard keeps a value from going stale.
 import { expect, test } from 'vitest';
-import { LOCKS } from '../../adapters/postgres/connect.js';
-import { deliver, sortByServer } from '../../adapters/postgres/invalidator/deliver.js';
-import { tryToLead } from '../../adapters/postgres/invalidator/election.js';
-import { RetryQueue } from '../../adapters/postgres/invalidator/retry-queue.js';
+import { deliver, sortByServer } from '../../adapters/postgres/delivery/deliver.js';
+import { tryToLead } from '../../adapters/postgres/delivery/election.js';
+import { RetryQueue } from '../../adapters/postgres/delivery/retry-queue.js';
+import { LOCKS } from '../../adapters/postgres/formats/locks.js';
 import { silentLogger } from '../../src/common/log.js';
 import { changeUrl } from '../rig/postgres.js';
 import { until } from '../rig/process.js';

@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
-import { withSession } from '../../adapters/postgres/connect.js';
-import { requireOwnBackend } from '../../adapters/postgres/pooler.js';
-import { PostgresRefreshQueue } from '../../adapters/postgres/refresh/queue.js';
+import { requireOwnBackend } from '../../adapters/postgres/connection/pooler.js';
+import { withSession } from '../../adapters/postgres/connection/session.js';
+import { PostgresRefreshQueue } from '../../adapters/postgres/delivery/refresh-queue.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { startPgBouncer } from '../rig/pgbouncer.js';

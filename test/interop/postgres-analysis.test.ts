@@ -1,7 +1,7 @@
 import { expect, inject, test } from 'vitest';
 import { analyze } from '../../adapters/postgres/analysis/analyze.js';
 import { anchorsAlong } from '../../adapters/postgres/analysis/paths.js';
-import { Session } from '../../adapters/postgres/connect.js';
+import { Session } from '../../adapters/postgres/connection/session.js';
 import { createDatabase } from '../rig/postgres.js';
 import { OTHER_COLLATION } from '../rig/postgres-binaries.js';
 import { automatic } from '../support/auto.js';

@@ -1,7 +1,7 @@
 // Lookups with `watch: auto` through migrations, sweeps and outages.
 import { expect, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
-import { lookupId, tagName } from '../../src/lookups/auto/stored-names.js';
+import { lookupId, tagName } from '../../src/formats/stored-names.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
 import { bridge } from '../support/fixtures.js';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { UnseenIds } from '../../adapters/postgres/invalidator/unseen-ids.js';
+import { UnseenIds } from '../../adapters/postgres/delivery/unseen-ids.js';
 import { freeze } from '../rig/memcached.js';
 import { changeUrl, queryOnce, startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';

@@ -2,8 +2,8 @@ import { execFileSync } from 'node:child_process';
 import { chownSync, copyFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, inject, test } from 'vitest';
-import { isOutage } from '../../adapters/postgres/connect.js';
-import { openPool } from '../../adapters/postgres/pool.js';
+import { isOutage } from '../../adapters/postgres/connection/faults.js';
+import { Pool } from '../../adapters/postgres/connection/pool.js';
 import { makeCertificate } from '../rig/certificates.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { startPostgres } from '../rig/postgres.js';
@@ -52,9 +52,7 @@ test.each([
   const refusal = await startDaemon(config).then((daemon) => daemon.stop().then(() => 'it started'), String);
   expect(refusal).toContain(remedy);
   expect(refusal).not.toContain(/:(\w+)@/.exec(url)?.[1]);
-  const error = await openPool(url, 'test', 1, 20_000)
-    .query('select')
-    .catch((error) => error);
+  const error = await new Pool(url, 'test', 1, 20_000).query('select').catch((error) => error);
   expect([isOutage(error), error.message]).toEqual([false, expect.stringContaining(remedy)]);
 });
 
@@ -68,7 +66,7 @@ test('the remedy works, and a file that vanishes later fails only the queries', 
   await rig.sql(`update routes set target = 'carol'`);
   await rig.drained();
 
-  const pool = openPool(verified, 'test', 1, 20_000);
+  const pool = new Pool(verified, 'test', 1, 20_000);
   const only = await pool.connect();
   const waiting = pool.query('select');
   rmSync(root);

@@ -1,9 +1,9 @@
 // What the active invalidator records about each server. Readers trust a server on the strength of these records.
 import { expect, test } from 'vitest';
-import { Registration } from '../../adapters/postgres/invalidator/registration.js';
-import { Stamper } from '../../adapters/postgres/invalidator/stamper.js';
-import { Sweeper } from '../../adapters/postgres/invalidator/sweeper.js';
-import { recordRefusedFlush } from '../../adapters/postgres/refused-flush.js';
+import { Sweeper } from '../../adapters/postgres/delivery/sweeper.js';
+import { recordRefusedFlush } from '../../adapters/postgres/trust/distrust.js';
+import { Registration } from '../../adapters/postgres/trust/registration.js';
+import { Stamper } from '../../adapters/postgres/trust/stamper.js';
 import { rulesOf } from '../../src/client/placement/placement.js';
 import { until } from '../rig/process.js';
 import { leading } from '../support/leading.js';

@@ -1,6 +1,6 @@
 // Upgrades from real builds of earlier releases: the first, unless a test names another.
 import { expect, test } from 'vitest';
-import { LEADER } from '../../adapters/postgres/invalidator/election.js';
+import { LEADER } from '../../adapters/postgres/formats/locks.js';
 import { RELEASES } from '../rig/old-release.js';
 import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';

@@ -2,9 +2,9 @@
 import { chownSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, inject, test, vi } from 'vitest';
-import { withSession } from '../../adapters/postgres/connect.js';
-import { Wakeups } from '../../adapters/postgres/invalidator/wakeups.js';
-import { openPool } from '../../adapters/postgres/pool.js';
+import { Pool } from '../../adapters/postgres/connection/pool.js';
+import { withSession } from '../../adapters/postgres/connection/session.js';
+import { Wakeups } from '../../adapters/postgres/delivery/wakeups.js';
 import { describeFailure } from '../../bridge/failures.js';
 import { loadConfig, parseConfig } from '../../src/config/load.js';
 import { makeCertificate } from '../rig/certificates.js';
@@ -45,7 +45,7 @@ const urlOf = (login: string, query = '') =>
 
 /** Whether a pool's connections, a session and a listener all get in, and with TLS. */
 async function encrypted(url: string): Promise<boolean> {
-  const pool = openPool(url, 'test', 3, 20_000);
+  const pool = new Pool(url, 'test', 3, 20_000);
   const pooled = await Promise.all([1, 2, 3, 4].map(() => pool.query(ENCRYPTED))).finally(() => pool.end());
   return withSession(url, 'test', 20_000, async (db) => {
     const wakeups = new Wakeups(db.url, () => {});
@@ -136,7 +136,7 @@ test.each([1, 2])('a rotated password is used for each new connection, with %i h
   const { url, rotate, secret } = await rotating((role) =>
     urlOf(`${role}:\${file:secret}`).replace('@', `@${other}`),
   );
-  const pool = openPool(url, 'test', 1, 20_000);
+  const pool = new Pool(url, 'test', 1, 20_000);
   for (const password of ['first', 'second', 'db:5432/?Action=a%2Fb&c#d@e']) {
     await rotate(password);
     (await pool.connect()).release(true);

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { expect, test } from 'vitest';
-import { splitHosts } from '../../adapters/postgres/url.js';
+import { splitHosts } from '../../adapters/postgres/connection/url.js';
 import { redact } from '../../src/config/redact.js';
 
 test.each([

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { describe, expect, test, vi } from 'vitest';
 import { AmiParser, MAX_MESSAGE_BYTES } from '../../adapters/asterisk/ami-messages.js';
-import { parseRefreshKey, refreshKeyStart } from '../../adapters/postgres/refresh/keys.js';
+import { parseRefreshKey, refreshKeyStart } from '../../adapters/postgres/formats/refresh-keys.js';
 import { MANAGERS } from '../../bridge/refresh.js';
 import { silentLogger } from '../../src/common/log.js';
 import { performance } from '../../src/common/timers.js';

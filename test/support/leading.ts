@@ -1,11 +1,11 @@
 import { onTestFinished } from 'vitest';
-import { Session } from '../../adapters/postgres/connect.js';
-import { Drain } from '../../adapters/postgres/invalidator/drain.js';
-import { Outbox } from '../../adapters/postgres/invalidator/outbox.js';
-import { Placements } from '../../adapters/postgres/invalidator/placements.js';
-import { Registration } from '../../adapters/postgres/invalidator/registration.js';
-import { Resolver } from '../../adapters/postgres/invalidator/resolver.js';
-import { FanOut } from '../../adapters/postgres/refresh/fan-out.js';
+import { Session } from '../../adapters/postgres/connection/session.js';
+import { Drain } from '../../adapters/postgres/delivery/drain.js';
+import { Outbox } from '../../adapters/postgres/delivery/outbox.js';
+import { FanOut } from '../../adapters/postgres/delivery/refresh-fan-out.js';
+import { Resolver } from '../../adapters/postgres/delivery/resolver.js';
+import { Placements } from '../../adapters/postgres/trust/placements.js';
+import { Registration } from '../../adapters/postgres/trust/registration.js';
 import { Cluster } from '../../src/client/cluster.js';
 import { bridge, closing, PATIENT_MS } from './fixtures.js';
 

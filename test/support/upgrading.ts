@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, inject, onTestFinished } from 'vitest';
-import { LEADER } from '../../adapters/postgres/invalidator/election.js';
+import { LEADER } from '../../adapters/postgres/formats/locks.js';
 import { agi } from '../rig/agi.js';
 import { CLI, mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
 import { oldRelease, type Release } from '../rig/old-release.js';

@@ -1,4 +1,4 @@
-import type { Queryable, Session } from '../connect.js';
+import type { Queryable, Session } from '../connection/session.js';
 import { PARAM, unknownKind } from './known-nodes.js';
 import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';

@@ -1,6 +1,6 @@
 // Finds out which rows of a table an equality rules out. Whatever is not understood here rules out none.
 
-import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
+import type { Likeness } from '../../../src/formats/stored-names.js';
 import { PARAM } from './known-nodes.js';
 import type { Node } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';

@@ -1,9 +1,9 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
 
 import { SetupError } from '../../../src/common/errors.js';
-import type { Queryable, Session } from '../connect.js';
-import { asSubquery } from '../subquery.js';
+import type { Queryable, Session } from '../connection/session.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
+import { asSubquery } from './subquery.js';
 
 /** Objects that come with PostgreSQL have lower numbers. */
 export const FIRST_USER_OID = 16384;

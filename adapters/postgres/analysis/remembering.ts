@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import type { Queryable } from '../connect.js';
+import type { Queryable } from '../connection/session.js';
 
 /**
  * Asks each distinct question once. It is for one pass over a config, whose lookups ask the catalog about the same

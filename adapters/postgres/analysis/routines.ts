@@ -1,5 +1,5 @@
 // What the functions in a query may depend on besides their arguments.
-import type { Queryable } from '../connect.js';
+import type { Queryable } from '../connection/session.js';
 import { nodesIn } from './node-tree.js';
 import { FIRST_USER_OID, type QueryTree } from './query-tree.js';
 

@@ -1,5 +1,5 @@
 // One SELECT within a query, and what its column references lead to.
-import type { Likeness } from '../../../src/lookups/auto/stored-names.js';
+import type { Likeness } from '../../../src/formats/stored-names.js';
 import { RTE } from './known-nodes.js';
 import { type Node, nodesIn } from './node-tree.js';
 import { OuterJoins } from './outer-joins.js';

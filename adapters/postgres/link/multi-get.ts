@@ -7,7 +7,7 @@ import type { Key } from '../../../src/client/placement/keys.js';
 import { routerOf } from '../../../src/client/router.js';
 import type { ByteString } from '../../../src/common/bytes.js';
 import { MemcachedError } from '../../../src/common/errors.js';
-import { readValue, type Services } from '../../../src/lookups/services.js';
+import { readValue, type Services } from '../../../src/lookups/reads/services.js';
 import type { Answer } from './messages.js';
 
 const KEYS_AT_ONCE = 200;

@@ -1,7 +1,7 @@
 // Puts a database session's requests after the work that it has queued and committed.
 import type { Key } from '../../../src/client/placement/keys.js';
 import { routerOf } from '../../../src/client/router.js';
-import type { Services } from '../../../src/lookups/services.js';
+import type { Services } from '../../../src/lookups/reads/services.js';
 
 /** `after <the session's last row> <whether that is sure to be committed> <its deadline in ms> `; see mcd.after_own_work. */
 const AFTER = /^after (\d+) ([tf]) (\d+) /;

@@ -8,7 +8,7 @@ import { MAX_UINT64, type StoreMode } from '../../../src/client/protocol/protoco
 import { routerOf } from '../../../src/client/router.js';
 import { MemcachedError, messageOf } from '../../../src/common/errors.js';
 import { reaches } from '../../../src/common/peers.js';
-import { deleteValue, flushAll, readValue, type Services } from '../../../src/lookups/services.js';
+import { deleteValue, flushAll, readValue, type Services } from '../../../src/lookups/reads/services.js';
 import { type Answer, printable } from './messages.js';
 import { readBytes, readTexts } from './multi-get.js';
 import { type OwnWork, splitAfter } from './own-work.js';

@@ -1,7 +1,7 @@
 import { secureContextOf } from '../../../src/client/options/tls.js';
 import { messageOf } from '../../../src/common/errors.js';
 import { type Listener, type ListenOptions, listen } from '../../../src/common/listener.js';
-import type { Services } from '../../../src/lookups/services.js';
+import type { Services } from '../../../src/lookups/reads/services.js';
 import { LinkConnection, type LinkContext } from './connection.js';
 import { OwnWork } from './own-work.js';
 import { answer } from './requests.js';

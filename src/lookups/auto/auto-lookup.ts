@@ -1,8 +1,9 @@
 import { fillKey, type KeyTemplate, parseKeyTemplate } from '../../common/key-template.js';
 import type { Lookup } from '../../config/schema.js';
+import type { ReaderPlan } from '../../formats/reader-plan.js';
+import { lookupId, prefixesOf, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import type { Loader } from '../load.js';
-import type { ReadCounts } from '../lookups.js';
+import type { Loader, ReadCounts } from '../source/loader.js';
 import { FAILED } from './gathered-reads.js';
 import {
   endsTheWay,
@@ -13,8 +14,6 @@ import {
   type PrefixQueries,
   walk,
 } from './longest-prefix.js';
-import type { ReaderPlan } from './plan.js';
-import { lookupId, prefixesOf, valueName } from './stored-names.js';
 import {
   type Cached,
   type Entry,
@@ -113,7 +112,7 @@ export class AutoLookup {
   }
 
   #plan(): ReaderPlan | undefined {
-    return this.#trust.audit.plans?.[this.#loader.lookup.key] as ReaderPlan | undefined;
+    return this.#trust.audit.plans?.[this.#loader.lookup.key];
   }
 
   async #load(plan: ReaderPlan, parameters: string[], isLikelyThere = false): Promise<LoadedEntry> {

@@ -1,7 +1,8 @@
 // Dialled numbers rarely repeat, so what is cached is the tree of prefixes: for each one its own answer, and whether
 // there are longer ones. A number is answered by the entries on its way down that tree.
-import type { LoadedValue } from '../load.js';
-import type { PrefixPlan } from './plan.js';
+
+import type { PrefixPlan } from '../../formats/reader-plan.js';
+import type { LoadedValue } from '../source/loader.js';
 import { type Cached, type Entry, isEntry, type LoadedEntry } from './value-store.js';
 
 /** E.164 has 15 digits, and routing prefixes add a few. */

@@ -7,11 +7,11 @@ import type { Router } from '../../client/router.js';
 import { type ByteString, toBuffer } from '../../common/bytes.js';
 import { ignore, MemcachedError } from '../../common/errors.js';
 import { fillKey, type KeyTemplate } from '../../common/key-template.js';
+import type { ReaderPlan } from '../../formats/reader-plan.js';
+import { generationNames, tagName, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import type { LoadedValue } from '../load.js';
+import type { LoadedValue } from '../source/loader.js';
 import { FAILED, type Found, type GatheredReads } from './gathered-reads.js';
-import type { ReaderPlan } from './plan.js';
-import { generationNames, tagName, valueName } from './stored-names.js';
 
 /** Ends the tokens before a value. */
 const SEPARATOR = '|';

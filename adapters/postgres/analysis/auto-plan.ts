@@ -1,0 +1,134 @@
+// Works out how a lookup with `watch: auto` is kept true, or says why it cannot be.
+
+import { messageOf, SetupError } from '../../../src/common/errors.js';
+import { parseKeyTemplate } from '../../../src/common/key-template.js';
+import type { Config, Lookup } from '../../../src/config/schema.js';
+import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
+import { isBadQuery } from '../connection/faults.js';
+import type { Queryable, Session } from '../connection/session.js';
+import { ownersOf } from '../formats/seal-names.js';
+import { type Analysis, analyze } from './analyze.js';
+import { type Dependency, dependencyOf } from './dependencies.js';
+import { planPrefixes } from './prefix-table.js';
+import type { Relation } from './query-tree.js';
+import { remembering } from './remembering.js';
+import { EXPIRES_AT } from './subquery.js';
+import { describeTable } from './tables.js';
+
+const BY_HAND = 'or leave "watch: auto" out and give the lookup a ttl';
+const KINDS: Record<string, string> = {
+  f: 'a foreign table, whose changes fire no trigger here; copy it into a table',
+  m: 'a materialized view, whose refresh fires no trigger; read the tables under it',
+  S: 'a sequence; read a table',
+};
+
+export interface AutoPlan {
+  lookup: Lookup;
+  analysis: Analysis;
+  dependencies: Dependency[];
+  forReaders: Omit<ReaderPlan, 'epoch'>;
+}
+
+/** To be called in a transaction. Rejects with a SetupError that names the first lookup that cannot be kept true. */
+export async function planAutoLookups(db: Session, { lookups, cache }: Config): Promise<AutoPlan[]> {
+  const plans: AutoPlan[] = [];
+  const catalog = remembering(db);
+  for (const { lookup } of ownersOf(lookups).values())
+    if (lookup.watch === 'auto') plans.push(await planAutoLookup(db, lookup, cache.defaultTtl, catalog));
+  return plans;
+}
+
+export async function planAutoLookup(
+  db: Session,
+  lookup: Lookup,
+  defaultTtl: number,
+  catalog: Queryable = db,
+): Promise<AutoPlan> {
+  try {
+    const analysis = await analyze(db, lookup.query, catalog);
+    refuseWhatCannotBeKnown(lookup, analysis, defaultTtl);
+    const dependencies = [
+      ...analysis.paths.map((path) => dependencyOf(path, lookup.key)),
+      ...(await declaredReads(catalog, lookup, analysis)),
+    ];
+    for (const { table } of dependencies) await refuseForeignPartitions(catalog, table);
+    const prefixes =
+      lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis.paths);
+    if (prefixes) dependencies.push(prefixes.dependency);
+    const tags = dependencies.flatMap(({ rule }) =>
+      rule && !rule.namesValue ? [JSON.stringify(rule.tag)] : [],
+    );
+    const forReaders = {
+      tags: [...new Set(tags)].sort().map((tag) => JSON.parse(tag)),
+      readsClock: analysis.readsClock,
+      prefixes: prefixes?.plan,
+    };
+    return { lookup, analysis, dependencies, forReaders };
+  } catch (error) {
+    if (!isBadQuery(error)) throw error;
+    throw new SetupError(`lookup ${lookup.key}: ${messageOf(error).replace(/^watch: /, '')}`);
+  }
+}
+
+function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defaultTtl: number): void {
+  const placeholders = parseKeyTemplate(lookup.key).names.length;
+  if (analysis.parameters > placeholders)
+    throw new SetupError(
+      `the query takes ${analysis.parameters} parameters, but the key has ${placeholders}`,
+    );
+  const [unknown] = analysis.unknown;
+  if (unknown)
+    throw new SetupError(
+      `its parse tree has a part that this mcdbridge does not know (${unknown}); upgrade mcdbridge, ${BY_HAND}`,
+    );
+  for (const { scan } of analysis.paths) refuseUnlessTable(scan.relation);
+  const [unwatchable] = analysis.unwatchable;
+  if (unwatchable)
+    throw new SetupError(
+      `it uses ${unwatchable}, which can change with no write to a table; do without it, ${BY_HAND}`,
+    );
+  if (analysis.readsClock && !(lookup.ttl ?? defaultTtl) && !analysis.outputs.includes(EXPIRES_AT))
+    throw new SetupError(
+      `it reads the clock, so its answer changes with no write; give it a ttl, or a result column ${EXPIRES_AT}`,
+    );
+}
+
+function refuseUnlessTable({ name, kind, builtIn }: Relation): void {
+  const why = builtIn ? 'a system catalog, which can have no triggers; do without it' : KINDS[kind];
+  if (why) throw new SetupError(`it reads ${name}, ${why}, ${BY_HAND}`);
+}
+
+async function refuseForeignPartitions(db: Queryable, table: string): Promise<void> {
+  const [foreign] = await db.query<Relation>(
+    `with recursive family (oid) as (select $1::regclass::oid union select inhrelid from pg_inherits join family on inhparent = oid)
+     select oid::regclass::text as name, relkind as kind from family join pg_class using (oid) where relkind = 'f'`,
+    [table],
+  );
+  if (foreign) refuseUnlessTable(foreign);
+}
+
+/** Any change to a table that a function reads may change any value. */
+async function declaredReads(
+  db: Queryable,
+  { reads = {} }: Lookup,
+  { opaque }: Analysis,
+): Promise<Dependency[]> {
+  const plain = (name: string) => name.replaceAll('"', '').replace(/\(\)$/, '').toLowerCase();
+  const unnamed = opaque.find(
+    (name) => !Object.keys(reads).some((written) => `.${plain(name)}`.endsWith(`.${plain(written)}`)),
+  );
+  if (unnamed) {
+    throw new SetupError(
+      `it calls ${unnamed}, which may read tables; name them in the lookup as "reads: { ${unnamed}: [a_table] }", with [] if it reads none`,
+    );
+  }
+  const dependencies: Dependency[] = [];
+  for (const written of new Set(Object.values(reads).flat()))
+    dependencies.push({
+      table: (await describeTable(db, written)).name,
+      columns: undefined,
+      sources: [],
+      rule: undefined,
+    });
+  return dependencies;
+}

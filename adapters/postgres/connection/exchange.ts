@@ -1,0 +1,28 @@
+// For what pg's own queries cannot send: messages of the extended protocol, one by one.
+import type pg from 'pg';
+import { ignore } from '../../../src/common/errors.js';
+
+/** Sends what `write` writes and a Sync in one packet, and waits until the server is ready again. */
+export function exchange<Row>(
+  client: pg.ClientBase,
+  write: (connection: pg.Connection) => void,
+  onRow: (row: Row) => void = ignore,
+): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const query = {
+      submit(connection: pg.Connection) {
+        connection.stream.cork();
+        write(connection);
+        connection.sync();
+        connection.stream.uncork();
+      },
+      // pg wraps this, to clear its own timer.
+      callback: (error?: Error) => (error ? reject(error) : resolve()),
+      handleDataRow: ({ fields }: { fields: Row }) => onRow(fields),
+      handleCommandComplete: ignore,
+      handleError: (error: Error) => query.callback(error),
+      handleReadyForQuery: () => query.callback(),
+    };
+    client.query(query);
+  });
+}

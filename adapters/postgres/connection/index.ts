@@ -1,0 +1,6 @@
+// What bridge/ and cli/ may use of this room.
+
+export { faultOf, isBadQuery, isOutage } from './faults.js';
+export { requireOwnBackend } from './pooler.js';
+export { inReadOnlyTransaction } from './read-only.js';
+export { type Queryable, queryRow, type Session, sessionUrl, withSession } from './session.js';

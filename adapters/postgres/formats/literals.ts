@@ -1,0 +1,4 @@
+import pg from 'pg';
+
+export const literal = (text: string) => pg.escapeLiteral(text).trim();
+export const textArray = (texts: readonly string[]) => `array[${texts.map(literal).join(', ')}]::text[]`;

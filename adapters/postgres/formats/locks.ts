@@ -1,0 +1,19 @@
+// The advisory locks and the channel through which daemons, installers and triggers of every release find each other.
+
+/** The first of a lock's two integers. It spells "mcd", and sql/ has it too. */
+export const LOCK_SPACE = 1835230208;
+export const LOCKS = { install: `${LOCK_SPACE}, 0`, leader: `${LOCK_SPACE}, 1`, idle: `${LOCK_SPACE}, 2` };
+export const WAKE_CHANNEL = 'mcd_outbox';
+
+export const THIS_DATABASE = '(select oid from pg_database where datname = current_database())';
+
+/** Each daemon holds one of these, shared, for its placement. */
+export const PLACEMENT_LOCKS = LOCK_SPACE + 1;
+export const placementLock = (rules: string) => `('x' || left(md5(${rules}::text), 7))::bit(28)::int`;
+export const HELD_PLACEMENT_LOCKS = `pg_locks where locktype = 'advisory' and classid = ${PLACEMENT_LOCKS} and database = ${THIS_DATABASE}`;
+
+/** A FROM clause for the leader's row of pg_stat_activity. */
+export const LEADER = `
+  pg_stat_activity join pg_locks l using (pid)
+  where locktype = 'advisory' and granted and (classid, objid, objsubid) = (${LOCK_SPACE}, 1, 2)
+    and l.database = ${THIS_DATABASE}`;

@@ -1,0 +1,204 @@
+// Writes the trigger functions of one watched table.
+import pg from 'pg';
+import type { Watch } from '../../../../src/config/schema.js';
+import type { Source as RefreshSource } from '../../../../src/refresh/targets.js';
+import { patternsOf } from '../../../../src/trust/key-patterns.js';
+import { type Column, findColumn, type Table } from '../../analysis/tables.js';
+import { CANONICAL_STYLE } from '../../formats/key-style.js';
+import { LOCKS, WAKE_CHANNEL } from '../../formats/locks.js';
+import { type AutoWatch, autoStatement, retireStatement } from './auto-statements.js';
+import { oneRow } from './one-row.js';
+import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
+import { type Change, columnText, field, literal, op, rowsOf, type Source } from './sql-pieces.js';
+import { watchStatement } from './watch-statements.js';
+
+const THIS_TABLE = `(pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, tg_relid, 0)).identity`;
+
+const UNSEEN_ROWS = 'a table was truncated, and not all of its rows could be read';
+
+/** The first three are statement triggers. */
+export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
+
+export interface TriggerFunction {
+  body: string;
+  /** The parts of the body that queue the keys of hand-written watches. */
+  statements: string[];
+  /** `name = value`, for `SET` clauses. */
+  settings: string[];
+}
+
+export interface TableWatches {
+  table: Table;
+  watches: Watch[];
+  autoWatches: AutoWatch[];
+  refreshes: RefreshSource[];
+}
+
+// Named fields are looked up as the trigger runs. `old.*` would go by position, and miss a rename.
+const OLD: Source = { row: 'old', from: '' };
+const NEW: Source = { row: 'new', from: '' };
+const [OLD_ROWS, NEW_ROWS] = [rowsOf('old_rows'), rowsOf('new_rows')];
+
+/** Also gives the columns that the functions name. */
+export function triggerFunctions(
+  { table, watches, autoWatches, refreshes }: TableWatches,
+  encoding: string,
+): { functions: Record<TriggerKind, TriggerFunction>; columns: string[] } {
+  const used = new Set<Column>();
+  const use = (written: string) => {
+    const column = findColumn(table, written);
+    used.add(column);
+    return column;
+  };
+  const textOf = (written: string) => columnText(use(written));
+  const byHand = (change: Change) =>
+    watches.length > 0 ? [watchStatement(watches, change, textOf, encoding)] : [];
+  const refreshing = (change: Change, sources = refreshes) =>
+    sources.length > 0 ? [refreshStatement(sources, change, textOf, encoding)] : [];
+  const retiring = [
+    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
+    ...refreshes.map(refreshAllStatement),
+  ];
+  const queue = (change: Change) => {
+    const statements = [
+      ...byHand(change).map((statement) => `${statement};\n  queued := found`),
+      ...refreshing(change).map((statement) => `${statement};\n  queued := queued or found`),
+      ...autoWatches.map((watch) =>
+        autoStatement(watch, change, (name) => use(pg.escapeIdentifier(name)), encoding),
+      ),
+    ].join(';\n  ');
+    if (![...used].some(({ virtual }) => virtual)) return statements;
+    // PostgreSQL computes a virtual column only for a query that reads it, so it may well fail for some rows.
+    const sweeping =
+      watches.length > 0 ? [sweepStatement('a virtual column could not be computed', watches)] : [];
+    return `begin ${statements};
+  exception when data_exception then ${[...sweeping, ...retiring, 'queued := true'].join(';\n  ')};
+  end`;
+  };
+
+  // An update names every column that any of the statements does.
+  const onUpdate = queue([OLD, NEW]);
+  const columns = [...new Set([...used].flatMap(({ name, virtual }) => [name, ...(virtual?.inputs ?? [])]))];
+  const fields = (row: string) => columns.map((name) => field(row, name)).join(', ');
+  // The text of other types may depend on settings, and their casts may be anybody's code.
+  const settings = [...used].some(({ styled }) => styled)
+    ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
+    : [];
+
+  const body = (probe: string, statements: string) => functionBody(probe, retiring, statements);
+  // Other tables keep their SET clauses or their queries in any case, which is what the short way would spare.
+  const hasShortWay = settings.length === 0 && retiring.length === 0;
+  const perStatement = (change: Change): TriggerFunction => {
+    const statements = byHand(change);
+    const short = hasShortWay && oneRow(watches, change, queue(change), textOf, encoding);
+    if (short)
+      return { body: functionBody(short.read, retiring, short.queue, short.variables), statements, settings };
+    return {
+      body: body(`perform ${fields('r')}${change[0].from} where false`, queue(change)),
+      statements,
+      // A session keeps the plan of its first statement. After a bulk write, it would compile that anew for every row.
+      settings: [...settings, 'jit = off'],
+    };
+  };
+
+  // A session's plan fails once a column has another type. Naming the types here makes `install` renew it.
+  const perRow = `-- Column types: ${[...used].map(({ typeId }) => typeId).join(' ')}
+  if tg_op${op('=')}'UPDATE' then ${onUpdate};
+  elsif tg_op${op('=')}'INSERT' then ${queue([NEW])};
+  else ${queue([OLD])};
+  end if`;
+
+  const retyped = table.columns
+    .filter(({ name }) => columns.includes(name))
+    .map(
+      ({ name, type }) =>
+        `pg_catalog.pg_typeof(${field('new', name)})::pg_catalog.oid${op('<>')}${pg.escapeLiteral(type)}::pg_catalog.regtype::pg_catalog.oid`,
+    );
+
+  const truncating = byHand([rowsOf('\0')]).map(onThisTable);
+  const onTruncate = [
+    ...truncating.map((statement) => forEveryRow(statement, sweepStatement(UNSEEN_ROWS, watches))),
+    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
+    ...refreshes.map((source) => {
+      const [byObject] = source.keyColumns.length > 0 ? refreshing([rowsOf('\0')], [source]) : [];
+      return byObject
+        ? forEveryRow(onThisTable(byObject), refreshAllStatement(source))
+        : refreshAllStatement(source);
+    }),
+    'queued := true',
+  ];
+
+  const functions = {
+    insert: perStatement([NEW_ROWS]),
+    update: perStatement([OLD_ROWS, NEW_ROWS]),
+    delete: perStatement([OLD_ROWS]),
+    row: {
+      body: body(`if ${retyped.join(' or ') || 'false'} then raise datatype_mismatch; end if`, perRow),
+      statements: byHand([OLD, NEW]),
+      settings,
+    },
+    truncate: {
+      body: body('null', onTruncate.join(';\n  ')),
+      statements: truncating,
+      settings: [...settings, 'row_security = off'],
+    },
+  };
+  return { functions, columns };
+}
+
+function sweepStatement(reason: string, watches: Watch[]): string {
+  return `insert into mcd.sweeps (reason, patterns)
+    values (${literal(reason)}, array[${patternsOf({ watch: watches }).map(literal).join(', ')}])`;
+}
+
+/** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Those take `fallback`. */
+function forEveryRow(statement: string, fallback: string): string {
+  return `begin
+    ${statement};
+    if pg_catalog.current_setting('transaction_isolation')${op('<>')}'read committed' then ${fallback}; end if;
+  exception when others then ${fallback};
+  end`;
+}
+
+/** The table, which stands as a NUL in `sql`, is named only when the trigger runs: it may be a partition, or renamed. */
+function onThisTable(sql: string): string {
+  return `execute ${sql
+    .split('\0')
+    .map(literal)
+    .join(`${op('||')}${THIS_TABLE}${op('||')}`)}`;
+}
+
+/** The probe stands apart because a block that both catches errors and writes would use up a subtransaction id. */
+function functionBody(
+  probe: string,
+  retiring: string[],
+  statements: string,
+  variables: string[] = [],
+): string {
+  return `
+-- Generated by "mcdbridge install" from the watches and lookups of its config.
+#variable_conflict use_column
+declare
+  queued pg_catalog.bool := false;
+  counted pg_catalog.int4;
+  ${['added pg_catalog.int4', ...variables].join(';\n  ')};
+begin
+  -- After a migration that this does not fit, the write goes ahead. Lookups with watch: auto are retired, and for
+  -- the others the broken seal keeps readers off the cache.
+  begin ${probe};
+  exception when undefined_column or undefined_object or invalid_schema_name or datatype_mismatch or insufficient_privilege then
+    ${[...retiring, 'return null'].join(';\n    ')};
+  end;
+  ${statements};
+  if not queued then return null; end if;
+  -- As mcd.enqueue does: orders the session's SQL calls, and wakes the invalidator only if it sleeps.
+  if (pg_catalog.current_setting('mcd.has_queued', true)${op('=')}'1') is not true then
+    counted := pg_catalog.set_config('mcd.has_queued', '1', false);
+  end if;
+  if not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
+    perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
+  end if;
+  return null;
+end
+`;
+}

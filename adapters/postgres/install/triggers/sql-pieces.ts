@@ -1,0 +1,73 @@
+// What the statements of the trigger functions are made of.
+//
+// Those run as their owner, yet most have no `SET search_path`, which would cost a single-row write about a tenth
+// of its speed. Instead every function, operator, type and collation in them is qualified. Keep it that way.
+import pg from 'pg';
+import type { KeyTemplate } from '../../../../src/common/key-template.js';
+import type { Column } from '../../analysis/tables.js';
+
+/** In UTF-8, where a character of another encoding can become four. */
+const MAX_KEY_BYTES = 1000;
+
+export const op = (symbol: string) => ` operator(pg_catalog.${symbol}) `;
+export const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
+export const field = (row: string, column: string) => `${row}.${pg.escapeIdentifier(column)}`;
+
+/** SQL for a text, given the name of the row that it is taken from. */
+export type Expression = (row: string) => string;
+
+/** Where rows come from: a table, or one of a row trigger's two records. */
+export interface Source {
+  row: string;
+  from: string;
+}
+
+/** The rows as they were and as they are. An insert or a delete has only one of the two. */
+export type Change = [Source] | [Source, Source];
+
+export const rowsOf = (table: string): Source => ({ row: 'r', from: ` from ${table} r` });
+
+// Bytes decide what is equal, not a case-insensitive collation.
+export function columnText({ name, virtual }: Column): Expression {
+  const value = (row: string) =>
+    virtual
+      ? `(select (${virtual.expression})::${virtual.type} from (select ${virtual.inputs.map((input) => field(row, input)).join(', ')}) inputs)`
+      : field(row, name);
+  return (row) => `${value(row)}::pg_catalog.text collate pg_catalog."C"`;
+}
+
+/** NULL if any of its columns is, and such a row has no key. */
+export function keyExpression(
+  { literals, names }: KeyTemplate,
+  textOf: (column: string) => Expression,
+): Expression {
+  const parts = literals.flatMap((text, at): Expression[] => {
+    const name = names[at];
+    return [...(text ? [() => literal(text)] : []), ...(name ? [textOf(name)] : [])];
+  });
+  return (row) => parts.map((part) => part(row)).join(op('||'));
+}
+
+/** `start` and a JSON array of the texts, or `otherwise` if that is more than the invalidator reads of a key. */
+export function jsonKey(start: string, texts: Expression[], otherwise: string, encoding: string): Expression {
+  const limit = encoding === 'UTF8' ? MAX_KEY_BYTES : MAX_KEY_BYTES / 4;
+  return (row) => {
+    const parts = texts.flatMap((text, at) => [
+      literal(at === 0 ? `${start}[` : ','),
+      `pg_catalog.to_json(${text(row)})::pg_catalog.text`,
+    ]);
+    const key = [...parts, literal(']')].join(op('||'));
+    return `case when pg_catalog.octet_length(${key})${op('>')}${limit} then ${otherwise} else ${key} end`;
+  };
+}
+
+export function utf8(text: string, encoding: string): string {
+  return encoding === 'UTF8' ? `pg_catalog.convert_to(${text}, 'UTF8')` : `mcd.utf8(${text})`;
+}
+
+/** `offset 0` keeps the last condition out of the selects, where each key would be worked out twice. */
+export function enqueue(selects: string[], encoding: string): string {
+  return `insert into mcd.outbox (key) select ${utf8('k', encoding)} from (
+    ${selects.join('\n    union ')} offset 0
+  ) keys (k) where k${op('<>')}''`;
+}

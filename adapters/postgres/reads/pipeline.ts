@@ -1,0 +1,54 @@
+// Runs one statement for several sets of parameters, in one round trip and one read-only transaction.
+import type pg from 'pg';
+import { exchange } from '../connection/exchange.js';
+import { queryable } from '../connection/pool.js';
+import { announcedPid, backendPid } from '../connection/session.js';
+import type { Row, Statement } from './statement.js';
+
+/** Each takes up memory in its backend. */
+const MAX_PREPARED = 128;
+
+/** For each connection, the names that it has prepared, the last used last. Null behind a pooler, where a name would not last. */
+const preparedOn = new WeakMap<pg.PoolClient, Set<string> | null>();
+
+/** `onRow` is called for each set in turn. An error belongs to the first that had no row, and leaves the transaction open. */
+export async function runPipeline(
+  db: pg.PoolClient,
+  statement: Statement,
+  parameterSets: string[][],
+  timeoutMs: number,
+  onRow: (row: Row) => void,
+): Promise<void> {
+  if (!preparedOn.has(db)) preparedOn.set(db, (await hasOwnBackend(db)) ? new Set() : null);
+  const prepared = statement.name ? preparedOn.get(db) : null;
+  const name = (prepared && statement.name) || '';
+  // Until this has worked, there is no telling whether the statement is there.
+  const isPrepared = prepared?.delete(name);
+  const [leastUsed] = prepared && prepared.size >= MAX_PREPARED ? prepared : [];
+
+  const write = (connection: pg.Connection) => {
+    const execute = (statementName: string, values: string[]) => {
+      connection.bind({ statement: statementName, values }, true);
+      connection.execute({}, true);
+    };
+    const command = (text: string) => {
+      connection.parse({ name: '', text, types: [] }, true);
+      execute('', []);
+    };
+    for (const old of [leastUsed, !isPrepared && name])
+      if (old) connection.close({ type: 'S', name: old }, true);
+    command('begin read only');
+    command(`set local statement_timeout = ${timeoutMs}`);
+    command(`set local plan_cache_mode = force_${statement.generic ? 'generic' : 'custom'}_plan`);
+    if (!isPrepared) connection.parse({ name, text: statement.text, types: [] }, true);
+    for (const values of parameterSets) execute(name, values);
+    command('rollback');
+  };
+  if (leastUsed) prepared?.delete(leastUsed);
+  await exchange(db, write, onRow);
+  prepared?.add(name);
+}
+
+async function hasOwnBackend(db: pg.PoolClient): Promise<boolean> {
+  return (await backendPid(queryable(db))) === announcedPid(db);
+}

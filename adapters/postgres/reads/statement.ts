@@ -1,0 +1,120 @@
+// Turns a lookup's query into the statement that is run for a miss.
+import { createHash } from 'node:crypto';
+import pg from 'pg';
+import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
+import { asSubquery, EXPIRES_AT } from '../analysis/subquery.js';
+import { PLAIN_TYPES } from '../formats/key-style.js';
+
+/** memcached's default item size. */
+export const MAX_VALUE_BYTES = 1024 * 1024;
+/** In the planner's units, a few milliseconds. Above it, planning for each key costs little beside what it may save. */
+const MAX_GENERIC_COST = 1000;
+/** `'now'` and its like are read when a statement is parsed, and would stand still in one that is kept. */
+const CLOCK_LITERAL = /\b(now|today|tomorrow|yesterday)\b(?!\s*\()/i;
+
+/** What the statement gives. After these comes each parameter's text, as its type would print it. */
+export type Row = [
+  value: string | null,
+  size: string | null,
+  expiresIn: string | null,
+  trusted: 't' | 'f' | null,
+  secondsInTransaction: string,
+  ...parameters: string[],
+];
+
+export interface Query {
+  sql: string;
+  /** Whether no scan goes far before its LIMIT ends it. */
+  stopsEarly: boolean;
+}
+
+export interface Statement {
+  /** Changes with the text, the parameters' types and the plan, so that no connection keeps an outdated one. Undefined if it must not be kept. */
+  name: string | undefined;
+  text: string;
+  /** Those of the parameters. */
+  types: string[];
+  /** Whether the text of one of them depends on settings such as TimeZone. */
+  styled: boolean;
+  /** Whether one plan will do for every key. */
+  generic: boolean;
+}
+
+export const textsOf = (types: string[]) => types.map((type, at) => `$${at + 1}::${type}::text`);
+
+/** To be called in a transaction that is then rolled back. `isTrusted` is SQL for whether an answer may be cached. */
+export async function describe(
+  db: pg.PoolClient,
+  { sql, stopsEarly }: Query,
+  isTrusted: string,
+): Promise<Statement> {
+  const rows = asSubquery(sql);
+  const name = uniqueName();
+  await db.query(`prepare ${name} as select from ${rows}`);
+  const { rows: parameters } = await db.query<{ type: string; plain: boolean }>(
+    `select format_type(type, -1) as type, type = any (${PLAIN_TYPES}) as plain
+     from pg_prepared_statements, unnest(parameter_types) with ordinality p (type, n) where name = $1 order by n`,
+    [name],
+  );
+  await db.query(`deallocate ${name}`);
+  const types = parameters.map(({ type }) => type);
+  const { fields } = await db.query(
+    `select * from ${rows} limit 0`,
+    types.map(() => null),
+  );
+
+  const columns = [
+    `case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end, octet_length(v), expires_in, ${isTrusted}`,
+    `date_part('epoch', clock_timestamp() - now())`,
+    ...textsOf(types),
+  ];
+  const names = fields.map((field) => field.name);
+  const text = `select ${columns.join(', ')} from (select) always
+    left join (${selectValue(rows, names)} limit 1) first (v, expires_in) on true`;
+  const plan = await genericPlan(db, name, text, types.length);
+  const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
+  const identity = JSON.stringify([text, plan.replace(/\(cost=.*/g, '')]);
+  return {
+    name: CLOCK_LITERAL.test(sql)
+      ? undefined
+      : `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
+    text,
+    types,
+    styled: parameters.some(({ plain }) => !plain),
+    // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
+    generic:
+      costs.length > 0 && (stopsEarly ? costs.slice(0, 1) : costs).every((cost) => cost < MAX_GENERIC_COST),
+  };
+}
+
+/** Empty if there is none to be had. The statement itself will then say why. */
+async function genericPlan(
+  db: pg.PoolClient,
+  name: string,
+  text: string,
+  parameters: number,
+): Promise<string> {
+  await db.query(`${USE_GENERIC_PLANS}; savepoint planning; prepare ${name} as ${text}`);
+  const plan = await db.query<{ 'QUERY PLAN': string }>(`explain ${executeWithNulls(name, parameters)}`).then(
+    ({ rows }) => rows.map((row) => row['QUERY PLAN']).join('\n'),
+    (error) => (error instanceof pg.DatabaseError ? '' : Promise.reject(error)),
+  );
+  // A prepared statement outlives its transaction.
+  await db.query(`rollback to savepoint planning; deallocate ${name}`);
+  return plan;
+}
+
+/** The value's text, and the seconds that it has left. */
+function selectValue(rows: string, names: string[]): string {
+  const end = names.indexOf(EXPIRES_AT);
+  if (end < 0 && names.length !== 1) return `select row_to_json(q.*)::text, null::float8 from ${rows}`;
+  const columns = names.flatMap((name, at) =>
+    at === end ? [] : [`q.c${at} as ${pg.escapeIdentifier(name)}`],
+  );
+  const value =
+    columns.length === 1
+      ? `q.c${end === 0 ? 1 : 0}::text`
+      : `(select row_to_json(kept.*)::text from (select ${columns.join(', ')}) kept)`;
+  const left = `coalesce(date_part('epoch', q.c${end}::timestamptz), 'Infinity') - date_part('epoch', clock_timestamp())`;
+  return `select ${value}, ${end < 0 ? 'null::float8' : left} from ${rows} (${names.map((_, at) => `c${at}`).join(', ')})`;
+}

@@ -1,0 +1,66 @@
+// The names under which a lookup with `watch: auto` keeps its items. Readers, triggers and the invalidator must
+// agree on them, and they are part of the stored format.
+//
+// A value is stored behind the random tokens that were in memcached before its query ran, and counts only while they
+// are still there. Deleting the value clears one key, deleting a tag clears the keys that share it, and deleting the
+// generation retires the whole lookup.
+import { md5 } from '../client/placement/hashes.js';
+import { keyBytes, OWN_KEYS } from '../client/placement/keys.js';
+import { parseKeyTemplate } from '../common/key-template.js';
+
+/** How the text of a column and of a parameter are alike when PostgreSQL finds the two equal. */
+export type Likeness = 'exact' | 'case' | 'number';
+
+/** The parameters that some keys have in common, counted from 0. */
+export type Tag = { parameter: number; likeness: Likeness }[];
+
+/** With this many, nearly every server holds one, and a value is read with its generation in one round trip. */
+const GENERATIONS = 64;
+
+const digest = (text: string) => md5(keyBytes(text)).toString('hex');
+
+export function lookupId(pattern: string): string {
+  return digest(parseKeyTemplate(pattern).literals.join('\0')).slice(0, 12);
+}
+
+const LOOKUP_WIDE = new RegExp(`^${OWN_KEYS}(?:g|t|retire|change):([0-9a-f]{12})`);
+
+/** For a generation, a tag, or the work that leads to those: the id of the lookup, any of whose keys it may concern. */
+export function lookupIdIn(name: string): string | undefined {
+  return LOOKUP_WIDE.exec(name)?.[1];
+}
+
+/** Not the key itself, so that a client which goes straight to memcached gets a miss. */
+export const valueName = (key: string) => `${OWN_KEYS}v:${key}`;
+
+export function generationNames(id: string): string[] {
+  return Array.from({ length: GENERATIONS }, (_, at) => `${OWN_KEYS}g:${id}:${at}`);
+}
+
+/** `texts` has the text of each of the tag's parameters, or of the columns that equal them. */
+export function tagName(id: string, tag: Tag, texts: string[]): string {
+  const parts = tag.map(({ parameter, likeness }, at) => [
+    parameter,
+    likeness,
+    fold(texts[at] ?? '', likeness),
+  ]);
+  return `${OWN_KEYS}t:${id}:${digest(JSON.stringify(parts))}`;
+}
+
+/** The same for all texts that PostgreSQL may find equal, in any locale. If it is for more, that costs only a miss. */
+export function fold(text: string, likeness: Likeness): string {
+  if (likeness === 'case') return text.toLowerCase().toUpperCase().normalize('NFKD').replace(/\p{M}/gu, '');
+  return likeness === 'number' && text.includes('.') ? text.replace(/0+$/, '').replace(/\.$/, '') : text;
+}
+
+/** From the empty one on, up to `longest` characters. */
+export function prefixesOf(text: string, longest: number): string[] {
+  const prefixes = [''];
+  let end = 0;
+  for (const character of text) {
+    if (prefixes.length > longest) break;
+    end += character.length;
+    prefixes.push(text.slice(0, end));
+  }
+  return prefixes;
+}

@@ -1,0 +1,109 @@
+import { isUtf8 } from 'node:buffer';
+import type { Client } from '../../client/client.js';
+import { routerOf } from '../../client/router.js';
+import { messageOf } from '../../common/errors.js';
+import { PatternList, parseKeyPattern } from '../../common/key-template.js';
+import { type Logger, processWarnings } from '../../common/log.js';
+import type { Lookup, Watch } from '../../config/schema.js';
+import { Trust } from '../../trust/trust.js';
+import { AutoLookup, valueNamesOf } from '../auto/auto-lookup.js';
+import { GatheredReads } from '../auto/gathered-reads.js';
+import type { StoreParts } from '../auto/value-store.js';
+import { Loader, LookupError, type ReadCounts } from '../source/loader.js';
+import type { LookupSource } from '../source/source.js';
+import { PlainLookup } from './plain-lookup.js';
+import { StrictReads } from './strict.js';
+
+export interface LookupMatch {
+  key: string;
+  lookup: Lookup;
+  parameters: string[];
+}
+
+export interface LookupsOptions {
+  /** Told when the cache is passed over, and why. Left out, that is a process warning. */
+  log?: Logger;
+  /** With these, their keys are covered too, where no lookup owns them. */
+  watch?: Watch[];
+}
+
+/**
+ * Reads keys whose values come from a query. The first lookup that fits a key owns it.
+ *
+ * @example
+ * const lookups = new Lookups(client, new PostgresLookupSource(config.postgres!), config.lookups);
+ * const match = lookups.match('did:100');
+ * const value = match && (await lookups.get(match));
+ */
+export class Lookups {
+  /** Whether the cache may be read, and if not, why. */
+  readonly trust: Trust;
+  /** The hits and misses of each lookup, by its key pattern. */
+  readonly counts = new Map<string, ReadCounts>();
+  readonly #lookups: Lookup[];
+  readonly #patterns: PatternList;
+  readonly #strictReads: StrictReads | undefined;
+  readonly #parts: StoreParts;
+  readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
+
+  constructor(
+    /** Where values are cached. */
+    readonly client: Client,
+    /** Where queries run. */
+    readonly source: LookupSource,
+    lookups: Lookup[],
+    { log = processWarnings, watch }: LookupsOptions = {},
+  ) {
+    const router = routerOf(client);
+    this.trust = new Trust(router, source, { lookups, watch }, log);
+    this.#lookups = [...lookups];
+    this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
+    const { deliveries } = source;
+    this.#strictReads = deliveries && new StrictReads(() => deliveries.pendingWork(), source.timeoutMs);
+    const onLost = (error: Error) => client.emit('lost', error);
+    this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
+    for (const lookup of lookups) this.readerOf(lookup);
+  }
+
+  /** The lookup that owns a key, with the key's parameters. Undefined if none does. */
+  match(given: string | Buffer): LookupMatch | undefined {
+    // No row holds such text, so no query could find one.
+    if (typeof given !== 'string' && !isUtf8(given)) return undefined;
+    const key = given.toString();
+    if (key.includes('\0')) return undefined;
+    const found = this.#patterns.match(key);
+    return found && { key, lookup: this.#lookups[found.index] as Lookup, parameters: found.values };
+  }
+
+  /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
+  get(match: LookupMatch, strict = false): Promise<Buffer | undefined> {
+    const { key, lookup, parameters } = match;
+    return strict || lookup.consistency === 'strict'
+      ? this.#getStrictly(match)
+      : this.readerOf(lookup).get(key, parameters);
+  }
+
+  async #getStrictly({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
+    const reader = this.readerOf(lookup);
+    const names = () => (lookup.watch ? [key, ...valueNamesOf(lookup, parameters)] : [key]);
+    const upToDate = await this.#strictReads?.isUpToDate(names, reader.id).catch((cause) => {
+      throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
+    });
+    return upToDate ? reader.get(key, parameters) : reader.passOver(parameters);
+  }
+
+  /** Not part of the stable interface. */
+  readerOf(lookup: Lookup): PlainLookup | AutoLookup {
+    const known = this.#readers.get(lookup);
+    if (known) return known;
+    const counts = this.counts.get(lookup.key) ?? { hits: 0, misses: 0, passedOver: 0 };
+    const loader = new Loader(this.source, lookup, this.client.config.defaultTtl);
+    const reader =
+      lookup.watch === 'auto'
+        ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
+        : new PlainLookup(this.#parts, loader, counts);
+    this.counts.set(lookup.key, counts);
+    this.#readers.set(lookup, reader);
+    return reader;
+  }
+}

@@ -1,0 +1,62 @@
+import { absence, type Loaded, readThrough } from '../../client/fetch/read-through.js';
+import { ignore, isServerFault } from '../../common/errors.js';
+import type { StoreParts } from '../auto/value-store.js';
+import type { Loader, ReadCounts } from '../source/loader.js';
+
+/** Reads one lookup whose values are stored as they are, under their own keys, for hand-written watches to clear. */
+export class PlainLookup {
+  /** Work for such a lookup always names its keys. */
+  readonly id = undefined;
+
+  constructor(
+    readonly parts: StoreParts,
+    readonly loader: Loader,
+    readonly counts: ReadCounts,
+  ) {}
+
+  get(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    return this.parts.trust.admitsAll
+      ? this.#readThrough(key, parameters)
+      : this.#getInDoubt(key, parameters);
+  }
+
+  async #getInDoubt(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    const admitted = await this.parts.trust
+      .admits(key)
+      .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
+    return admitted ? this.#readThrough(key, parameters) : this.passOver(parameters);
+  }
+
+  /** Answers from the database, and leaves the cache alone. */
+  async passOver(parameters: string[]): Promise<Buffer | undefined> {
+    this.counts.passedOver++;
+    return (await this.loader.load(parameters)).value;
+  }
+
+  #readThrough(key: string, parameters: string[]): Promise<Buffer | undefined> {
+    const { router, waitMs, onLost } = this.parts;
+    return readThrough({
+      route: () => router.route(key),
+      cached: (item) => {
+        this.counts.hits++;
+        return item?.value;
+      },
+      load: () => this.#load(key, parameters),
+      waitMs,
+      onLost,
+      onOutage: ignore,
+    });
+  }
+
+  async #load(key: string, parameters: string[]): Promise<Loaded<Buffer | undefined>> {
+    const { router, trust } = this.parts;
+    this.counts.misses++;
+    const admitted = trust.admitsFilling(key);
+    const { value, expiry } = await this.loader.load(parameters);
+    if (!admitted || expiry === undefined) return { result: value, payload: undefined };
+    return {
+      result: value,
+      payload: value ? { value, flags: router.config.flags, expiry } : absence(expiry),
+    };
+  }
+}

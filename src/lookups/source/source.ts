@@ -1,0 +1,58 @@
+// What lookups need of a database.
+import type { ByteString } from '../../common/bytes.js';
+import type { Auditor } from '../../trust/audit.js';
+
+export interface PendingRow {
+  /** Its first `KEY_BYTES`. */
+  key: ByteString;
+  id: number;
+  /** Whether it is parked, or has waited so long that it is not about to be delivered. */
+  stuck: boolean;
+}
+
+export const KEY_BYTES = 300;
+
+/** The work that has been committed and not delivered. `everything` stands for a flush, a sweep, or too much to list. */
+export type PendingWork = PendingRow[] | 'everything';
+
+export const LOOKUP_DEADLINE = { asked: 'PostgreSQL', setting: 'postgres.lookupTimeoutMs' };
+
+export interface QueryResult {
+  /** Undefined for no row. */
+  value: string | undefined;
+  /** False if nothing would clear it, as when a trigger would format the key otherwise (`007` for the number 7). */
+  cacheable: boolean;
+  /** Seconds until the row's `mcd_expires_at`; Infinity if that is NULL. Undefined with no such row or column. */
+  expiresIn?: number;
+}
+
+/** What one database session has queued, and the request that has to come after it. */
+export interface OwnWork {
+  lastId: string;
+  keys: Buffer[];
+  /** Those whose parked work is worth waiting for. */
+  servers: string[];
+  timeoutMs: number;
+}
+
+/** What the database knows of the work on its way to memcached. Each rejects if it does not answer. */
+export interface Deliveries {
+  pendingWork(): Promise<PendingWork>;
+  /** True once all that was committed before the call has been delivered, and false after `timeoutMs`. */
+  settled(timeoutMs: number): Promise<boolean>;
+  /** Resolves once the work on the keys is delivered, and tells whether all the rest is too. */
+  awaitOwnWork(work: OwnWork): Promise<'all' | 'keys' | 'timeout'>;
+}
+
+/** Where lookups get their rows. */
+export interface LookupSource extends Auditor {
+  /** The deadline of a query. */
+  readonly timeoutMs: number;
+  /** Tells which invalidations are still on their way. Without it, a strict read always runs its query. */
+  readonly deliveries?: Deliveries;
+  /**
+   * Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its
+   * LIMIT ends it.
+   */
+  query(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult>;
+}
