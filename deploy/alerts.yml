@@ -22,6 +22,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} answers from PostgreSQL because of {{ $labels.subject }}: {{ $labels.remedy }}."
 
+      - alert: McdbridgeNotAudited
+        expr: mcdbridge_audited == 0 and on (instance) mcdbridge_postgres_up == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot tell whether the cache is true. Look for load on PostgreSQL."
+
       - alert: McdbridgeSwitchNotRefreshed
         expr: max by (node) (mcdbridge_refresh_ok) == 0
         for: 30s

@@ -27,4 +27,4 @@ $$;
 
 revoke all on function mcd.retry_refreshes from public;
 
-insert into mcd.compatible_migrations (version) values (11);
+insert into mcd.additive_migrations (version) values (11);

@@ -18,6 +18,7 @@ export interface Sample {
 export interface Snapshot {
   servers: ServerMetrics[];
   doubts: Doubt[];
+  unaudited: boolean;
   /** Undefined without a `postgres` section. */
   invalidator: InvalidatorState | undefined;
   /** Undefined too while PostgreSQL does not answer. */
@@ -119,7 +120,7 @@ export class Metrics {
 }
 
 /** Built for each scrape, so that what is gone or unknown has no series. */
-function stateOf({ servers, doubts, invalidator, outbox }: Snapshot): Registry {
+function stateOf({ servers, doubts, unaudited, invalidator, outbox }: Snapshot): Registry {
   const registry = new Registry();
   const settings = (name: string, help: string, labelNames: string[] = []) => ({
     name: `mcdbridge_${name}`,
@@ -141,6 +142,9 @@ function stateOf({ servers, doubts, invalidator, outbox }: Snapshot): Registry {
     );
     new Gauge(settings('cache_trusted', 'Whether lookups trust all of the cache')).set(
       Number(doubts.length === 0),
+    );
+    new Gauge(settings('audited', 'Whether the last audit of the cache is under 3 s old')).set(
+      Number(!unaudited),
     );
     const passedOver = new Gauge(settings('passed_over', 'What lookups do not trust', ['subject', 'remedy']));
     for (const { subject, remedy } of doubts) passedOver.set({ subject, remedy }, 1);

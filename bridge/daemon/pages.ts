@@ -1,6 +1,6 @@
 import { within } from '../../src/common/deadline.js';
 import { describeDoubt } from '../../src/trust/audit.js';
-import { namesOfUp, unexplained } from '../health.js';
+import { namesOfUp, UNAUDITED, unexplained } from '../health.js';
 import { statusPages } from '../status-page/pages.js';
 import type { Pages } from './http.js';
 import type { Metrics } from './metrics.js';
@@ -14,21 +14,26 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
     '/healthz': () => ({ status: 200, body: 'ok\n' }),
 
     async '/readyz'() {
-      const [servers, { doubts }] = await Promise.all([observer.servers(), observer.trust()]);
+      const [servers, { doubts, unaudited }] = await Promise.all([observer.servers(), observer.trust()]);
       const state = daemon.invalidatorState;
       const ready =
-        servers.every(({ up }) => up) && state !== 'connecting' && state !== 'stopped' && doubts.length === 0;
+        servers.every(({ up }) => up) &&
+        state !== 'connecting' &&
+        state !== 'stopped' &&
+        doubts.length === 0 &&
+        !unaudited;
       const lines = [
         ...servers.map(({ server, error }) => `memcached ${server}: ${error ?? 'up'}`),
         ...(state === 'connecting' ? [`PostgreSQL: ${await whyNotConnected(observer)}`] : []),
         ...(state ? [`invalidator: ${state}`] : []),
+        ...(unaudited && state !== 'connecting' ? [`PostgreSQL: ${UNAUDITED}`] : []),
         ...unexplained(doubts, namesOfUp(servers)).map((doubt) => `passed over: ${describeDoubt(doubt)}`),
       ];
       return { status: ready ? 200 : 503, body: `${lines.join('\n')}\n` };
     },
 
     async '/metrics'() {
-      const [health, database, { doubts }] = await Promise.all([
+      const [health, database, { doubts, unaudited = false }] = await Promise.all([
         observer.servers(),
         observer.database(),
         observer.trust(),
@@ -37,7 +42,7 @@ export function pagesFor(daemon: Observed, metrics: Metrics): Pages {
         .metrics()
         .map((server, at) => ({ ...server, up: health[at]?.up ?? false }));
       const outbox = database && 'backlog' in database ? database : undefined;
-      return metrics.page({ servers, outbox, doubts, invalidator: daemon.invalidatorState });
+      return metrics.page({ servers, outbox, doubts, unaudited, invalidator: daemon.invalidatorState });
     },
   };
 }

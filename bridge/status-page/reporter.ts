@@ -29,7 +29,7 @@ const RESULT_NAMES = new Map(
 );
 
 /** Part of the cache that is not read, for a doubt or an outage. */
-type PassedOver = Pick<Doubt, 'server' | 'plainOnly'> & { keys?: KeyPatterns };
+type PassedOver = Pick<Doubt, 'server' | 'sparesAutoValues'> & { keys?: KeyPatterns };
 
 export class Reporter {
   readonly #dependencies = new Dependencies();
@@ -162,7 +162,7 @@ function stateOf(
     ),
   );
   const doubt = passedOver.find(
-    ({ keys, plainOnly }) => !(plainOnly && watch) && (keys?.fit(sample) ?? true),
+    ({ keys, sparesAutoValues }) => !(sparesAutoValues && watch) && (keys?.fit(sample) ?? true),
   );
   if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
   if (!isAudited || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };

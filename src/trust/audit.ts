@@ -3,7 +3,7 @@ import type { PlacementRules } from '../client/placement/placement.js';
 import type { ReaderPlan } from '../formats/reader-plan.js';
 import type { Leftovers } from './sweep.js';
 
-/** How often a reader asks. */
+/** How often a reader asks the database, while there is no verdict to go by. */
 export const AUDIT_EVERY_MS = 1000;
 /** No reader starts to fill the cache on an answer older than this. */
 export const AUDIT_LIFE_MS = 3000;
@@ -14,8 +14,8 @@ export interface Doubt {
   subject: string;
   reason: string;
   remedy: string;
-  /** Whether it spares lookups with `watch: auto`, whose values are not stored under their own keys. */
-  plainOnly?: boolean;
+  /** Whether lookups with `watch: auto` go on caching. Their values have other names, and an epoch. */
+  sparesAutoValues?: boolean;
   /** Whether it ends by itself. */
   passing?: boolean;
   /** Left out, it concerns every server. */
@@ -32,6 +32,8 @@ export interface ServerAudit {
 }
 
 export interface Audit {
+  /** How long ago it was true. Left out, it is as new as the question. */
+  ageMs?: number;
   /** Tells the stamps of this database and placement from others. */
   stampOwner?: string;
   doubts: Doubt[];
@@ -64,6 +66,8 @@ export interface Auditor {
    * does not give the answer.
    */
   audit?(reader: Reader): Promise<Audit | undefined>;
+  /** The same from the active invalidator's verdict. Undefined if that will not do, and the database must be asked. */
+  followVerdict?(verdict: string, reader: Reader): Audit | undefined;
   /** Has every reader pass the server over. */
   recordRefusedFlush?(server: string): Promise<unknown>;
 }

@@ -6,7 +6,7 @@ import { lead, STRAY, type Stamps } from './stamps.js';
 export class StampCheck {
   /** Undefined until the server has answered. */
   #genuine: boolean | undefined;
-  #proved = false;
+  #confirmedMismatch = false;
   /** The database's stamps since the server was first found without one. */
   readonly #missed = new Set<string>();
 
@@ -14,15 +14,20 @@ export class StampCheck {
   async compare(stamps: Stamps, server: Server, expected: string | undefined): Promise<void> {
     const found = (await stamps.read(server))?.value.toString();
     if (this.#agree(found, expected)) {
-      [this.#genuine, this.#proved] = [true, false];
+      [this.#genuine, this.#confirmedMismatch] = [true, false];
       this.#missed.clear();
       return;
     }
     // A restart or a flush takes the stamp too, and then the next one arrives within a second.
     if (this.#missed.size < 3) this.#missed.add(expected ?? '');
-    this.#proved = this.#missed.size === 3;
-    if (found !== undefined || this.#proved) this.#genuine = false;
-    if (found === undefined && this.#proved) await stamps.write(server, STRAY, undefined);
+    this.#confirmedMismatch = this.#missed.size === 3;
+    if (found !== undefined || this.#confirmedMismatch) this.#genuine = false;
+    if (found === undefined && this.#confirmedMismatch) await stamps.write(server, STRAY, undefined);
+  }
+
+  /** Whether the server has been found to be the right one, and still is. It changes nothing. */
+  async confirms(stamps: Stamps, server: Server, expected: string | undefined): Promise<boolean> {
+    return this.#genuine === true && this.#agree((await stamps.read(server))?.value.toString(), expected);
   }
 
   /** For a database that has lost its placements, as by `uninstall`. What the server holds is from before. */
@@ -33,7 +38,7 @@ export class StampCheck {
   doubtAbout(server: string, expected: string | undefined): Doubt[] {
     if (this.#genuine ?? expected === undefined) return [];
     const subject = `memcached ${server}`;
-    if (!this.#proved) {
+    if (!this.#confirmedMismatch) {
       const reason = 'it has not shown the stamp of the active daemon';
       return [
         {

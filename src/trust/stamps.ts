@@ -21,8 +21,8 @@ export function nextStamp(stamp: string): string {
 }
 
 /**
- * Starts a series, for a server that has no stamp or a strange one. Only the former counts from 1, since a reader
- * that has not yet heard of any stamp accepts that count, and has not heard of the server's sweep either.
+ * Starts a series, for a server that has no stamp or a strange one. It starts at 2 if a sweep is due, since a
+ * reader that has heard of no stamp yet accepts a count of 1, and has not heard of the sweep either.
  */
 export function firstStamp(needsSweep: boolean): string {
   return `${randomUUID()}:${needsSweep ? 2 : 1}`;

@@ -13,30 +13,33 @@ import { deleteOnce } from './leftovers.js';
 import { StampCheck } from './stamp-check.js';
 import { Stamps } from './stamps.js';
 import { ownsWholeNamespace } from './sweep.js';
+import { READ_VERDICT_EVERY_MS, VerdictReader } from './verdicts.js';
 
 /** A frozen server must not keep the news about the others from us. */
 const SERVER_WAIT_MS = 1000;
 
-/** Decides, key by key, whether the cache may be read. From its first use on, it asks the database every second. */
+/** Decides, key by key, whether the cache may be read. From its first use on, it keeps its audit up to date. */
 export class Trust {
   readonly #router: Router;
   readonly #auditor: Auditor;
   readonly #reader: Omit<Reader, 'rules'>;
   readonly #log: Logger;
   readonly #notes: CleanNotes;
+  readonly #verdicts: VerdictReader;
   #audit: Audit = { doubts: [], servers: {}, patterns: [] };
   #covered: KeyPatterns;
-  #doubted: { server?: string; keys: KeyPatterns; plainOnly?: boolean }[] = [];
+  #doubted: { server?: string; keys: KeyPatterns; sparesAutoValues?: boolean }[] = [];
   readonly #stampChecks = new Map<string, StampCheck>();
   #reported: Doubt[] = [];
   #spotless = true;
-  /** When the question was put that the database last answered. */
+  /** When the last audit was true. */
   #askedAt = Number.NEGATIVE_INFINITY;
   /** When the last check ended, with or without an answer. */
   #checkedAt = Number.NEGATIVE_INFINITY;
   #checkedRules: PlacementRules | undefined;
   #warnedOfOutageAt = Number.NEGATIVE_INFINITY;
   #stopped = false;
+  #checks = 0;
   #checking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
 
@@ -46,6 +49,7 @@ export class Trust {
     this.#reader = reader;
     this.#log = log;
     this.#notes = new CleanNotes(router, reader.lookups);
+    this.#verdicts = new VerdictReader(router);
     this.#covered = new KeyPatterns(patternsOf(reader));
   }
 
@@ -71,17 +75,18 @@ export class Trust {
     return this.isCurrent && !this.#isDoubted(key);
   }
 
-  /** Whether the database has answered so recently that no `install` since can be done with its sweep. */
+  /** Whether the last audit is under 3 s old. */
   get isCurrent(): boolean {
     return !this.#auditor.audit || performance.now() - this.#askedAt < AUDIT_LIFE_MS;
   }
 
   /** For a lookup with `watch: auto`: whether what a server holds for one of its keys is in doubt. */
-  doubtsTokened(key: string, serverName: string): boolean {
+  bypassesAutoValue(key: string, serverName: string): boolean {
     if (this.#doubted.length === 0) return false;
     const bytes = keyBytes(key);
     return this.#doubted.some(
-      ({ server = serverName, keys, plainOnly }) => !plainOnly && server === serverName && keys.fit(bytes),
+      ({ server = serverName, keys, sparesAutoValues }) =>
+        !sparesAutoValues && server === serverName && keys.fit(bytes),
     );
   }
 
@@ -105,16 +110,14 @@ export class Trust {
     return true;
   }
 
-  /** Asks now, unless a check is under way. Never rejects. */
+  /** Asks the database now, unless that is under way. Never rejects. */
   check(): Promise<void> {
     const { rules } = this.#router;
-    this.#checking ??= this.#check().finally(() => {
+    this.#checking ??= this.#askDatabase().finally(() => {
       this.#checkedRules = rules;
       this.#checking = undefined;
-      this.#checkedAt = performance.now();
-      clearTimeout(this.#timer);
-      if (!this.#stopped && !this.#auditor.closed)
-        this.#timer = setTimeout(() => this.check(), AUDIT_EVERY_MS).unref();
+      this.#checks++;
+      this.#checked(AUDIT_EVERY_MS);
     });
     return this.#checking;
   }
@@ -146,7 +149,45 @@ export class Trust {
     return this.#doubted.some(({ server = name, keys }) => server === name && keys.fit(bytes));
   }
 
-  async #check(): Promise<void> {
+  #checked(pauseMs: number): void {
+    this.#checkedAt = performance.now();
+    clearTimeout(this.#timer);
+    if (this.#stopped || this.#auditor.closed) return;
+    this.#timer = setTimeout(async () => {
+      if (!(await this.#followVerdict().catch(ignore))) await this.check();
+    }, pauseMs).unref();
+  }
+
+  /** False if the database has to be asked. Only its own word can put a server's stamp in doubt, or clear that doubt. */
+  async #followVerdict(): Promise<boolean> {
+    const [{ stampOwner }, { rules }, checks] = [this.#audit, this.#router, this.#checks];
+    if (stampOwner === undefined || rules !== this.#checkedRules) return false;
+    const verdict = await this.#verdicts.read(stampOwner);
+    const isOvertaken = () => this.#stopped || this.#checking !== undefined || checks !== this.#checks;
+    if (isOvertaken()) return true;
+    const audit = verdict && this.#auditor.followVerdict?.(verdict, { ...this.#reader, rules });
+    if (!audit || audit.stampOwner !== stampOwner) return false;
+    const trueAt = performance.now() - (audit.ageMs ?? 0);
+    this.#adopt(this.#withStampDoubts(audit));
+    const stamps = new Stamps(this.#router, stampOwner);
+    const answers = await this.#askServers((server) =>
+      this.#stampCheck(server.name).confirms(stamps, server, audit.servers[server.name]?.stamp),
+    );
+    if (isOvertaken()) return true;
+    if (answers.some(([, isConfirmed]) => isConfirmed === false)) return false;
+    this.#audited(trueAt);
+    this.#checked(READ_VERDICT_EVERY_MS);
+    return true;
+  }
+
+  #audited(trueAt: number): void {
+    if (this.#warnedOfOutageAt > this.#askedAt) this.#log.info({}, 'PostgreSQL answers again');
+    this.#warnedOfOutageAt = Number.NEGATIVE_INFINITY;
+    this.#askedAt = trueAt;
+    void this.#keepNotes();
+  }
+
+  async #askDatabase(): Promise<void> {
     if (!this.#auditor.audit || this.#auditor.closed) return;
     const askedAt = performance.now();
     if (this.#checkedRules !== this.#router.rules) this.#askedAt = Number.NEGATIVE_INFINITY;
@@ -158,10 +199,7 @@ export class Trust {
         this.#adopt(this.#withStampDoubts(audit), false);
         await this.#compareStamps(audit);
         this.#adopt(this.#withStampDoubts(audit));
-        if (this.#warnedOfOutageAt > this.#askedAt) this.#log.info({}, 'PostgreSQL answers again');
-        this.#warnedOfOutageAt = Number.NEGATIVE_INFINITY;
-        this.#askedAt = askedAt;
-        void this.#keepNotes();
+        this.#audited(askedAt);
       } else if (this.#askedAt === Number.NEGATIVE_INFINITY) {
         this.#adopt(await this.#readNotes());
       } else if (askedAt - this.#askedAt > AUDIT_LIFE_MS && this.#warnedOfOutageAt < this.#askedAt) {
@@ -204,9 +242,9 @@ export class Trust {
     if (audit.patterns.join() !== this.#audit.patterns.join())
       this.#covered = new KeyPatterns([...new Set([...audit.patterns, ...patternsOf(this.#reader)])]);
     this.#audit = audit;
-    this.#doubted = audit.doubts.map(({ server, patterns, plainOnly }) => ({
+    this.#doubted = audit.doubts.map(({ server, patterns, sparesAutoValues }) => ({
       server,
-      plainOnly,
+      sparesAutoValues,
       keys: patterns ? new KeyPatterns(patterns) : this.#covered,
     }));
     this.#spotless =

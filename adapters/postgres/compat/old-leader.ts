@@ -28,8 +28,7 @@ const HOLD_PLACEMENTS = `
 
 /** An old leader that fails to clear a server only takes it out of `trusted`, which mcd.servers has superseded. */
 const SWEEP_UNTRUSTED = `
-  insert into mcd.sweeps (placement, server, reason, kept_by)
-  select placement, server, 'it may have missed invalidations while a daemon of an older release was active', '[]'
+  select mcd.distrust('server', 'it may have missed invalidations while a daemon of an older release was active', server, array[placement])
   from mcd.servers s join mcd.placements p on p.id = placement
   where server <> all (trusted) and not exists (
     select from mcd.sweeps where (placement, server, kept_by) = (s.placement, s.server, '[]'))`;

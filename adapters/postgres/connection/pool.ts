@@ -10,10 +10,14 @@ import { urlFault } from './tls-faults.js';
 /** After a pause this long, the hosts are asked before the next query, and not beside it. */
 const SURVEY_LIFE_MS = 3 * SURVEY_EVERY_MS;
 
+/** A process whose reads all hit gives its connections back after this long. */
+const IDLE_MS = 5000;
+
 /** Connections to the one host of a URL that fits its `target_session_attrs` now. */
 export class Pool {
   readonly #url: string;
   readonly #purpose: string;
+  readonly #idleMs: number;
   readonly #max: number;
   readonly #timeoutMs: number;
   readonly #queryTimeoutMs: number;
@@ -21,8 +25,9 @@ export class Pool {
   #current: { url: string; pool: pg.Pool } | undefined;
   #ended = false;
 
-  constructor(url: string, purpose: string, max: number, timeoutMs: number) {
+  constructor(url: string, purpose: string, max: number, timeoutMs: number, idleMs = IDLE_MS) {
     this.#url = url;
+    this.#idleMs = idleMs;
     this.#purpose = purpose;
     this.#max = max;
     this.#timeoutMs = timeoutMs;
@@ -103,7 +108,7 @@ export class Pool {
       Client: new Proxy(pg.Client, { construct: () => clientOrFailure(config) }),
       max: this.#max,
       connectionTimeoutMillis: this.#timeoutMs,
-      idleTimeoutMillis: 60_000,
+      idleTimeoutMillis: this.#idleMs,
       allowExitOnIdle: true,
     });
     // The pool drops a broken connection by itself, and a query on one fails where it is awaited.

@@ -10,8 +10,8 @@ import { OldLeader } from '../compat/old-leader.js';
 import { SURVEY_EVERY_MS } from '../connection/hosts.js';
 import { requireOwnBackend } from '../connection/pooler.js';
 import { queryRow, queueSettings, requireSamePrimary, Session, sessionUrl } from '../connection/session.js';
-import { LOCKS } from '../formats/locks.js';
 import { requireCurrentSchema } from '../install/migrations.js';
+import { Inspector } from '../trust/inspector.js';
 import { Placements } from '../trust/placements.js';
 import { Registration } from '../trust/registration.js';
 import { Stamper } from '../trust/stamper.js';
@@ -36,9 +36,6 @@ const STRAY_CHECK_MS = 10_000;
 const SESSION_SETTINGS = `${queueSettings(QUERY_TIMEOUT_MS)};
   set enable_hashjoin = off; set enable_mergejoin = off; set plan_cache_mode = force_generic_plan;
   set extra_float_digits = 1; set synchronous_commit = off`;
-
-// While an `install` is under way, the seals are its to change.
-const INSPECT_SEALS = `select mcd.inspect_seals() where pg_try_advisory_xact_lock_shared(${LOCKS.install})`;
 
 /** For `Invalidator.start`. A loaded config fits, if it has a `postgres` section. */
 export interface InvalidatorOptions extends Pick<ResolverOptions, 'onRetired'> {
@@ -224,7 +221,7 @@ export class Invalidator {
     await sweeper.startDue();
     repeat(PLACEMENTS_POLL_MS, session, () => placements.refresh().then(() => sweeper.startDue()));
     repeat(AUDIT_EVERY_MS, session, () => stamper.stampAll());
-    repeat(AUDIT_EVERY_MS, session, () => db.query(INSPECT_SEALS).then(ignore));
+    void new Inspector(db.url, placements, this.#log, session.signal).run();
     this.state = 'active';
     this.#log.info({}, 'this invalidator is active');
 

@@ -12,17 +12,20 @@ import type { PlacementInUse, Placements } from '../trust/placements.js';
 const RETRY_MS = 1000;
 
 const READ_DUE = `
-  with everywhere as (delete from mcd.sweeps where server is null and exists (select from mcd.servers) returning *),
-  spread as (
-    insert into mcd.sweeps (placement, server, reason, patterns, not_before)
-    select s.placement, s.server, reason, patterns, not_before from everywhere, mcd.servers s)
-  select id, placement, server, patterns, kept_by as "keptBy" from mcd.sweeps
-  where server is not null and not_before <= now() order by not_before`;
+  select id, placement, server, scope, patterns, kept_by as "keptBy" from mcd.sweeps
+  where server is null or not_before <= now() order by not_before`;
+
+/** Turns each row for every server into one for each. An earlier release's row has no scope. */
+const SPREAD = `
+  with everywhere as (delete from mcd.sweeps where server is null and exists (select from mcd.servers) returning *)
+  select mcd.distrust(case when patterns is null then mcd.scope 'lookups' else 'patterns' end, reason, s.server,
+                      patterns => patterns, not_before => not_before)
+  from everywhere, (select distinct server from mcd.servers) s`;
 
 const AUTO_PATTERNS = 'select patterns[1] as pattern from mcd.seals where plan is not null';
 const WATCHED_PATTERNS = `select unnest(patterns) as pattern from mcd.seals where subject like 'table %'`;
 
-/** What an earlier sweep left stays, unless this one has dealt with every pattern. A new epoch retires the values of `watch: auto`. */
+/** What an earlier sweep left stays, unless this one has dealt with every pattern. */
 const FINISH = `
   with done as (delete from mcd.sweeps where id = any ($3))
   update mcd.servers set
@@ -34,7 +37,8 @@ const FINISH = `
 interface Row {
   id: string;
   placement: number;
-  server: string;
+  server: string | null;
+  scope: string | null;
   patterns: string[] | null;
   keptBy: PlacementRules[] | null;
 }
@@ -57,9 +61,10 @@ export class Sweeper {
     // A sweep that ends during the query may have finished rows that the query still shows.
     const busyBefore = new Set(this.#busy);
     const due = await this.db.query<Row>({ name: 'sweeps', text: READ_DUE });
+    if (due.some(({ server }) => server === null)) await this.db.query(SPREAD);
     for (const { placement: id, server } of due) {
       const placement = this.placements.inUse.find((candidate) => candidate.id === id);
-      if (!placement || !idle(server)) continue;
+      if (!placement || !server || !idle(server)) continue;
       this.#busy.add(server);
       this.#sweep(
         placement,
@@ -95,9 +100,9 @@ export class Sweeper {
       ...watched.map(({ pattern }) => pattern),
     ]);
     try {
+      if (rows.some(({ patterns }) => !patterns)) await this.#retireAutoLookups(placement, server);
       const { deleted, leftovers } = await sweep(cache, server, order, signal);
-      const concernsAll = rows.some(({ patterns }) => !patterns);
-      if (concernsAll) await this.#retireAutoLookups(placement, server);
+      const lacksNewEpoch = rows.some(({ scope, patterns }) => !scope && !patterns);
       const thorough =
         order.keptBy?.length === 0 || order.ours.every((pattern) => order.stale.includes(pattern));
       await this.db.query(FINISH, [
@@ -106,7 +111,7 @@ export class Sweeper {
         rows.map(({ id }) => id),
         leftovers,
         thorough,
-        concernsAll,
+        lacksNewEpoch,
       ]);
       if (leftovers !== 'all') this.log.info({ server, deleted }, 'swept copies that may have been stale');
       else

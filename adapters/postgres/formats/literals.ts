@@ -1,4 +1,5 @@
 import pg from 'pg';
 
 export const literal = (text: string) => pg.escapeLiteral(text).trim();
-export const textArray = (texts: readonly string[]) => `array[${texts.map(literal).join(', ')}]::text[]`;
+export const textArray = (texts: readonly string[]) =>
+  `array[${texts.map(literal).join(', ')}]::pg_catalog.text[]`;

@@ -1,4 +1,4 @@
-import { messageOf, SetupError } from '../../../src/common/errors.js';
+import { ignore, messageOf, SetupError } from '../../../src/common/errors.js';
 import type { Config, PostgresConfig } from '../../../src/config/schema.js';
 import { faultOf } from '../connection/faults.js';
 import { type Queryable, queryRow, type Session, sessionUrl, withSession } from '../connection/session.js';
@@ -126,6 +126,8 @@ function change(
       await db.query(step.sql, step.secret && [step.secret.value]).catch(failed(step));
     if (steps.length > 0) await confirm?.(db);
     await db.query('commit');
+    // Until somebody does this, each audit compares all that has just been sealed.
+    if (confirm) await db.query('select mcd.inspect_seals()').catch(ignore);
     return steps;
   });
 }

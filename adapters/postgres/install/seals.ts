@@ -2,6 +2,7 @@
 
 import type { Analysis } from '../analysis/analyze.js';
 import { literal, textArray } from '../formats/literals.js';
+import { distrustCall } from '../trust/distrust.js';
 
 export interface Seal {
   subject: string;
@@ -37,7 +38,6 @@ export function sealing(subject: string, patterns: string[], definitions: string
   return `select mcd.seal(${literal(subject)}, ${textArray(patterns)}, ${textArray(definitions)},\n  ${literal(JSON.stringify(topics))});`;
 }
 
-export function sweeping(reason: string, patterns: string[], afterMs: number): string {
-  return `insert into mcd.sweeps (reason, patterns, not_before)
-  values (${literal(reason)}, ${textArray(patterns)}, clock_timestamp() + '${afterMs} ms');`;
+export function sweeping(reason: string, patterns: string[], settleMs: number): string {
+  return `select ${distrustCall({ scope: 'patterns', patterns, settleMs }, reason)};`;
 }

@@ -3,17 +3,17 @@ import { ignore } from '../../../src/common/errors.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
 import type { Deliveries, LookupSource, QueryResult } from '../../../src/lookups/source/source.js';
 import type { Audit, Reader } from '../../../src/trust/audit.js';
-import { isOutage } from '../connection/faults.js';
 import { Pool, queryable } from '../connection/pool.js';
 import type { Queryable } from '../connection/session.js';
-import { audit } from '../trust/audit.js';
+import { AUDIT_TIMEOUT_MS, PostgresAuditor } from '../trust/auditor.js';
 import { recordRefusedFlush } from '../trust/distrust.js';
 import { PostgresDeliveries } from './deliveries.js';
 import { Queries } from './queries.js';
 import { describe } from './statement.js';
 
 const DELIVERIES_CONNECTIONS = 4;
-const AUDIT_TIMEOUT_MS = 1500;
+/** Longer than the pause between two audits, and so kept only while there is no verdict to go by. */
+const AUDIT_IDLE_MS = 2000;
 
 /**
  * Runs the queries of `Lookups` on PostgreSQL, and tells it whether the cache can be trusted. A transaction pooler is
@@ -32,14 +32,18 @@ export class PostgresLookupSource implements LookupSource {
   readonly #deliveriesPool: Pool;
   readonly #bookkeeping: Queryable;
   readonly #queries: Queries;
+  readonly #auditor: PostgresAuditor;
 
   constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
     this.timeoutMs = lookupTimeoutMs;
     this.#pool = new Pool(url, 'lookups', lookupConnections, lookupTimeoutMs);
-    this.#queries = new Queries(this.#pool, lookupConnections, lookupTimeoutMs);
-    this.#auditPool = new Pool(url, 'audit', 1, AUDIT_TIMEOUT_MS);
+    this.#queries = new Queries(this.#pool, lookupConnections, lookupTimeoutMs, () =>
+      this.#auditor.askNextTime(),
+    );
+    this.#auditPool = new Pool(url, 'audit', 1, AUDIT_TIMEOUT_MS, AUDIT_IDLE_MS);
     this.#deliveriesPool = new Pool(url, 'deliveries', DELIVERIES_CONNECTIONS, lookupTimeoutMs);
     this.#bookkeeping = queryable(this.#auditPool);
+    this.#auditor = new PostgresAuditor(this.#bookkeeping);
     this.deliveries = new PostgresDeliveries(queryable(this.#deliveriesPool));
   }
 
@@ -61,13 +65,16 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   async audit(reader: Reader): Promise<Audit | undefined> {
-    const asking = audit(this.#bookkeeping, reader).catch((error) =>
-      isOutage(error) ? undefined : Promise.reject(error),
-    );
-    const result = await within(AUDIT_TIMEOUT_MS, asking, ignore);
-    if (!result) return undefined;
-    this.#queries.followAudit(JSON.stringify(result.plans), result.samePartitions);
-    return result;
+    return this.#follow(await this.#auditor.ask(reader));
+  }
+
+  followVerdict(verdict: string, reader: Reader): Audit | undefined {
+    return this.#follow(this.#auditor.followVerdict(verdict, reader));
+  }
+
+  #follow(audit: Audit | undefined): Audit | undefined {
+    if (audit) this.#queries.followAudit(JSON.stringify(audit.plans), this.#auditor.asAudited);
+    return audit;
   }
 
   /** True once all that was committed before the call has been delivered, and false if that takes longer than `timeoutMs`. */

@@ -23,22 +23,24 @@ export class Queries {
   readonly #batches: Batches;
   readonly #queues = new Map<string, MissQueue>();
   #described = new Map<string, Described>();
-  #samePartitions = 'true';
+  #asAudited = 'not pg_catalog.pg_is_in_recovery()';
   #epochs = '';
 
   constructor(
     readonly pool: Pool,
     connections: number,
     readonly timeoutMs: number,
+    /** Told of a query that did not run on what was audited. */
+    readonly onStray: () => void,
   ) {
     this.#batches = new Batches(pool, connections, timeoutMs);
   }
 
   /** What is stored under a new epoch must not come from a statement that was made before the migration. */
-  followAudit(epochs: string, samePartitions = 'true'): void {
-    if (epochs !== this.#epochs || samePartitions !== this.#samePartitions) this.#described = new Map();
+  followAudit(epochs: string, asAudited: string): void {
+    if (epochs !== this.#epochs || asAudited !== this.#asAudited) this.#described = new Map();
     this.#epochs = epochs;
-    this.#samePartitions = samePartitions;
+    this.#asAudited = asAudited;
   }
 
   run(query: Query, parameters: string[]): Promise<QueryResult> {
@@ -81,6 +83,7 @@ export class Queries {
       const [value, size, expiresIn, trusted] = row;
       if (Number(size) > MAX_VALUE_BYTES)
         throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
+      if (trusted !== 't') this.onStray();
       const texts = canonical ?? row.slice(-types.length);
       return {
         value: value ?? undefined,
@@ -101,8 +104,7 @@ export class Queries {
   #describe(query: Query): Described {
     const kept = this.#described.get(query.sql);
     if (kept && performance.now() < kept.keptUntil) return kept;
-    // A standby may not have the commit yet whose invalidation has been delivered.
-    const isTrusted = `not pg_catalog.pg_is_in_recovery() and ${this.#samePartitions}`;
+    const isTrusted = this.#asAudited;
     const statement = this.inTransaction((db) => describe(db, query, isTrusted));
     const described = { statement, keptUntil: Number.POSITIVE_INFINITY };
     statement.then(

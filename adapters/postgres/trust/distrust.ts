@@ -1,15 +1,47 @@
+// The one way to mark part of the cache as suspect. sql/012_distrust.sql has what it does.
+import type { PlacementRules } from '../../../src/client/placement/placement.js';
 import { type Queryable, queryRow } from '../connection/session.js';
+import { literal, textArray } from '../formats/literals.js';
 
-const RECORD = `
-  with added as (
-    insert into mcd.sweeps (placement, server, reason, kept_by, not_before)
-    select placement, server, 'it has refused a flush', '[]', 'infinity' from mcd.servers s
-    where server = $1 and not exists (
-      select from mcd.sweeps where (placement, server, not_before) = (s.placement, s.server, 'infinity'))
-    returning id)
-  select exists (select from added) as "isNews"`;
+interface OnServer {
+  server: string;
+  /** Left out, under every placement that has the server. */
+  placements?: number[];
+}
 
-/** Has readers pass a server over until the operator asks for a sweep. False if they do so already. */
-export async function recordRefusedFlush(db: Queryable, server: string): Promise<boolean> {
-  return (await queryRow<{ isNews: boolean }>(db, RECORD, [server])).isNews;
+export type Suspect =
+  /** The keys that fit these patterns. Readers that have not heard yet may go on storing them for `settleMs`. */
+  | { scope: 'patterns'; patterns: string[]; settleMs?: number }
+  /** The keys of all watches and lookups, on every server or on one. */
+  | ({ scope: 'lookups' } & Partial<OnServer>)
+  /** All our keys on a server, except those that one of the placements in `keptBy` has kept true. */
+  | ({ scope: 'server'; keptBy?: PlacementRules[] } & OnServer)
+  /** All our keys on a server that has refused a flush. Their sweep waits for the operator. */
+  | ({ scope: 'flush' } & OnServer);
+
+/** As an SQL expression, for a script or a trigger. */
+export function distrustCall(suspect: Suspect, reason: string): string {
+  const named: Record<string, string | false | undefined> =
+    suspect.scope === 'patterns'
+      ? {
+          patterns: textArray(suspect.patterns),
+          not_before: !!suspect.settleMs && `clock_timestamp() + '${suspect.settleMs} ms'`,
+        }
+      : {
+          server: suspect.server && literal(suspect.server),
+          placements: suspect.placements && `'{${suspect.placements}}'`,
+          kept_by: suspect.scope === 'server' && literal(JSON.stringify(suspect.keptBy ?? [])),
+        };
+  const given = Object.entries(named).flatMap(([name, value]) => (value ? `, ${name} => ${value}` : []));
+  return `mcd.distrust('${suspect.scope}', ${literal(reason)}${given.join('')})`;
+}
+
+/** False if it was known already. */
+export async function distrust(db: Queryable, suspect: Suspect, reason: string): Promise<boolean> {
+  return (await queryRow<{ isNews: boolean }>(db, `select ${distrustCall(suspect, reason)} as "isNews"`))
+    .isNews;
+}
+
+export function recordRefusedFlush(db: Queryable, server: string): Promise<boolean> {
+  return distrust(db, { scope: 'flush', server }, 'it has refused a flush');
 }

@@ -9,8 +9,10 @@ import type { Logger } from '../../../src/common/log.js';
 import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import { IN_USE } from '../compat/first-release.js';
 import type { Queryable } from '../connection/session.js';
-import { recordRefusedFlush } from './distrust.js';
+import { literal } from '../formats/literals.js';
+import { distrust, distrustCall, recordRefusedFlush } from './distrust.js';
 import type { PlacementSettings, Registration } from './registration.js';
+import { NEW_SERVERS } from './server-doubts.js';
 
 const READ = `
   select id, rules, md5(rules::text) as digest, trusted, settings, rules = $1 as own, case when rules = $1 then true else ${IN_USE} end as "inUse",
@@ -18,18 +20,6 @@ const READ = `
          array(select server from mcd.servers where placement = p.id and leftovers is not null
                union select server from mcd.sweeps where placement = p.id) as unclean
   from mcd.placements p`;
-
-const ADD_SERVER = `
-  with added as (insert into mcd.servers (placement, server) values ($1, $2) returning *)
-  insert into mcd.sweeps (placement, server, reason, patterns, kept_by)
-  select placement, server, 'the servers have changed, so it may hold old copies', null, $3 from added where $3::jsonb is not null`;
-
-/** The new row stands for the ones that it replaces, so a server that stays down does not pile them up. */
-const DISTRUST = `
-  with replaced as (
-    delete from mcd.sweeps where server = $1 and placement = any ($2) and kept_by is not null and not_before <> 'infinity')
-  insert into mcd.sweeps (placement, server, reason, kept_by)
-  select placement, server, 'it has missed invalidations', '[]' from mcd.servers where server = $1 and placement = any ($2)`;
 
 const FLUSHED = `
   with settled as (delete from mcd.sweeps where server = $1 and not_before = 'infinity')
@@ -87,11 +77,10 @@ export class Placements {
       if (!this.inUse.some(({ id }) => id === row.id)) this.inUse.push(this.#open(row));
       for (const server of serverNames(row.rules).filter((name) => !row.known.includes(name))) {
         const keptBy = rows.filter((other) => isClean(other, server)).map(({ rules }) => rules);
-        await this.#db.query(ADD_SERVER, [
-          row.id,
-          server,
-          isClean(row, server) ? null : JSON.stringify(keptBy),
-        ]);
+        const suspect = { scope: 'server' as const, server, placements: [row.id], keptBy };
+        // One query, so that no reader sees the server without its sweep.
+        await this.#db.query(`insert into mcd.servers (placement, server) values (${row.id}, ${literal(server)});
+          ${isClean(row, server) ? '' : `select ${distrustCall(suspect, NEW_SERVERS)}`}`);
       }
     }
     // A row must be gone before a key goes uncleared under it.
@@ -111,7 +100,8 @@ export class Placements {
 
   /** Under every placement but ours. */
   async distrustElsewhere(server: string): Promise<void> {
-    await this.#db.query(DISTRUST, [server, this.others.map(({ id }) => id)]);
+    const placements = this.others.map(({ id }) => id);
+    await distrust(this.#db, { scope: 'server', server, placements }, 'it has missed invalidations');
   }
 
   /** Records how a flush went. After a refusal, it resolves once readers have had the time to hear of it. */

@@ -1,26 +1,24 @@
 import { createHash } from 'node:crypto';
 import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
 import type { Doubt, Reader } from '../../../src/trust/audit.js';
+import type { SealRecord } from '../formats/audit-records.js';
 import { isTableSubject, ownersOf, watchDefinition } from '../formats/seal-names.js';
-
-export interface SealRecord {
-  subject: string;
-  patterns: string[];
-  definitions: string[];
-  cause: string | null;
-  plan: Omit<ReaderPlan, 'epoch'> | null;
-  epoch: string;
-}
 
 const INSTALL = 'run "mcdbridge install", after correcting the config if it names what has changed';
 const INSTALL_OR_RELOAD = 'run "mcdbridge install" with the new config, and reload whatever has the old one';
 
 /** What a reader must pass over, because a seal is broken or was made for another config than the reader's. */
-export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: Reader): Doubt[] {
+export function doubtsAboutSeals(
+  seals: SealRecord[],
+  causes: Record<string, string>,
+  { lookups, watch = [] }: Reader,
+): Doubt[] {
   const doubts: Doubt[] = [];
   const tables = seals.filter(({ subject }) => isTableSubject(subject));
-  for (const { subject, cause, patterns } of tables)
-    if (cause) doubts.push({ subject, reason: cause, remedy: INSTALL, patterns });
+  for (const { subject, patterns } of tables) {
+    const reason = causes[subject];
+    if (reason) doubts.push({ subject, reason, remedy: INSTALL, patterns });
+  }
 
   const installed = new Set(tables.flatMap(({ definitions }) => definitions));
   for (const entry of watch) {
@@ -42,16 +40,16 @@ export function doubtsAboutSeals(seals: SealRecord[], { lookups, watch = [] }: R
       });
     else if (lookup.watch && !seal?.plan)
       doubts.push({ ...about, reason: 'its triggers are not installed', remedy: INSTALL });
-    else if (seal?.cause) doubts.push({ ...about, reason: seal.cause, remedy: INSTALL });
+    else if (causes[sealed]) doubts.push({ ...about, reason: causes[sealed], remedy: INSTALL });
   }
   return doubts;
 }
 
-/** For each lookup with `watch: auto` that was installed as the reader has it. A sweep of any server changes `swept`. */
+/** For each lookup with `watch: auto` that was installed as the reader has it. */
 export function plansFor(
   seals: SealRecord[],
   { lookups }: Reader,
-  swept: string,
+  serversEpoch: string,
 ): Record<string, ReaderPlan> {
   const bySubject = new Map(seals.map((seal) => [seal.subject, seal]));
   const plans = [...ownersOf(lookups)].flatMap(([subject, { lookup, definition }]) => {
@@ -63,7 +61,7 @@ export function plansFor(
         {
           ...seal.plan,
           epoch: createHash('md5')
-            .update(seal.epoch + swept)
+            .update(seal.epoch + serversEpoch)
             .digest('base64url')
             .slice(0, 12),
         },

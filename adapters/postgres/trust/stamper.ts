@@ -4,24 +4,23 @@ import { ignore } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { firstStamp, lead, nextStamp, Stamps } from '../../../src/trust/stamps.js';
 import { type Queryable, queryRow } from '../connection/session.js';
-import { NEW_HISTORY, stampOwner } from './audit.js';
+import { stampOwner } from '../formats/audit-records.js';
+import { distrust } from './distrust.js';
 import type { PlacementInUse, Placements } from './placements.js';
+import { NEW_HISTORY } from './server-doubts.js';
 
 const SERVER_WAIT_MS = 300;
 
+const READ_HISTORY = `select history, history is distinct from (select h.history from mcd.history h) as changed from mcd.current_history() history`;
+
 const NOTE_HISTORY = `
-  with changed as (
-    insert into mcd.history (history) select mcd.current_history()
-    on conflict (only_row) do update set history = excluded.history where history.history <> excluded.history returning true),
-  ordered as (insert into mcd.sweeps (reason) select $1 from changed)
-  select mcd.current_history() as history, exists (select from changed) as changed, (select mcd.refresh_all() from changed)`;
+  insert into mcd.history (history) select $1 from mcd.refresh_all() on conflict (only_row) do update set history = excluded.history`;
 
 // A stamp must be on disk before it is on the server, or a crash would look like a restore.
 const STORE = `
-  with new as (select * from jsonb_to_recordset($1) as new (placement int, server text, stamp text, strange bool)),
-  stamped as (update mcd.servers s set stamp = new.stamp from new where (s.placement, s.server) = (new.placement, new.server) returning new.*),
-  ordered as (
-    insert into mcd.sweeps (placement, server, reason) select placement, server, $2 from stamped where strange)
+  with stamped as (
+    update mcd.servers s set stamp = new.stamp from jsonb_to_recordset($1) as new (placement int, server text, stamp text)
+    where (s.placement, s.server) = (new.placement, new.server))
   select set_config('synchronous_commit', 'local', true)`;
 
 const STRANGE_STAMP = 'it was not being cleared for this database, or the database has gone back in time';
@@ -37,10 +36,12 @@ export class Stamper {
 
   /** Orders a sweep, and a refresh of every switch, if this is not the database that was last led. */
   static async start(db: Queryable, placements: Placements, log: Logger): Promise<Stamper> {
-    const { history, changed } = await queryRow<{ history: string; changed: boolean }>(db, NOTE_HISTORY, [
-      NEW_HISTORY,
-    ]);
-    if (changed) log.warn({ reason: NEW_HISTORY }, 'sweeping the cache');
+    const { history, changed } = await queryRow<{ history: string; changed: boolean }>(db, READ_HISTORY);
+    if (changed) {
+      log.warn({ reason: NEW_HISTORY }, 'sweeping the cache');
+      await distrust(db, { scope: 'lookups' }, NEW_HISTORY);
+      await db.query(NOTE_HISTORY, [history]);
+    }
     return new Stamper(db, placements, history, log);
   }
 
@@ -59,7 +60,9 @@ export class Stamper {
     );
     const due = (await Promise.all(reads)).filter((next) => next !== undefined);
     if (due.length === 0) return;
-    await this.db.query({ name: 'stamp', text: STORE, values: [JSON.stringify(due), STRANGE_STAMP] });
+    for (const { placement, server } of due.filter(({ strange }) => strange))
+      await distrust(this.db, { scope: 'lookups', server, placements: [placement] }, STRANGE_STAMP);
+    await this.db.query({ name: 'stamp', text: STORE, values: [JSON.stringify(due)] });
     await within(SERVER_WAIT_MS, Promise.allSettled(due.map(({ write }) => write())), ignore);
   }
 

@@ -147,7 +147,7 @@ export class ValueStore {
     const { router, trust } = this.#parts;
     try {
       const route = router.route(name);
-      return trust.doubtsTokened(key, route.server.name) ? undefined : route;
+      return trust.bypassesAutoValue(key, route.server.name) ? undefined : route;
     } catch (error) {
       if (error instanceof MemcachedError) return undefined;
       throw error;

@@ -6,6 +6,7 @@ import { patternsOf } from '../../../../src/trust/key-patterns.js';
 import { type Column, findColumn, type Table } from '../../analysis/tables.js';
 import { CANONICAL_STYLE } from '../../formats/key-style.js';
 import { LOCKS, WAKE_CHANNEL } from '../../formats/locks.js';
+import { distrustCall } from '../../trust/distrust.js';
 import { type AutoWatch, autoStatement, retireStatement } from './auto-statements.js';
 import { oneRow } from './one-row.js';
 import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
@@ -147,8 +148,7 @@ export function triggerFunctions(
 }
 
 function sweepStatement(reason: string, watches: Watch[]): string {
-  return `insert into mcd.sweeps (reason, patterns)
-    values (${literal(reason)}, array[${patternsOf({ watch: watches }).map(literal).join(', ')}])`;
+  return `perform ${distrustCall({ scope: 'patterns', patterns: patternsOf({ watch: watches }) }, reason)}`;
 }
 
 /** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Those take `fallback`. */

@@ -1,0 +1,60 @@
+// What mcd.audit() gives. The active invalidator publishes the same in memcached as its verdict, less the seals.
+import type { PlacementRules } from '../../../src/client/placement/placement.js';
+import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
+import type { Leftovers } from '../../../src/trust/sweep.js';
+
+export interface SealRecord {
+  subject: string;
+  patterns: string[];
+  definitions: string[];
+  plan: Omit<ReaderPlan, 'epoch'> | null;
+  epoch: string;
+}
+
+export interface AuditRecords {
+  /** When all this was true, in milliseconds by the database's clock. */
+  at: number;
+  /** When the server started, which tells it from others. */
+  instance: number;
+  history: string;
+  sweptHistory: string | null;
+  /** Whether mcd.inspect_seals() has work to do. */
+  uninspected: boolean;
+  /** What has broken each broken seal, by its subject. */
+  causes: Record<string, string>;
+  sealsVersion: string;
+  /** Null if the caller has this version already. */
+  seals: SealRecord[] | null;
+  /** The partitioned tables that are sealed, and the sum of their partitions' oids. */
+  partitions: { parents: number[] | null; sum: string };
+  placements: {
+    id: number;
+    rules: PlacementRules;
+    digest: string;
+    trusted: string[];
+    settings: { patterns: string[] } | null;
+  }[];
+  servers: {
+    placement: number;
+    server: string;
+    leftovers: Leftovers | null;
+    leftovers_since: string;
+    stamp: string | null;
+    epoch: string | null;
+  }[];
+  sweeps: {
+    placement: number | null;
+    server: string | null;
+    scope: string | null;
+    reason: string;
+    patterns: string[] | null;
+    held: boolean;
+  }[];
+}
+
+export type AuditAnswer = AuditRecords | { standby: true };
+
+/** Names a database and a placement, by the part of mcd.current_history() that a failover leaves as it is. */
+export function stampOwner(history: string, placementDigest: string): string {
+  return [...history.split(' ', 2), placementDigest].join(' ');
+}
