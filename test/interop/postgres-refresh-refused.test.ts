@@ -1,7 +1,10 @@
 // What becomes of a refresh that a node refuses, and what `mcdbridge refresh` does about it.
 import { expect, test } from 'vitest';
+import { startDaemon, writeConfig } from '../rig/daemon.js';
+import { oldRelease } from '../rig/old-release.js';
 import { until } from '../rig/process.js';
 import { commandsFor } from '../support/commands.js';
+import { stopping } from '../support/fixtures.js';
 import { fakeKamailio, OK, refreshing } from '../support/switch-nodes.js';
 
 const RELOAD = ['mtree.reload', 'routes'];
@@ -73,6 +76,20 @@ test('any commit releases a held "all", which then makes up for the held objects
   expect(node.calls.sort()).toEqual([['htable.delete', 'routes', '200'], ALL]);
   expect(await json('refresh', 'all')).toMatchObject({ exit: 0, unanswered: 0, refused: 0 });
   expect(node.calls.slice(2)).toEqual([ALL]);
+});
+
+test('a daemon of 0b43e4d leaves a held refresh alone, and sends it after a commit', async () => {
+  const { node, sql, held, running, written, refreshed } = await refusing({ command: DELETE });
+  await sql(change());
+  await held(1);
+  await running.stop();
+  node.answer = async () => OK;
+  stopping(await startDaemon(writeConfig(written), { cli: oldRelease('0b43e4d') }));
+  await sql(change('200'));
+  await node.called(4);
+  await sql(change());
+  await refreshed();
+  expect(node.calls.slice(3).map(([, , did]) => did)).toEqual(['200', '100']);
 });
 
 test('the operator lists, retries and drops, node by node', async () => {
