@@ -1,4 +1,4 @@
-// The tutorials and the samples for the switches run in test/interop/, on the switches.
+// The tutorials and the samples for the switches run in the slow suite, on the switches.
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Ajv } from 'ajv';

@@ -59,7 +59,7 @@ function unpackDebian(packages: string[], root: string) {
   rmSync(state, { recursive: true });
 }
 
-/** For the interop suite's libraries and tools, which have to be installed to work. That takes root. */
+/** For the slow suite's libraries and tools, which have to be installed to work. That takes root. */
 export function installPackages(packages: string[]) {
   const status = (name: string) =>
     spawnSync('dpkg-query', ['-Wf', '${db:Status-Status}', name], { encoding: 'utf8' }).stdout;

@@ -18,7 +18,7 @@ import { unprivileged } from './process.js';
 /** Under root, the server runs as nobody, who may be unable to enter the checkout. */
 const COPIES = unprivileged ? '/var/cache/mcdbridge-tests' : TOOLS;
 
-/** The oldest that we support, and the newest. The interop suite runs on them beside the machine's own. */
+/** The oldest that we support, and the newest. The slow suite runs on them beside the machine's own. */
 export const OTHER_VERSIONS = [13, 18];
 export const canFetchVersions = onPath('micromamba') !== undefined;
 

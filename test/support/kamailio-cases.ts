@@ -1,4 +1,4 @@
-// Scripts that all name one server, and patterns for modparam. The interop suite puts them to a real Kamailio.
+// Scripts that all name one server, and patterns for modparam. The slow suite puts them to a real Kamailio.
 export const servers = (value, call = 'modparam', module = 'memcached') =>
   `${call}("${module}", "servers", ${value})`;
 

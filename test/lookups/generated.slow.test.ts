@@ -1,4 +1,4 @@
-// A longer run, or a failed seed again: MCD_SEED=100 MCD_SEEDS=200 npx vitest run postgres-generated
+// A longer run, or a failed seed again: MCD_SEED=100 MCD_SEEDS=200 npm run test:generated
 import { expect, test } from 'vitest';
 import { runGenerated } from '../generated/run.js';
 

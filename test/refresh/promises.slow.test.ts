@@ -1,4 +1,4 @@
-// What `refresh` promises, seen from a node that records each command. refresh-switches.test.ts has the real switches.
+// What `refresh` promises, seen from a node that records each command. interop/refresh-switches has the real switches.
 import { describe, expect, test } from 'vitest';
 import { install, uninstall } from '../../adapters/postgres/index.js';
 import { validate } from '../../src/config/fields.js';
