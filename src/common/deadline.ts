@@ -1,5 +1,8 @@
 import { clearTimeout, setTimeout } from './timers.js';
 
+/** The longest time that an option may name. */
+export const MAX_MILLISECONDS = 3_600_000;
+
 /** Node fires a longer timer at once. */
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 

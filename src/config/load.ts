@@ -1,9 +1,9 @@
 import { dirname, resolve } from 'node:path';
 import type { z } from 'zod';
+import { isOptionString, recognise, withImport } from '../client/importers/index.js';
+import type { Environment } from '../client/importers/source.js';
 import type { Path } from '../client/options/complaints.js';
 import { isMapping } from '../client/options/fields.js';
-import { isOptionString, recognise, withImport } from '../client/options/import/index.js';
-import type { Environment } from '../client/options/import/source.js';
 import { isPem } from '../client/options/tls.js';
 import { ConfigError, type Problem } from '../common/config-error.js';
 import { readTextFile } from '../common/text-file.js';

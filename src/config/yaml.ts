@@ -1,8 +1,8 @@
 import { dirname, resolve as resolvePath } from 'node:path';
 import { isAlias, isMap, isNode, isScalar, isSeq, type Node, type YAMLMap } from 'yaml';
+import type { Environment } from '../client/importers/source.js';
 import { type Complaint, type Path, toConfigError } from '../client/options/complaints.js';
 import { isMapping } from '../client/options/fields.js';
-import type { Environment } from '../client/options/import/source.js';
 import { ConfigError, firstFew, type Place, type Problem } from '../common/config-error.js';
 import { messageOf } from '../common/errors.js';
 import { readTextFile } from '../common/text-file.js';

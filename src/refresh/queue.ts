@@ -1,4 +1,4 @@
-// Where refreshes wait, and where daemons take turns on a node. adapters/postgres/refresh/ implements it.
+// Where refreshes wait, and where daemons take turns on a node. adapters/postgres/delivery/refresh-queue.ts implements it.
 import type { Target } from './targets.js';
 
 export interface Waiting {

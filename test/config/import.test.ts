@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { HONOURED, REFUSED, WITHOUT_EFFECT } from '../../src/client/options/import/behaviors.js';
+import { HONOURED, REFUSED, WITHOUT_EFFECT } from '../../src/client/importers/behaviors.js';
 import { ConfigError, createClient, loadConfig } from '../../src/index.js';
 import { tempFolder } from '../rig/process.js';
 import { seeded } from '../rig/random.js';

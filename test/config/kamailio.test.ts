@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { matchesModule } from '../../src/client/options/import/kamailio-pattern.js';
+import { matchesModule } from '../../src/client/importers/kamailio-pattern.js';
 import { loadConfig } from '../../src/index.js';
 import { writeConfig } from '../rig/daemon.js';
 import { tempFolder } from '../rig/process.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { elements, parseXml } from '../../src/client/options/import/xml.js';
+import { elements, parseXml } from '../../src/client/importers/xml.js';
 import { ConfigError } from '../../src/index.js';
 import { seeded } from '../rig/random.js';
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, inject, test } from 'vitest';
-import { HONOURED, REFUSED, WITHOUT_EFFECT } from '../../src/client/options/import/behaviors.js';
+import { HONOURED, REFUSED, WITHOUT_EFFECT } from '../../src/client/importers/behaviors.js';
 import { createClient, loadConfig } from '../../src/index.js';
 import { writeConfig } from '../rig/daemon.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';

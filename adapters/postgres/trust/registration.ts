@@ -63,7 +63,7 @@ export class Registration {
   }
 
   async #record(db: Queryable): Promise<void> {
-    // The very first placement has no past to be stale from.
+    // Under the very first placement, nothing is cached yet.
     await db.query(
       `insert into mcd.placements (rules, trusted, settings)
        select $1, case when exists (select from mcd.placements) then '{}' else $2::text[] end, $3

@@ -1,5 +1,5 @@
+import { zlib } from '../../common/builtins.js';
 import { MemcachedError } from '../../common/errors.js';
-import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 
 /** A value as a codec stores it. */

@@ -1,7 +1,7 @@
 // php-memcached: the low four bits of the flags are the type, the next four the compression.
 import { isUtf8 } from 'node:buffer';
+import { zlib } from '../../common/builtins.js';
 import { parseJson } from '../../common/json.js';
-import { zlib } from '../builtins.js';
 import { MAX_VALUE_BYTES } from '../protocol/protocol.js';
 import {
   type Codec,

@@ -1,5 +1,5 @@
 import net from 'node:net';
-import { tls } from '../builtins.js';
+import { tls } from '../../common/builtins.js';
 import type { CacheConfig } from '../options/cache.js';
 import { secureContextOf } from '../options/tls.js';
 import type { ServerAddress } from '../placement/address.js';

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:dgram';
+import { dgram, dns } from '../../common/builtins.js';
 import { type CodeName, MemcachedError, messageOf } from '../../common/errors.js';
 import { clearTimeout, performance, setImmediate, setTimeout } from '../../common/timers.js';
-import { dgram, dns } from '../builtins.js';
 import type { ConnectionOwner } from './connection.js';
 
 const MAX_UNSENT_BYTES = 64 * 1024 * 1024;

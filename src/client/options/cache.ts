@@ -2,6 +2,7 @@
 import { describeProblem } from '../../common/config-error.js';
 import type { Codec } from '../codecs/codec.js';
 import { codecs } from '../codecs/index.js';
+import { withImport } from '../importers/index.js';
 import { parseServer } from '../placement/address.js';
 import { type HashName, hashes } from '../placement/hashes.js';
 import { DISTRIBUTIONS } from '../placement/placement.js';
@@ -28,7 +29,6 @@ import {
   withDefault,
   words,
 } from './fields.js';
-import { withImport } from './import/index.js';
 import { checkCertificates } from './tls.js';
 
 /** A namespace must leave room for the 32 digits of a hashed key. */

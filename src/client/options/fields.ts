@@ -1,4 +1,5 @@
 // The kinds of value that an option can have. A field checks a value, types it, and describes it for editors.
+import { MAX_MILLISECONDS } from '../../common/deadline.js';
 import { messageOf } from '../../common/errors.js';
 import { suggestion } from '../../common/suggestion.js';
 import { type Path, unknownKey, wrongType } from './complaints.js';
@@ -114,7 +115,6 @@ export function integer(minimum: number, maximum: number): Field<number> {
   };
 }
 
-export const MAX_MILLISECONDS = 3_600_000;
 export const milliseconds = integer(1, MAX_MILLISECONDS);
 export const seconds = integer(0, 2 ** 31 - 1);
 

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import type { SecureContext } from 'node:tls';
+import { tls as nodeTls } from '../../common/builtins.js';
 import { readTextFile } from '../../common/text-file.js';
-import { tls as nodeTls } from '../builtins.js';
 
 interface Certificates {
   ca?: string;

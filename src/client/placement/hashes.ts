@@ -1,7 +1,7 @@
 // libhashkit's hashes, with its quirks: a key must land where the C library puts it.
 
+import { crypto } from '../../common/builtins.js';
 import type { ByteString } from '../../common/bytes.js';
-import { crypto } from '../builtins.js';
 
 /** From a key's bytes to an unsigned 32-bit number. */
 export type Hash = (key: ByteString) => number;

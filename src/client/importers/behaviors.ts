@@ -1,10 +1,10 @@
 // libmemcached's behaviors. docs/importing.md has the same table, and a test keeps the two in step.
 
-import type { Place, Problem } from '../../../common/config-error.js';
-import { suggestion } from '../../../common/suggestion.js';
-import { parseServer } from '../../placement/address.js';
-import { hashes } from '../../placement/hashes.js';
-import { MAX_MILLISECONDS } from '../fields.js';
+import type { Place, Problem } from '../../common/config-error.js';
+import { MAX_MILLISECONDS } from '../../common/deadline.js';
+import { suggestion } from '../../common/suggestion.js';
+import { parseServer } from '../placement/address.js';
+import { hashes } from '../placement/hashes.js';
 import { type Imported, refuse, wholeNumber } from './source.js';
 
 const PIPELINED = 'commands are always pipelined on one connection';

@@ -1,5 +1,5 @@
 // mod_memcache's memcache.conf.xml.
-import { readTextFile } from '../../../common/text-file.js';
+import { readTextFile } from '../../common/text-file.js';
 import { directivesIn } from './freeswitch-directives.js';
 import { expandAt } from './freeswitch-variables.js';
 import { type Environment, type Imported, linesOf, refuse, serverList } from './source.js';

@@ -1,10 +1,10 @@
 // What the readers of other tools' files share: lines that know their place, and includes.
 import { readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { ConfigError, type Place, type Problem } from '../../../common/config-error.js';
-import { messageOf } from '../../../common/errors.js';
-import { readTextFile } from '../../../common/text-file.js';
-import { parseServer } from '../../placement/address.js';
+import { ConfigError, type Place, type Problem } from '../../common/config-error.js';
+import { messageOf } from '../../common/errors.js';
+import { readTextFile } from '../../common/text-file.js';
+import { parseServer } from '../placement/address.js';
 
 const MAX_DEPTH = 16;
 const MAX_FILES = 500;

@@ -1,7 +1,7 @@
 // libmemcached's option strings and files: `--SERVER=host:port/?weight --NAMESPACE=app`.
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import type { Place } from '../../../common/config-error.js';
+import type { Place } from '../../common/config-error.js';
 import { Libmemcached } from './behaviors.js';
 import { type Imported, Includes, type Line, linesOf, refuse, serverAt } from './source.js';
 

@@ -1,7 +1,7 @@
 // The global variables that FreeSWITCH's preprocessor has set by the time it reaches a line. No command is run.
 import { accessSync, constants, existsSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import type { Place, Problem } from '../../../common/config-error.js';
+import type { Place, Problem } from '../../common/config-error.js';
 import { type Directive, directivesIn } from './freeswitch-directives.js';
 import { type Environment, expandGlob, Includes, refuse } from './source.js';
 

@@ -1,5 +1,5 @@
 // Finds the directives of FreeSWITCH's preprocessor. It reads lines and not XML, so `<!-- -->` disables none of them.
-import type { Place } from '../../../common/config-error.js';
+import type { Place } from '../../common/config-error.js';
 import type { Line } from './source.js';
 
 export interface Directive {

@@ -1,8 +1,8 @@
 // pgmemcache's settings in postgresql.conf.
 import { existsSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import type { Place } from '../../../common/config-error.js';
-import { suggestion } from '../../../common/suggestion.js';
+import type { Place } from '../../common/config-error.js';
+import { suggestion } from '../../common/suggestion.js';
 import { Libmemcached } from './behaviors.js';
 import { expandGlob, type Imported, Includes, type Line, refuse, serverList } from './source.js';
 

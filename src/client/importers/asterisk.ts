@@ -1,8 +1,8 @@
 // res_memcached's memcached.conf, in Asterisk's own syntax.
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import type { Place } from '../../../common/config-error.js';
-import { suggestion } from '../../../common/suggestion.js';
+import type { Place } from '../../common/config-error.js';
+import { suggestion } from '../../common/suggestion.js';
 import { expandGlob, type Imported, Includes, type Line, refuse, serverAt, wholeNumber } from './source.js';
 
 interface Setting {

@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
-import { firstFew } from '../../../common/config-error.js';
-import { readTextFile } from '../../../common/text-file.js';
+import { firstFew } from '../../common/config-error.js';
+import { readTextFile } from '../../common/text-file.js';
 import { readAsteriskFile } from './asterisk.js';
 import { readFreeswitchFile } from './freeswitch.js';
 import { readKamailioFile } from './kamailio.js';

@@ -1,7 +1,7 @@
 // As much of Kamailio's preprocessor as decides what a modparam line says.
 import { existsSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
-import type { Place, Problem } from '../../../common/config-error.js';
+import type { Place, Problem } from '../../common/config-error.js';
 import { parseSubstitution, type Substitution } from './kamailio-substitution.js';
 import { derived, MAX_VALUE_LENGTH, type Value, Variables } from './kamailio-variables.js';
 import type { Environment } from './source.js';

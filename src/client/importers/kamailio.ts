@@ -1,7 +1,7 @@
 // The memcached module's parameters in kamailio.cfg.
-import { ConfigError } from '../../../common/config-error.js';
-import { messageOf } from '../../../common/errors.js';
-import { suggestion } from '../../../common/suggestion.js';
+import { ConfigError } from '../../common/config-error.js';
+import { messageOf } from '../../common/errors.js';
+import { suggestion } from '../../common/suggestion.js';
 import { matchesModule } from './kamailio-pattern.js';
 import { preprocess, type Token } from './kamailio-preprocessor.js';
 import { derived } from './kamailio-variables.js';
