@@ -87,6 +87,9 @@ export const UNAUDITED_REMEDY = 'look for load on PostgreSQL, and check that it 
 export const UNSWEPT =
   'it does not list its keys, so an old copy is deleted only when it is read through mcdbridge';
 
+export const unsweptRemedy = (server: string) =>
+  `if other clients read it directly, empty it, and then run "mcdbridge sweep --emptied ${server}"`;
+
 export async function checkTrust({ lookups }: Services): Promise<CacheTrust> {
   await lookups?.trust.check();
   const { doubts = [], servers = {} } = lookups?.trust.audit ?? {};

@@ -13,34 +13,34 @@ alter table mcd.sweeps add scope mcd.scope;
 
 -- Readers pass the keys over until the active invalidator has swept them. Values with watch: auto wait for no sweep,
 -- since their server gets a new epoch here. With no `server` it concerns all, and the invalidator calls it again for each.
--- False if it was known already, or no placement has that server.
 create function mcd.distrust(
   scope mcd.scope, reason text, server text = null, placements integer[] = null,
   patterns text[] = null, kept_by jsonb = '[]', not_before timestamptz = now()
-) returns boolean language plpgsql set search_path = pg_catalog, pg_temp as $$
+) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_variable
 begin
   if scope in ('patterns', 'lookups') then kept_by := null; end if;
   if server is null then
     insert into mcd.sweeps (scope, reason, patterns, not_before) values (scope, reason, patterns, not_before);
-    return true;
+    return;
   end if;
 
   placements := array(
-    select s.placement from mcd.servers s where s.server = server and (placements is null or s.placement = any (placements))
-    except select w.placement from mcd.sweeps w where scope = 'flush' and w.server = server and w.not_before = 'infinity');
+    select s.placement from mcd.servers s where s.server = server and (placements is null or s.placement = any (placements)));
+  -- Even if a sweep is waiting already, since values with watch: auto have been cached in the meantime.
+  update mcd.servers s set epoch = gen_random_uuid()
+  where s.server = server and s.placement = any (placements) and scope <> 'patterns';
   if scope = 'flush' then
+    placements := array(
+      select unnest(placements) except select w.placement from mcd.sweeps w where w.server = server and w.not_before = 'infinity');
     not_before := 'infinity';
   elsif scope = 'server' and kept_by = '[]' then
     -- The new row stands for these, so a server that stays down does not pile them up.
     delete from mcd.sweeps w
     where w.server = server and w.placement = any (placements) and w.kept_by is not null and w.not_before <> 'infinity';
   end if;
-  update mcd.servers s set epoch = gen_random_uuid()
-  where s.server = server and s.placement = any (placements) and scope <> 'patterns';
   insert into mcd.sweeps (scope, reason, placement, server, patterns, kept_by, not_before)
   select scope, reason, placement, server, patterns, kept_by, not_before from unnest(placements) placement;
-  return found;
 end $$;
 
 -- Has the keys of all watches and lookups deleted from every server. Also lets the sweeps go that wait for the operator.

@@ -12,19 +12,24 @@ create table mcd.inspected (
 insert into mcd.inspected (object) select distinct object from mcd.sealed_facts;
 
 -- A version adds up the xmin of each catalog row that mcd.facts reads for the object. So it changes with any of them,
--- and takes a small part of the time. `parents` are the tables of its family that have partitions or children.
+-- and takes a small part of the time. Each is hashed, or one new row could make up for two old ones that are gone.
+-- `parents` are the tables of its family that have partitions or children.
 create function mcd.object_versions() returns table (object text, version text, changed boolean, parents oid[])
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan
 set enable_seqscan = off set enable_bitmapscan = off set enable_hashjoin = off set enable_mergejoin = off as $$
 declare
-  shared text := concat_ws(' ', date_part('epoch', pg_postmaster_start_time()), (select sum(xmin::text::int8) from pg_enum));
+  -- Schemas are here since the facts have the qualified names of types.
+  shared text := concat_ws(' ', date_part('epoch', pg_postmaster_start_time()), (select sum(hashtext(xmin::text)) from (
+    select xmin from pg_enum union all select xmin from pg_namespace where nspname !~ '^pg_') everywhere));
 begin
   return query with versions as materialized (
     select i.object, i.version as inspected, family.parents, md5(concat(shared, ' ', c.oid, ' ', family.xmins, ' ',
-      case when c.oid is null then (select sum(xmin::text::int8) from pg_proc where proname = i.name and pronamespace = n.oid)
-      else (select sum(xmin::text::int8) from (
+      case when c.oid is null then (select sum(hashtext(xmin::text)) from pg_proc where proname = i.name and pronamespace = n.oid)
+      else (select sum(hashtext(xmin::text)) from (
         select xmin from pg_type where oid = c.reltype
         union all select xmin from pg_attribute where attrelid = c.oid and attnum > 0
+        union all select t.xmin from pg_attribute join pg_type t on t.oid = atttypid
+          where attrelid = c.oid and attnum > 0 and atttypid >= 16384  -- Not built in.
         union all select xmin from pg_attrdef where adrelid = c.oid
         union all select xmin from pg_rewrite where c.relhasrules and ev_class = c.oid
         union all select xmin from pg_policy where polrelid = c.oid) own) end)) as now
@@ -35,7 +40,7 @@ begin
       with recursive members (oid, parent) as (
         select c.oid, null::oid union all select inhrelid, inhparent from members join pg_inherits on inhparent = oid)
       select array_agg(distinct parent) filter (where parent is not null) as parents,
-        sum((select sum(xmin::text::int8) from (
+        sum((select sum(hashtext(xmin::text)) from (
           select xmin from pg_class where oid = m.oid
           union all select xmin from pg_inherits where inhrelid = m.oid
           union all select unnest(array[t.xmin, p.xmin]) from pg_trigger t join pg_proc p on p.oid = tgfoid

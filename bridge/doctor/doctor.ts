@@ -1,7 +1,7 @@
 import { describeProblem } from '../../src/common/config-error.js';
 import type { LoadedConfig } from '../../src/config/load.js';
 import { targetsOf } from '../../src/refresh/targets.js';
-import { checkTrust, UNAUDITED, UNAUDITED_REMEDY, UNSWEPT, unexplained } from '../health.js';
+import { checkTrust, UNAUDITED, UNAUDITED_REMEDY, UNSWEPT, unexplained, unsweptRemedy } from '../health.js';
 import type { OpenServices } from '../open-services.js';
 import { checkActionsGuarded } from './actions.js';
 import { checkDatabase } from './database.js';
@@ -27,8 +27,7 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
       `passed over: ${reason}`,
       remedy.replace('run "mcdbridge doctor"', 'see the checks below'),
     );
-  for (const server of unswept)
-    findings.warning(`memcached ${server}`, UNSWEPT, 'if other clients read it directly, restart it');
+  for (const server of unswept) findings.warning(`memcached ${server}`, UNSWEPT, unsweptRemedy(server));
   if (postgres && source) await checkDatabase(findings, { config, postgres, client, source, reachable });
   // Another problem, such as an outage, is the likelier cause.
   if (unaudited && findings.all.every(({ state }) => state !== 'problem'))

@@ -13,6 +13,7 @@ import {
   UNAUDITED_REMEDY,
   UNSWEPT,
   unexplained,
+  unsweptRemedy,
 } from '../health.js';
 import type { Problem, Truth } from './browser/report.js';
 
@@ -101,7 +102,7 @@ function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Ge
     yield {
       truth: 'unwatched',
       what: `memcached ${server}: ${UNSWEPT}`,
-      remedy: 'if other clients read it directly, restart it',
+      remedy: unsweptRemedy(server),
     };
   if (unwatched.length > 0) {
     const remedy = 'add "watch: auto"; "mcdbridge explain" says why';

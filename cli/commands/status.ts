@@ -10,6 +10,7 @@ import {
   UNAUDITED,
   UNSWEPT,
   unexplained,
+  unsweptRemedy,
 } from '../../bridge/health.js';
 import { messageOf, ReturnCode } from '../../src/common/errors.js';
 import { describeDoubt } from '../../src/trust/audit.js';
@@ -53,7 +54,8 @@ export function addStatusCommand(program: Command): void {
         }
         const nodes = known?.refresh ?? [];
         for (const node of nodes) rows.push([node.node, describeNode(node)]);
-        for (const server of trust.unswept) rows.push([`memcached ${server}`, UNSWEPT]);
+        for (const server of trust.unswept)
+          rows.push([`memcached ${server}`, `${UNSWEPT}; ${unsweptRemedy(server)}`]);
         for (const doubt of unexplained(trust.doubts, namesOfUp(servers)))
           rows.push(['passed over', describeDoubt(doubt)]);
         const delivering =

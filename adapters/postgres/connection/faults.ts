@@ -7,7 +7,7 @@ import { tlsFault } from './tls-faults.js';
 /** PostgreSQL could not be connected to, has stopped answering, or has dropped the connection. */
 export class PostgresOutage extends Error {}
 
-/** The role, its password or the database is wrong. */
+/** The role, its password or the database is wrong, or the role may not connect to that database. */
 export class LoginRefused extends SetupError {}
 
 // node-postgres gives these no code.
@@ -39,7 +39,7 @@ export function connectFault(error: unknown, timeoutMs: number): Error {
   const [, remedy] =
     NOT_ADMITTED.find(([sign]) => error instanceof pg.DatabaseError && sign.test(reason)) ?? [];
   if (remedy) return new SetupError(`${message}; ${remedy}`);
-  if (isFault(error, 'login')) return new LoginRefused(message);
+  if (isFault(error, 'login', 'denied')) return new LoginRefused(message);
   return tlsFault(error) ?? new PostgresOutage(message, { cause: error });
 }
 

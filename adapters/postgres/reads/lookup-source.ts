@@ -82,7 +82,7 @@ export class PostgresLookupSource implements LookupSource {
     return this.deliveries.settled(timeoutMs);
   }
 
-  recordRefusedFlush(server: string): Promise<boolean> {
+  recordRefusedFlush(server: string): Promise<void> {
     return recordRefusedFlush(this.#bookkeeping, server);
   }
 

@@ -1,6 +1,6 @@
 // The one way to mark part of the cache as suspect. sql/012_distrust.sql has what it does.
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
-import { type Queryable, queryRow } from '../connection/session.js';
+import type { Queryable } from '../connection/session.js';
 import { literal, textArray } from '../formats/literals.js';
 
 interface OnServer {
@@ -36,12 +36,19 @@ export function distrustCall(suspect: Suspect, reason: string): string {
   return `mcd.distrust('${suspect.scope}', ${literal(reason)}${given.join('')})`;
 }
 
-/** False if it was known already. */
-export async function distrust(db: Queryable, suspect: Suspect, reason: string): Promise<boolean> {
-  return (await queryRow<{ isNews: boolean }>(db, `select ${distrustCall(suspect, reason)} as "isNews"`))
-    .isNews;
+export async function distrust(db: Queryable, suspect: Suspect, reason: string): Promise<void> {
+  await db.query(`select ${distrustCall(suspect, reason)}`);
 }
 
-export function recordRefusedFlush(db: Queryable, server: string): Promise<boolean> {
+export function recordRefusedFlush(db: Queryable, server: string): Promise<void> {
   return distrust(db, { scope: 'flush', server }, 'it has refused a flush');
+}
+
+const EMPTIED = `
+  with settled as (delete from mcd.sweeps where server = $1 and not_before = 'infinity')
+  update mcd.servers set leftovers = null, leftovers_since = null where server = $1 and leftovers is not null`;
+
+/** Ends the doubts that no sweep can end: about a refused flush, and about keys that sweeps had to leave. */
+export async function recordEmptied(db: Queryable, server: string): Promise<void> {
+  await db.query(EMPTIED, [server]);
 }

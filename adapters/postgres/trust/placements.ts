@@ -10,7 +10,7 @@ import { AUDIT_EVERY_MS } from '../../../src/trust/audit.js';
 import { IN_USE } from '../compat/first-release.js';
 import type { Queryable } from '../connection/session.js';
 import { literal } from '../formats/literals.js';
-import { distrust, distrustCall, recordRefusedFlush } from './distrust.js';
+import { distrust, distrustCall, recordEmptied, recordRefusedFlush } from './distrust.js';
 import type { PlacementSettings, Registration } from './registration.js';
 import { NEW_SERVERS } from './server-doubts.js';
 
@@ -20,10 +20,6 @@ const READ = `
          array(select server from mcd.servers where placement = p.id and leftovers is not null
                union select server from mcd.sweeps where placement = p.id) as unclean
   from mcd.placements p`;
-
-const FLUSHED = `
-  with settled as (delete from mcd.sweeps where server = $1 and not_before = 'infinity')
-  update mcd.servers set leftovers = null, leftovers_since = null where server = $1 and leftovers is not null`;
 
 interface Row {
   id: number;
@@ -55,8 +51,6 @@ export class Placements {
   readonly #cluster: Cluster;
   readonly #registration: Registration;
   readonly #log: Logger;
-  /** By when every reader has heard of the last refused flush. */
-  #refusalKnown: Promise<void> = Promise.resolve();
 
   constructor(db: Queryable, cluster: Cluster, registration: Registration, log: Logger) {
     this.#db = db;
@@ -106,11 +100,10 @@ export class Placements {
 
   /** Records how a flush went. After a refusal, it resolves once readers have had the time to hear of it. */
   async flushed(server: string, refusal: MemcachedError | undefined): Promise<void> {
-    if (!refusal) return void (await this.#db.query(FLUSHED, [server]));
+    if (!refusal) return recordEmptied(this.#db, server);
     this.#log.error({ server, error: refusal.reason }, 'memcached refuses a flush');
-    if (await recordRefusedFlush(this.#db, server))
-      this.#refusalKnown = sleep(2 * AUDIT_EVERY_MS, undefined, { ref: false });
-    await this.#refusalKnown;
+    await recordRefusedFlush(this.#db, server);
+    await sleep(2 * AUDIT_EVERY_MS, undefined, { ref: false });
   }
 
   async close(): Promise<void> {

@@ -1,0 +1,2 @@
+// What bridge/ and cli/ may use of this room.
+export { recordEmptied } from './distrust.js';
