@@ -6,14 +6,17 @@ import { startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, createDatabase, startPostgres } from '../test/rig/postgres.js';
 import { until } from '../test/rig/process.js';
+import { benchAudit } from './audit.js';
 import { loadDeck, RATE_LOOKUP } from './deck.js';
-import { inTurns, ms, ratio, table, timed, whole } from './report.js';
+import { inTurns, isChosen, ms, ratio, table, timed, whole } from './report.js';
 
 const LOOKUPS_A_TABLE = 10;
 const IN_FLIGHT = 32;
 const ROUND_MS = 300;
 
-export async function benchGrowth() {
+export async function benchGrowth({ only }: { only?: string }) {
+  await benchAudit(only);
+  if (!isChosen('Ten times the size', only)) return;
   const { url } = await startPostgres({ shared_buffers: '512MB', max_wal_size: '8GB' });
   await compare('lookups', [100, 1000], (size) => withLookups(url, size));
   await compare('prefixes', [100_000, 1_000_000], (size) => withDeck(url, size));
@@ -100,7 +103,6 @@ async function withLookups(serverUrl: string, count: number): Promise<Subject> {
       await daemon.stop();
       return spent;
     },
-    'The audit of each second': () => trust.check().then(() => timed(() => trust.check())),
     'A hit in the last lookup': () =>
       readCost(() => [`thing${count - 1}:${++reads % 100}`, String((reads % 100) + count - 1)]),
   };
