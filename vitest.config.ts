@@ -17,7 +17,7 @@ const onPostgres = (version: number) => ({
     name: `postgres-${version}`,
     include: ['test/{postgres,delivery,lookups,trust,refresh}/*.test.ts', 'test/interop/pgbouncer.*'],
     // These test our own logic, which is the same on every version.
-    exclude: ['**/{races.slow,several-hosts.slow,refresh.test,trust.test}.*'],
+    exclude: ['**/{races.slow,remedies.slow,several-hosts.slow,refresh.test,trust.test}.*'],
     env: { MCD_POSTGRES_VERSION: String(version) },
     globalSetup: ['test/support/postgres-setup.ts', shared.globalSetup],
   },

@@ -5,65 +5,14 @@ import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { exchange, freeze } from '../rig/memcached.js';
 import { startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
-import { automatic } from '../support/auto.js';
 import { bridge, closing, LOOKUP_ROUTES, roleIn, sqlSession, stopping } from '../support/fixtures.js';
 import { LINK_PASSWORD, linked } from '../support/linked.js';
+import { STRICT_KINDS, strict } from '../support/strict.js';
 
-const SCHEMA = `create table teams (id int primary key, n int); create table users (id int primary key, team int, name text, n int);
-  insert into teams values (1, 0), (2, 0); insert into users values (1, 1, '49', 0), (2, 2, '33', 0)`;
-const strict = (lookup) => ({ ...lookup, consistency: 'strict' });
-const KINDS = {
-  'by hand': [
-    { key: 'k:{id}', query: 'select n from users where id = $1', watch: undefined },
-    'k:1',
-    'users',
-  ],
-  'by key': [{ key: 'k:{id}', query: 'select n from users where id = $1' }, 'k:1', 'users'],
-  'through a join': [
-    { key: 'k:{id}', query: 'select t.n from users u join teams t on t.id = team where u.id = $1' },
-    'k:1',
-    'teams',
-  ],
-  'by a tag': [
-    { key: 'k:{name}', query: 'select n from users where lower(name) = lower($1)' },
-    'k:49',
-    'users',
-  ],
-  wholly: [{ key: 'k:{id}', query: 'select n from users where id <= $1' }, 'k:1', 'users'],
-  'by prefix': [
-    { key: 'k:{number}', query: 'select n from users where name = $1', longestPrefix: 'users.name' },
-    'k:4930',
-    'users',
-  ],
-};
-
-describe.each(Object.entries(KINDS))('a strict lookup that is cleared %s', (kind, [lookup, key, table]) => {
-  const watch = kind === 'by hand' ? [{ table: 'users', keys: 'k:{id}' }] : [];
-  const write = (n) => `update ${table} set n = ${n} where id = 1`;
-
-  test('gives no old value straight after a commit, and hits once that is delivered', async () => {
-    const { sql, read, missed, drained } = await automatic(SCHEMA, [strict(lookup)], { watch });
-    const old = [];
-    // Together, the six make 10,000 reads.
-    for (let n = 1; n <= 420; n++) {
-      await sql(write(n));
-      old.push(
-        ...(await Promise.all([key, key, key].map(read)))
-          .concat(await read(key))
-          .filter((value) => value !== `${n}`),
-      );
-      if (n % 2) await drained().then(() => read(key));
-    }
-    await drained().then(() => read(key));
-    expect([old, await missed([key])]).toEqual([[], []]);
-  });
-
-  test('nor with the invalidator stopped, a late commit, or parked work', async () => {
-    const { sql, url, read, missed, running, memcached, drained } = await automatic(
-      SCHEMA,
-      [strict(lookup)],
-      { watch },
-    );
+test.each(STRICT_KINDS)(
+  'a strict lookup cleared $kind gives no old value with the invalidator stopped, a late commit, or parked work',
+  async ({ key, table, write, start }) => {
+    const { sql, url, read, missed, running, memcached, drained } = await start();
     const late = await sqlSession(url);
     await late(`begin; ${write(1)}`);
     await sql(`update ${table} set n = 9 where id = 2`).then(() => drained());
@@ -79,8 +28,8 @@ describe.each(Object.entries(KINDS))('a strict lookup that is cleared %s', (kind
     );
     await sql('delete from mcd.outbox');
     expect(await read(key)).toBe('1');
-  });
-});
+  },
+);
 
 test('every way of reading is strict, with the active daemon frozen; without PostgreSQL it is 120', async () => {
   const postgres = stopping(await startPostgres());
@@ -150,7 +99,7 @@ describe('settled', () => {
   }
 
   test('is false while work waits or is parked, and true once it is delivered', async () => {
-    const { settled, sql, client, memcached, invalidator } = await everyWay();
+    const { settled, sql, client, memcached, invalidator } = await everyWay({ cache: { timeoutMs: 3000 } });
     expect(await settled(0)).toEqual([true, true, true]);
     await client.set('did:100', 'old');
     await sql('delete from routes');
