@@ -34,7 +34,7 @@ test('delivery goes on while the inspector is blocked', async () => {
   const holder = await sqlSession(url);
   await holder('begin; select from mcd.inspected for update');
   await sql('alter table routes add harmless int');
-  const blocked = `${sessionsOf('inspector')} and wait_event_type = 'Lock'`;
+  const blocked = `${sessionsOf('mcdbridge')} and wait_event_type = 'Lock' and query ~ 'inspect_seals'`;
   await until(async () => (await sql(blocked)).length, 'a blocked inspector', 10_000);
   expect(await read('did:100')).toBe('alice');
   await change(`update routes set target = 'carol'`);
