@@ -105,7 +105,8 @@ async function openSite(tables: number, partitions: number, readerCount: number)
     until(() => readers.every(({ lookups }) => holds(lookups.trust)), String(holds), PATIENT_MS);
   async function atRest() {
     await every((trust) => trust.admitsAll && trust.isCurrent);
-    const auditing = `select from pg_stat_activity where application_name ~ 'audit'`;
+    // A daemon that has just started is still checking its config against the database.
+    const auditing = `select from pg_stat_activity where application_name ~ 'audit|install|lookups'`;
     await until(
       async () => (await db.query(auditing)).rowCount === 0,
       'readers to go by verdicts',

@@ -88,6 +88,8 @@ export class PostgresAuditor {
   }
 
   async #ask(reader: Reader): Promise<Audit> {
+    // Connect first. That time would add to the clock's offset, and make every verdict seem older.
+    await this.#db.query('select');
     const [askedAt, known] = [performance.now(), this.#seals];
     const answer = await readAudit(this.#db, known.version).catch(ignoring('undefined'));
     this.#missesSeals = false;
