@@ -1,17 +1,17 @@
 import { routerOf } from '../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../src/common/key-template.js';
 import type { Config } from '../src/config/schema.js';
-import { valueNamesOf } from '../src/lookups/auto/auto-lookup.js';
 import type { Services } from '../src/lookups/reads/services.js';
 
-/** Where a key's value is kept, and what covers it. It asks no server. */
-export function locate({ client, lookups }: Services, { watch }: Config, key: string) {
+/** Where a key's value is kept, and what covers it. It asks PostgreSQL only which version of a lookup with `watch: auto` is ours. */
+export async function locate({ client, lookups }: Services, { watch }: Config, key: string) {
   const match = lookups?.match(key);
   const place = (name: string) => {
     const located = routerOf(client).locate(name);
     return { sent: Buffer.from(located.key, 'latin1').toString(), server: located.server.name };
   };
-  const items = (match?.lookup.watch ? valueNamesOf(match.lookup, match.parameters) : [key]).map(place);
+  if (match?.lookup.watch) await lookups?.trust.catchUp();
+  const items = (match ? (lookups?.itemsOf(match) ?? []) : [key]).map(place);
   const watches = watch.flatMap(({ table, keys }) =>
     keys
       .filter((template) => matchKey(parseKeyTemplate(template), key))
@@ -21,7 +21,7 @@ export function locate({ client, lookups }: Services, { watch }: Config, key: st
   return { key, ...(items.at(-1) ?? place(key)), items, watches, lookup };
 }
 
-type Location = ReturnType<typeof locate>;
+type Location = Awaited<ReturnType<typeof locate>>;
 
 /** As rows of a name and a text. */
 export function describeLocation(
@@ -33,8 +33,12 @@ export function describeLocation(
     ...watches.map((watch) => `${watch.key} on ${watch.table}`),
   ];
   return [
-    ['sent as', sent],
-    ['server', server],
+    ...(items.length === 0
+      ? [['sent as', 'not known: its lookup is not installed, or PostgreSQL does not answer']]
+      : [
+          ['sent as', sent],
+          ['server', server],
+        ]),
     ...items
       .slice(0, -1)
       .reverse()

@@ -63,7 +63,8 @@ begin
   with versions as materialized (select * from mcd.object_versions())
   select (select array_agg(object) from versions where changed) as changed,
     (select array_agg(distinct parent::int8) from versions, unnest(parents) parent) as parents into objects;
-  select md5(coalesce(string_agg(concat(epoch, plan is null), '' order by epoch), '')) into seals_version from mcd.seals;
+  seals_version := md5(concat((select string_agg(epoch::text, '' order by epoch) from mcd.seals), ' ',
+    (select concat(count(*), ' ', max(serial)) from mcd.catalogue)));
   return jsonb_build_object(
     'at', date_part('epoch', statement_timestamp()) * 1000,
     'instance', (date_part('epoch', pg_postmaster_start_time()) * 1000)::int8,
@@ -72,7 +73,16 @@ begin
     'uninspected', objects.changed is not null,
     'causes', (select coalesce(jsonb_object_agg(subject, cause), '{}') from mcd.broken_seals(objects.changed)),
     'sealsVersion', seals_version,
-    'seals', case when seals_version <> known_seals then array(select to_jsonb(s) - 'broken' from mcd.seals s) end,
+    'seals', case when seals_version <> known_seals then array(
+      select to_jsonb(s) from (select subject, patterns, definitions, epoch from mcd.seals) s) end,
+    'catalogue', case when seals_version <> known_seals then array(select entry - 'written' from mcd.catalogue order by serial) end,
+    'unlisted', array(select entry from mcd.listings group by entry having not bool_or(listed)),
+    'awaiting', array(select id from mcd.catalogue where awaits is not null and mcd.is_awaiting(entry, awaits)),
+    'hasWaits', exists (select from mcd.catalogue where awaits is not null),
+    'namesVersion', mcd.names_version(),
+    'oldLeader', coalesce((select bool_or(objid = 1) and not bool_or(objid = 3) from pg_locks
+      where locktype = 'advisory' and granted and classid = 1835230208 and database = (select oid from pg_database where datname = current_database())
+      group by pid having bool_or(objid = 1)), false),
     'partitions', (select jsonb_build_object('parents', objects.parents, 'sum', sum(inhrelid::int8)::text)
                    from pg_inherits where inhparent = any (objects.parents::oid[])),
     'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),
@@ -344,6 +354,15 @@ begin
   select scope, reason, placement, server, patterns, kept_by, not_before from unnest(placements) placement;
 end $$;
 
+CREATE FUNCTION mcd.end_waits() RETURNS bigint
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  update mcd.catalogue set awaits = null where id in (
+    select id from mcd.catalogue where awaits is not null and not mcd.is_awaiting(entry, awaits) for no key update skip locked);
+  select count(*) from mcd.catalogue where awaits is not null;
+$$;
+
 CREATE FUNCTION mcd.enqueue(op mcd.operation, key bytea, value bytea, expires_at timestamp with time zone) RETURNS boolean
     LANGUAGE plpgsql
     AS $$
@@ -436,11 +455,11 @@ begin
   execute format('grant usage on schema mcd to %I', grantee);
   execute format('grant execute on function %s to %I', (
     select string_agg(oid::regprocedure::text, ', ') from pg_proc
-    where pronamespace = 'mcd'::regnamespace and (proname like 'memcache%' or proname = 'pending_work')), grantee);
+    where pronamespace = 'mcd'::regnamespace and (proname like 'memcache%' or proname in ('pending_work', 'undelivered'))), grantee);
 end $$;
 
 CREATE FUNCTION mcd.inspect_seals() RETURNS void
-    LANGUAGE plpgsql
+    LANGUAGE plpgsql SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
 declare
@@ -459,6 +478,13 @@ begin
   delete from mcd.inspected i where object = any (objects) and not exists (select from mcd.sealed_facts where object = i.object);
 end $$;
 
+CREATE FUNCTION mcd.is_awaiting(entry jsonb, awaits text[]) RETURNS boolean
+    LANGUAGE sql
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  select exists (select from mcd.writers_of(entry) where prepared or transaction = any (awaits))
+$$;
+
 CREATE FUNCTION mcd.is_delivered(last_id bigint, asked_at timestamp with time zone) RETURNS boolean
     LANGUAGE sql STABLE SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -466,8 +492,19 @@ CREATE FUNCTION mcd.is_delivered(last_id bigint, asked_at timestamp with time zo
     SET jit TO 'off'
     AS $$
   select not exists (select from mcd.outbox where id <= last_id)
+     and not exists (select from mcd.changes where id <= last_id)
      and not exists (select from mcd.parked where queued_at <= asked_at)
      and not exists (select from mcd.sweeps)
+$$;
+
+CREATE FUNCTION mcd.keep(ids text[]) RETURNS void
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  update mcd.catalogue set used_at = now() where id in (
+    select id from mcd.catalogue where id = any (ids) and (used_at is null
+      or used_at < now() - interval '5 s' and not exists (select from mcd.listings l where l.entry = id and listed))
+    for no key update skip locked)
 $$;
 
 CREATE FUNCTION mcd.key_hex(key bytea) RETURNS text
@@ -498,7 +535,7 @@ begin
   if pg_is_in_recovery() then
     raise object_not_in_prerequisite_state using message = 'mcdbridge: a standby cannot tell what has been delivered; ask the primary';
   end if;
-  return (select max(id) from mcd.outbox);
+  return greatest((select max(id) from mcd.outbox), (select max(id) from mcd.changes));
 end $$;
 
 CREATE FUNCTION mcd.make_private(func regprocedure) RETURNS void
@@ -684,6 +721,26 @@ CREATE FUNCTION mcd.memcache_stats() RETURNS text
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$ begin return mcd.call('stats'); end $$;
 
+CREATE FUNCTION mcd.names_version() RETURNS text
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    AS $$
+  select sum(hashtext(part))::text from (
+    select concat(oid, nspname, nspacl) from pg_namespace where nspname !~ '^pg_'
+    union all select concat(setrole, setconfig) from pg_db_role_setting
+      where setdatabase in (0, (select oid from pg_database where datname = current_database())) and setconfig::text ~ 'search_path'
+    union all select concat(oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner) from pg_class
+      where relname = any (array(select name from mcd.inspected)) and relpersistence <> 't'
+    union all select xmin::text from pg_proc where oid >= 16384 and prorettype <> 'trigger'::regtype
+    union all select xmin::text from pg_operator where oid >= 16384
+    union all select xmin::text from pg_cast where oid >= 16384
+    union all select xmin::text from pg_policy
+    union all select concat(roleid, ' ', member) from pg_auth_members where exists (select from pg_policy)
+    union all select concat(oid, rolsuper, rolbypassrls, rolinherit) from pg_roles where exists (select from pg_policy)
+  ) parts (part)
+$$;
+
 CREATE FUNCTION mcd.object_versions() RETURNS TABLE(object text, version text, changed boolean, parents oid[])
     LANGUAGE plpgsql STABLE
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -827,7 +884,7 @@ declare
 begin
   -- A row that we can see though its transaction is in progress is our own. xmin lacks the upper half of its id.
   if own_xid is not null and exists (
-    select from mcd.outbox where case when age(xmin) <= 0 then
+    select from (select xmin from mcd.outbox union all select xmin from mcd.changes) queued where case when age(xmin) <= 0 then
       pg_xact_status((own_xid + ((xmin::text::bigint - own_xid) << 32 >> 32))::text::xid8) = 'in progress' end
   ) then
     raise invalid_transaction_state using
@@ -864,6 +921,31 @@ begin
   return left(pg_walfile_name(pg_current_wal_lsn()), 8);
 exception when others then
   return 'started:' || floor(date_part('epoch', pg_postmaster_start_time()) * 1000)::bigint;
+end $$;
+
+CREATE FUNCTION mcd.undelivered() RETURNS json
+    LANGUAGE plpgsql STABLE SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+declare
+  stuck_before timestamptz := statement_timestamp() - interval '50 ms';
+begin
+  if not exists (select from mcd.outbox) and not exists (select from mcd.changes)
+    and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
+    return null;
+  end if;
+  return json_build_object(
+    'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
+    'keys', array(
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox order by id limit 501)
+      union all
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
+    'changes', array(
+      select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
+      from mcd.changes order by id limit 501));
 end $$;
 
 CREATE FUNCTION mcd.utf8(text) RETURNS bytea
@@ -913,10 +995,31 @@ begin
     date_part('epoch', expires_at) - date_part('epoch', clock_timestamp())))::boolean;
 end $$;
 
+CREATE FUNCTION mcd.writers_of(entry jsonb) RETURNS TABLE(transaction text, prepared boolean)
+    LANGUAGE sql
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  with recursive family (oid) as (
+    select c.oid from jsonb_array_elements_text(entry -> 'tables') name, parse_ident(name) parts
+    join pg_namespace n on nspname = parts[1] join pg_class c on relnamespace = n.oid and relname = parts[2]
+    union select inhrelid from pg_inherits join family on inhparent = oid)
+  select distinct virtualtransaction, pid is null from pg_locks join family on relation = oid
+  where mode = 'RowExclusiveLock' and granted and pid is distinct from pg_backend_pid()
+    and database = (select oid from pg_database where datname = current_database())
+$$;
+
 CREATE TABLE mcd.additive_migrations (
     version integer NOT NULL,
     applied_at timestamp with time zone DEFAULT now() NOT NULL
 );
+
+CREATE TABLE mcd.changes (
+    id bigint NOT NULL,
+    relation text NOT NULL,
+    record bytea,
+    queued_at timestamp with time zone DEFAULT statement_timestamp() NOT NULL
+)
+WITH (autovacuum_vacuum_scale_factor='0', autovacuum_vacuum_threshold='10000', autovacuum_vacuum_cost_delay='0');
 
 CREATE TABLE mcd.outbox (
     id bigint NOT NULL,
@@ -950,7 +1053,30 @@ UNION ALL
     parked.op,
     encode(parked.key, 'escape'::text) AS key,
     parked.queued_at
-   FROM mcd.parked;
+   FROM mcd.parked
+UNION ALL
+ SELECT NULL::text AS waiting_for,
+    'delete'::mcd.operation AS op,
+    ('rows of '::text || changes.relation) AS key,
+    changes.queued_at
+   FROM mcd.changes;
+
+CREATE TABLE mcd.catalogue (
+    id text NOT NULL,
+    serial bigint NOT NULL,
+    entry jsonb NOT NULL,
+    used_at timestamp with time zone,
+    awaits text[]
+);
+
+ALTER TABLE mcd.catalogue ALTER COLUMN serial ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME mcd.catalogue_serial_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
+);
 
 CREATE TABLE mcd.compatible_migrations (
     version integer NOT NULL,
@@ -976,6 +1102,13 @@ CREATE TABLE mcd.link (
     password bytea NOT NULL,
     timeout interval NOT NULL,
     CONSTRAINT link_only_row_check CHECK (only_row)
+);
+
+CREATE TABLE mcd.listings (
+    owner text NOT NULL,
+    schema text NOT NULL,
+    entry text NOT NULL,
+    listed boolean DEFAULT true NOT NULL
 );
 
 CREATE TABLE mcd.migrations (
@@ -1100,11 +1233,21 @@ CREATE TABLE mcd.sweeps (
     patterns text[],
     kept_by jsonb,
     not_before timestamp with time zone DEFAULT now() NOT NULL,
-    scope mcd.scope
+    scope mcd.scope,
+    marked_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL
 );
 
 ALTER TABLE ONLY mcd.additive_migrations
     ADD CONSTRAINT additive_migrations_pkey PRIMARY KEY (version);
+
+ALTER TABLE ONLY mcd.catalogue
+    ADD CONSTRAINT catalogue_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY mcd.catalogue
+    ADD CONSTRAINT catalogue_serial_key UNIQUE (serial);
+
+ALTER TABLE ONLY mcd.changes
+    ADD CONSTRAINT changes_pkey PRIMARY KEY (id);
 
 ALTER TABLE ONLY mcd.compatible_migrations
     ADD CONSTRAINT compatible_migrations_pkey PRIMARY KEY (version);
@@ -1117,6 +1260,9 @@ ALTER TABLE ONLY mcd.inspected
 
 ALTER TABLE ONLY mcd.link
     ADD CONSTRAINT link_pkey PRIMARY KEY (only_row);
+
+ALTER TABLE ONLY mcd.listings
+    ADD CONSTRAINT listings_pkey PRIMARY KEY (entry, owner, schema);
 
 ALTER TABLE ONLY mcd.migrations
     ADD CONSTRAINT migrations_pkey PRIMARY KEY (version);
@@ -1159,6 +1305,9 @@ CREATE UNIQUE INDEX placements_md5_idx ON mcd.placements USING btree (md5((rules
 CREATE INDEX refreshes_target_due_at_idx ON mcd.refreshes USING btree (target, due_at);
 
 CREATE INDEX sealed_facts_object_idx ON mcd.sealed_facts USING btree (object);
+
+ALTER TABLE ONLY mcd.listings
+    ADD CONSTRAINT listings_entry_fkey FOREIGN KEY (entry) REFERENCES mcd.catalogue(id) ON DELETE CASCADE;
 
 ALTER TABLE ONLY mcd.refresh_targets
     ADD CONSTRAINT refresh_targets_node_fkey FOREIGN KEY (node) REFERENCES mcd.refresh_nodes(node);
@@ -1204,6 +1353,8 @@ REVOKE ALL ON FUNCTION mcd.current_history() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.distrust(scope mcd.scope, reason text, server text, placements integer[], patterns text[], kept_by jsonb, not_before timestamp with time zone) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.end_waits() FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.enqueue(op mcd.operation, key bytea, value bytea, expires_at timestamp with time zone) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.expiry(interval) FROM PUBLIC;
@@ -1215,6 +1366,8 @@ REVOKE ALL ON FUNCTION mcd.facts(object text) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.grant_to(grantee name) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.inspect_seals() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.is_awaiting(entry jsonb, awaits text[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.key_hex(key bytea) FROM PUBLIC;
 
@@ -1284,6 +1437,8 @@ REVOKE ALL ON FUNCTION mcd.memcache_set(key text, val text, expire timestamp wit
 
 REVOKE ALL ON FUNCTION mcd.memcache_stats() FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.names_version() FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.object_versions() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.pending_work() FROM PUBLIC;
@@ -1304,8 +1459,12 @@ REVOKE ALL ON FUNCTION mcd.sweep() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.timeline() FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.undelivered() FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.utf8(text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.write(op mcd.operation, key bytea, value bytea, expires_at timestamp with time zone) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.write_now(op text, key bytea, value bytea, expires_at timestamp with time zone) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.writers_of(entry jsonb) FROM PUBLIC;

@@ -1,4 +1,4 @@
--- An audit that looks only at the objects that have changed, and that one daemon can make for all readers.
+-- An audit that looks only at the objects that have changed.
 -- To apply by hand: psql --single-transaction -f 013_audit.sql
 
 -- Each sealed object, with the version at which its facts were last compared with the seals.
@@ -111,7 +111,8 @@ $$;
 
 -- Records which seals are broken, so that they stay so if the change is undone. It takes harmless changes into the
 -- seals, so that two of them never add up to a rewrite. While an `install` is under way, the seals are its to change.
-create or replace function mcd.inspect_seals() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function mcd.inspect_seals() returns void language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
 declare
   objects text[];
   versions text[];
@@ -130,37 +131,6 @@ end $$;
 
 create index on mcd.sealed_facts (object);
 
--- All that a reader needs to decide whether to trust the cache; adapters/postgres/formats/audit-records.ts has the format.
--- The seals are left out if their version is `known_seals`, or if that is null.
-create function mcd.audit(known_seals text) returns jsonb language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set jit = off set lock_timeout = '1 s' as $$
-declare
-  objects record;
-  seals_version text;
-begin
-  if pg_is_in_recovery() then return '{"standby": true}'; end if;
-  with versions as materialized (select * from mcd.object_versions())
-  select (select array_agg(object) from versions where changed) as changed,
-    (select array_agg(distinct parent::int8) from versions, unnest(parents) parent) as parents into objects;
-  select md5(coalesce(string_agg(concat(epoch, plan is null), '' order by epoch), '')) into seals_version from mcd.seals;
-  return jsonb_build_object(
-    'at', date_part('epoch', statement_timestamp()) * 1000,
-    'instance', (date_part('epoch', pg_postmaster_start_time()) * 1000)::int8,
-    'history', mcd.current_history(),
-    'sweptHistory', (select history from mcd.history),
-    'uninspected', objects.changed is not null,
-    'causes', (select coalesce(jsonb_object_agg(subject, cause), '{}') from mcd.broken_seals(objects.changed)),
-    'sealsVersion', seals_version,
-    'seals', case when seals_version <> known_seals then array(select to_jsonb(s) - 'broken' from mcd.seals s) end,
-    'partitions', (select jsonb_build_object('parents', objects.parents, 'sum', sum(inhrelid::int8)::text)
-                   from pg_inherits where inhparent = any (objects.parents::oid[])),
-    'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),
-    'servers', array(select to_jsonb(s) from mcd.servers s),
-    'sweeps', array(select to_jsonb(s) from (
-      select placement, server, scope, reason, patterns, not_before = 'infinity' as held from mcd.sweeps order by not_before desc) s));
-end $$;
-
 revoke all on function mcd.object_versions, mcd.compare_facts, mcd.broken_seals(text[]) from public;
-grant execute on function mcd.audit to public;
 
 insert into mcd.additive_migrations (version) values (13);

@@ -1,9 +1,8 @@
 // Whether each lookup's query is valid, and something clears its keys.
-import { analyze, gapsInWatches } from '../../adapters/postgres/analysis/index.js';
+import { analyze, gapsInWatches, groupByTable } from '../../adapters/postgres/analysis/index.js';
 import type { Session } from '../../adapters/postgres/connection/index.js';
 import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.js';
 import type { PostgresLookupSource } from '../../adapters/postgres/index.js';
-import { groupByTable } from '../../adapters/postgres/install/index.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Lookup } from '../../src/config/schema.js';
 import { type Explanation, explainLookup } from '../explain/explain.js';

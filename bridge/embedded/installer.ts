@@ -15,6 +15,7 @@ export class Installer {
   constructor(
     readonly config: Config,
     readonly log: Logger,
+    readonly skipsInvalid: boolean,
   ) {}
 
   /** Rejects for a fault in the set-up. */
@@ -40,7 +41,10 @@ export class Installer {
   /** False if PostgreSQL is out of reach. */
   async #tryToInstall(): Promise<boolean> {
     try {
-      for (const { reason } of await install(this.config)) this.log.info({ reason }, 'installed');
+      const onInvalid = (error: Error) =>
+        this.log.error({ reason: error.message }, 'left out of the install');
+      const options = { inUse: true, onInvalid: this.skipsInvalid ? onInvalid : undefined };
+      for (const { reason } of await install(this.config, options)) this.log.info({ reason }, 'installed');
       return true;
     } catch (error) {
       if (!isOutage(error)) throw error;

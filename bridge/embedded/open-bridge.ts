@@ -22,6 +22,11 @@ const BACKLOG_WAIT_MS = 1000;
 export interface BridgeOptions {
   /** Does what `mcdbridge install` does first. Defaults to false. */
   install?: boolean;
+  /**
+   * Has `install` log and leave out a lookup, watch or refresh that does not fit the database, in place of rejecting.
+   * Old code can then start after a migration, and only the reads of that lookup fail. Defaults to false.
+   */
+  skipInvalid?: boolean;
   /** Runs an invalidator in this process. Any number may, beside daemons or without. Defaults to false. */
   invalidate?: boolean;
   /** A pino logger fits. Left out, faults are process warnings. */
@@ -34,6 +39,7 @@ const isLogger = (log: unknown) =>
 // A misspelt `invalidate` would leave the cache stale in silence.
 const optionsSchema = section({
   install: flag().default(false),
+  skipInvalid: flag().default(false),
   invalidate: flag().default(false),
   log: z.custom<Logger>(isLogger, { error: 'expected the methods debug, info, warn and error' }).optional(),
 });
@@ -51,7 +57,7 @@ export async function openBridge(
   options: BridgeOptions = {},
 ): Promise<Bridge> {
   const warnings = new Warnings();
-  const { install, invalidate, log = warnings } = validate(optionsSchema, options);
+  const { install, skipInvalid, invalidate, log = warnings } = validate(optionsSchema, options);
   const { notes, ...config } = typeof source === 'string' ? await loadConfig(source) : parseConfig(source);
   logNotes(log, notes);
   if (install || invalidate) requirePostgres(config);
@@ -59,7 +65,7 @@ export async function openBridge(
 
   const core = await BridgeCore.create(config, { log, invalidate });
   const client = lastingClient(core, config, log);
-  const installer = install ? new Installer(config, log) : undefined;
+  const installer = install ? new Installer(config, log, skipInvalid) : undefined;
   await installer?.start();
   await core.start(config, {
     changed({ cache }) {

@@ -6,6 +6,7 @@ import {
   findMissingIndexes,
   gapInScan,
   gapsBesideTables,
+  groupByTable,
   type MissingIndex,
   planAutoLookup,
 } from '../../adapters/postgres/analysis/index.js';
@@ -17,7 +18,7 @@ import {
   withSession,
 } from '../../adapters/postgres/connection/index.js';
 import { ownersOf } from '../../adapters/postgres/formats/index.js';
-import { groupByTable, requirePostgres } from '../../adapters/postgres/install/index.js';
+import { requirePostgres } from '../../adapters/postgres/install/index.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import { parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Lookup } from '../../src/config/schema.js';

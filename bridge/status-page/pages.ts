@@ -17,10 +17,10 @@ export function statusPages(observer: Observer, metrics: Metrics): Pages {
     '/page/style.css': () => file('text/css', STYLE),
     '/page/script.js': () => file('text/javascript', SCRIPT),
     '/page/report': async () => json(await reporter.report()),
-    '/page/locate'(query) {
+    async '/page/locate'(query) {
       const { daemon } = observer;
       try {
-        const location = locate(daemon, daemon.config, query.get('key') ?? '');
+        const location = await locate(daemon, daemon.config, query.get('key') ?? '');
         // By its pattern, since a query may hold a secret.
         return json(describeLocation(location, location.lookup?.key ?? ''));
       } catch (error) {

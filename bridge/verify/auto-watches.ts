@@ -6,11 +6,13 @@ import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.
 import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Watch } from '../../src/config/schema.js';
 import { valueName } from '../../src/formats/stored-names.js';
+import type { Lookups } from '../../src/lookups/reads/lookups.js';
 
 /** `unbuilt` has the lookups whose keys no table's own columns spell. */
 export async function autoWatches(
   db: Session,
   config: Config,
+  lookups: Lookups,
 ): Promise<{ watches: Watch[]; unbuilt: string[] }> {
   const watches: Watch[] = [];
   const unbuilt: string[] = [];
@@ -18,13 +20,14 @@ export async function autoWatches(
     const direct = dependencies.find(
       ({ rule, sources }) => rule?.namesValue && !rule.query && !/[{}]/.test(sources.join()),
     );
-    if (!direct) {
+    const { id } = lookups.readerOf(lookup);
+    if (!direct || id === undefined) {
       unbuilt.push(lookup.key);
       continue;
     }
     const literals = parseKeyTemplate(lookup.key).literals.map((text) => text.replace(/[{}]/g, '$&$&'));
     const columns = direct.sources.map((name) => `{${pg.escapeIdentifier(name)}}`);
-    watches.push({ table: direct.table, keys: [valueName(fillKey({ literals, names: [] }, columns))] });
+    watches.push({ table: direct.table, keys: [valueName(id, fillKey({ literals, names: [] }, columns))] });
   }
   return { watches, unbuilt };
 }

@@ -26,6 +26,7 @@ export interface FoundKeys {
 /** The keys that lookups own and that may be cached: all, or an even sample of `sampleSize`. */
 export async function findKeys(config: Config, lookups: Lookups, sampleSize?: number): Promise<FoundKeys> {
   const router = routerOf(lookups.client);
+  await lookups.trust.catchUp();
   const match = itemMatcher(lookups, config.lookups);
   const names: string[] = [];
   let seen = 0;
@@ -61,7 +62,7 @@ export async function findKeys(config: Config, lookups: Lookups, sampleSize?: nu
   let unchecked: string[] = [];
   if (config.postgres && (hashed.size > 0 || unlisted.length > 0)) {
     await withSession(sessionUrl(config.postgres), 'verify', LISTING_TIMEOUT_MS, async (db) => {
-      const { watches, unbuilt } = await autoWatches(db, config);
+      const { watches, unbuilt } = await autoWatches(db, config, lookups);
       if (unlisted.length > 0) unchecked = unbuilt;
       await forEachWatchedKey(db, [...config.watch, ...watches], (key) => {
         const located = tryLocating(router, key);

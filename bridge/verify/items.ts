@@ -4,10 +4,8 @@ import { OWN_KEYS } from '../../src/client/placement/keys.js';
 import { routerOf } from '../../src/client/router.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Lookup } from '../../src/config/schema.js';
-import { valueName } from '../../src/formats/stored-names.js';
+import { parseValueName } from '../../src/formats/stored-names.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
-
-const VALUE_START = valueName('');
 
 export interface Item extends LookupMatch {
   /** What it is stored under, which with `watch: auto` is not its key. */
@@ -28,11 +26,11 @@ export function itemMatcher(
       const match = lookups.match(given);
       return match && !match.lookup.watch ? { ...match, name } : undefined;
     }
-    if (!name.startsWith(VALUE_START) || !isUtf8(Buffer.from(given))) return undefined;
+    const { id, key } = parseValueName(name) ?? {};
+    if (key === undefined || !isUtf8(Buffer.from(given))) return undefined;
     // A prefix's entry is its lookup's even if a hand-written lookup owns the key that it is named after.
-    const key = name.slice(VALUE_START.length);
     for (const { lookup, pattern } of automatic) {
-      const parameters = matchKey(pattern, key);
+      const parameters = lookups.readerOf(lookup).id === id && matchKey(pattern, key);
       if (parameters) return { name, key, lookup, parameters };
     }
     return undefined;

@@ -1,5 +1,4 @@
-import { prefixesOf } from '../../src/formats/stored-names.js';
-import { MAX_PREFIX_LENGTH } from '../../src/lookups/auto/longest-prefix.js';
+import { MAX_PREFIX_LENGTH, prefixesOf } from '../../src/formats/stored-names.js';
 
 const DIGITS = [...'0123456789'];
 

@@ -87,7 +87,7 @@ export function addCacheCommands(program: Command): void {
     .argument('<key>')
     .action((key: string, _options: object, command: Command) =>
       withServices(command, async (services, config) => {
-        const location = locate(services, config, key);
+        const location = await locate(services, config, key);
         report(command, location, columns(describeLocation(location, location.lookup?.query.trim() ?? '')));
       }),
     );
@@ -101,7 +101,7 @@ async function read(
   cached = false,
 ): Promise<Buffer | undefined> {
   const { client, lookups } = services;
-  const { lookup, items } = locate(services, config, key);
+  const { lookup, items } = await locate(services, config, key);
   const probing = failuresOf(client, lookup ? items.map(({ server }) => server) : []);
   const reading = (cached ? readCachedValue : readValue)(services, key);
   const [faults] = await Promise.all([probing, reading.catch(ignore)]);

@@ -8,37 +8,44 @@ import {
   uninstall,
 } from '../../adapters/postgres/install/index.js';
 import { configOf } from '../globals.js';
-import { report, someOf } from '../output.js';
+import { report, someOf, warn } from '../output.js';
 
 export function addInstallCommands(program: Command): void {
-  const commands = [
-    [
-      'install',
-      install,
-      'create or upgrade schema mcd, and make the triggers and the SQL link match the config',
-      'install even if a publication FOR ALL TABLES would publish schema mcd',
-    ],
-    [
-      'uninstall',
-      uninstall,
-      'remove the triggers and schema mcd',
-      'uninstall even if functions of yours call memcache_*',
-    ],
-  ] as const;
-  for (const [name, change, description, whatForceDoes] of commands) {
+  const add = (name: string, change: typeof install, description: string, whatForceDoes: string) =>
     program
       .command(name)
       .description(description)
       .option('--dry-run', 'print the SQL and change nothing')
       .option('--force', whatForceDoes)
-      .action(async ({ dryRun, force }: InstallOptions, command: Command) => {
-        const config = await configOf(command);
-        const steps = await change(config, { dryRun, force });
-        const reasons = steps.map(({ reason }) => reason);
-        const sql = dryRun ? toScript(steps, requirePostgres(config)).trimEnd() : undefined;
-        report(command, { steps: reasons, sql }, sql ?? summarize(steps));
-      });
-  }
+      .action(
+        async ({ skipInvalid, ...options }: InstallOptions & { skipInvalid?: boolean }, command: Command) => {
+          const config = await configOf(command);
+          const skipped = new Set<string>();
+          const steps = await change(config, {
+            ...options,
+            onInvalid: skipInvalid ? ({ message }) => skipped.add(message) : undefined,
+          });
+          for (const message of skipped) warn(`left out: ${message}`);
+          const reasons = steps.map(({ reason }) => reason);
+          const sql = options.dryRun ? toScript(steps, requirePostgres(config)).trimEnd() : undefined;
+          report(command, { steps: reasons, sql }, sql ?? summarize(steps));
+        },
+      );
+
+  add(
+    'install',
+    install,
+    "create or upgrade schema mcd, and install the lookups, watches and refreshes of the config's name",
+    'install even if a publication FOR ALL TABLES would publish schema mcd',
+  ).option('--skip-invalid', 'leave out a lookup, watch or refresh that does not fit the database');
+  add(
+    'uninstall',
+    uninstall,
+    "remove what the config's name has installed, and with the last owner's, schema mcd",
+    'uninstall even if functions of yours call memcache_*',
+  )
+    .option('--owner <name>', 'remove what this name has installed instead')
+    .option('--all', "remove every owner's");
 }
 
 /** A line for each kind of change, with the tables or lookups that it was made to. */

@@ -49,7 +49,10 @@ const postgres = section({
     .describe('listen.sql as the database sees it; several are tried in order'),
   linkTls: linkTls.optional().describe('Makes the link require TLS'),
   linkTimeoutMs: milliseconds().default(3000).describe('How long a function waits for the daemon'),
-  lockTimeoutMs: milliseconds().default(3000).describe('How long install waits for a lock on a table'),
+  lockTimeoutMs: milliseconds()
+    .default(3000)
+    .describe('The longest that install holds up the writers of a table'),
+  repair: flag().optional().describe('false leaves all DDL to install; defaults to true'),
 });
 
 const watch = section({
@@ -154,6 +157,12 @@ const log = section({
 const shape = {
   /** The JSON Schema that an editor checks the file with. */
   $schema: z.string().optional().describe('For editors'),
+  /** Who owns these lookups, watches and refreshes. `install` leaves those of other names alone. */
+  name: z
+    .string()
+    .regex(/^[\w.-]{1,63}$/, { error: 'expected up to 63 letters, digits, dots, dashes or underscores' })
+    .optional()
+    .describe('Who owns these lookups, watches and refreshes, where several services share a database'),
   /** The memcached servers, and the client's options. */
   cache: fromField(cacheOptions).prefault({}),
   /** The database. `watch`, `lookups` and `refresh` need it. */

@@ -1,7 +1,9 @@
 import type { Tag } from './stored-names.js';
 
-/** What `install` has worked out for the readers of a lookup with `watch: auto`. It is stored in mcd.seals. */
+/** What `install` has worked out for the readers of a lookup with `watch: auto`. It is stored in mcd.catalogue. */
 export interface ReaderPlan {
+  /** That of the version of the lookup whose query means what the reader's does. */
+  id: string;
   /** Stored with each value. It changes whenever all of them may have missed an invalidation. */
   epoch: string;
   tags: Tag[];

@@ -1,5 +1,6 @@
-// The names under which a lookup with `watch: auto` keeps its items. Readers, triggers and the invalidator must
-// agree on them, and they are part of the stored format.
+// The names under which a lookup with `watch: auto` keeps its items. Readers and the invalidator must agree on
+// them, and they are part of the stored format. Each has the id of the lookup's entry in the catalogue, so that two
+// versions of a lookup share no item.
 //
 // A value is stored behind the random tokens that were in memcached before its query ran, and counts only while they
 // are still there. Deleting the value clears one key, deleting a tag clears the keys that share it, and deleting the
@@ -17,13 +18,17 @@ export type Tag = { parameter: number; likeness: Likeness }[];
 /** With this many, nearly every server holds one, and a value is read with its generation in one round trip. */
 const GENERATIONS = 64;
 
+/** E.164 has 15 digits, and routing prefixes add a few. */
+export const MAX_PREFIX_LENGTH = 32;
+
 const digest = (text: string) => md5(keyBytes(text)).toString('hex');
 
+/** The same for every version of a lookup. */
 export function lookupId(pattern: string): string {
   return digest(parseKeyTemplate(pattern).literals.join('\0')).slice(0, 12);
 }
 
-const LOOKUP_WIDE = new RegExp(`^${OWN_KEYS}(?:g|t|retire|change):([0-9a-f]{12})`);
+const LOOKUP_WIDE = new RegExp(`^${OWN_KEYS}(?:g|t|retire):([0-9a-f]{12})`);
 
 /** For a generation, a tag, or the work that leads to those: the id of the lookup, any of whose keys it may concern. */
 export function lookupIdIn(name: string): string | undefined {
@@ -31,7 +36,15 @@ export function lookupIdIn(name: string): string | undefined {
 }
 
 /** Not the key itself, so that a client which goes straight to memcached gets a miss. */
-export const valueName = (key: string) => `${OWN_KEYS}v:${key}`;
+export const valueName = (id: string, key: string) => `${OWN_KEYS}v:${key}:${id}`;
+
+const VALUE_NAME = new RegExp(`^${OWN_KEYS}v:(.*):([0-9a-f]{12})$`, 's');
+
+/** Undefined for any other name. */
+export function parseValueName(name: string): { id: string; key: string } | undefined {
+  const [, key, id] = VALUE_NAME.exec(name) ?? [];
+  return key === undefined || id === undefined ? undefined : { id, key };
+}
 
 export function generationNames(id: string): string[] {
   return Array.from({ length: GENERATIONS }, (_, at) => `${OWN_KEYS}g:${id}:${at}`);

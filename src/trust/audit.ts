@@ -59,6 +59,8 @@ export interface Reader {
 }
 
 export interface Auditor {
+  /** Differs between two readers to whom one query may mean different things. */
+  readonly identity?: string;
   /** Once true, no more audits are asked for. */
   readonly closed?: boolean;
   /**

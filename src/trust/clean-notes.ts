@@ -20,9 +20,16 @@ export class CleanNotes {
   readonly #router: Router;
   readonly #key: string;
 
-  constructor(router: Router, lookups: Reader['lookups']) {
+  constructor(router: Router, lookups: Reader['lookups'], identity = '') {
+    const written = lookups.map(({ key, query, watch, longestPrefix, reads }) => [
+      key,
+      query,
+      watch,
+      longestPrefix,
+      reads,
+    ]);
     this.#router = router;
-    this.#key = `${OWN_KEYS}clean:${digest(JSON.stringify(lookups.map(({ key, query, watch, longestPrefix }) => [key, query, watch, longestPrefix])))}`;
+    this.#key = `${OWN_KEYS}clean:${digest(identity + JSON.stringify(written))}`;
   }
 
   async write(server: Server, note: Note): Promise<void> {

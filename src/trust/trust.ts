@@ -48,7 +48,7 @@ export class Trust {
     this.#auditor = auditor;
     this.#reader = reader;
     this.#log = log;
-    this.#notes = new CleanNotes(router, reader.lookups);
+    this.#notes = new CleanNotes(router, reader.lookups, auditor.identity);
     this.#verdicts = new VerdictReader(router);
     this.#covered = new KeyPatterns(patternsOf(reader));
   }

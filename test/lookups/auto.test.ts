@@ -275,7 +275,7 @@ test('a sweep, and a delete by name, reach these values too', async () => {
 });
 
 test('a lookup that takes up watch: auto leaves no value under its own key', async () => {
-  const { lookups, client, written, invalidator } = await bridge({ lookups: LOOKUP_ROUTES });
+  const { lookups, client, written, invalidator, sql } = await bridge({ lookups: LOOKUP_ROUTES });
   await lookups.get(lookups.match('did:100'));
   expect(await client.get('did:100')).toBe('alice');
   const config = validate(configSchema, {
@@ -284,6 +284,9 @@ test('a lookup that takes up watch: auto leaves no value under its own key', asy
     lookups: [{ ...LOOKUP_ROUTES[0], watch: 'auto' }],
   });
   await install(config);
+  // The last reader of the old version has gone.
+  lookups.trust.stop();
+  await sql(`update mcd.catalogue set used_at = now() - interval '1 hour'`);
   await invalidator(config);
   await until(async () => (await client.get('did:100')) === undefined);
 });

@@ -65,7 +65,7 @@ test('a busy table costs the lock timeout, and only if there is something to do'
   await writer(`begin; update routes set target = 'x'`);
   expect(await install(config)).toEqual([]);
   await expect(install({ ...config, watch: [] })).rejects.toThrow(
-    /not free within 100 ms.*Nothing was changed/,
+    /not free within 100 ms.*run the command again/,
   );
   await writer('rollback');
   await sql('delete from routes');

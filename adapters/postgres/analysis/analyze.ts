@@ -1,5 +1,6 @@
 import type { Queryable, Session } from '../connection/session.js';
 import { PARAM, unknownKind } from './known-nodes.js';
+import { namedObjects } from './meaning.js';
 import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';
 import { readQueryTree } from './query-tree.js';
@@ -8,6 +9,10 @@ import { findScans } from './scans.js';
 
 /** All that a query's result depends on. */
 export interface Analysis extends RoutineInputs {
+  /** What its names resolve to. For two queries of one text it is the same only if they give the same answers. */
+  meaning: unknown[];
+  /** The tables that it reads with the rights of whoever runs it. */
+  guarded: string[];
   parameters: number;
   /** One for each mention of a table, in views too. */
   paths: Path[];
@@ -31,10 +36,18 @@ export async function analyze(db: Session, sql: string, catalog: Queryable = db)
   const parameters = nodes.filter(
     (node) => node.type === 'PARAM' && node.number('paramkind') === PARAM.EXTERN,
   );
+  const outputs = tree.query.nodes('targetList').map((target) => target.text('resname') ?? '');
+  const columnsRead = scans.map(({ relation, columns }) => [
+    relation.name,
+    Object.values(relation.columns).filter(({ name }) => columns.has(name)),
+  ]);
+  const checkedAsReader = nodes.filter((node) => node.text('checkAsUser') === '0');
   return {
     ...inputs,
+    meaning: [await namedObjects(catalog, nodes), columnsRead, outputs, inputs.calledByName],
+    guarded: checkedAsReader.flatMap((node) => tree.relations.get(node.number('relid'))?.name ?? []),
     parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),
-    outputs: tree.query.nodes('targetList').map((target) => target.text('resname') ?? ''),
+    outputs,
     unknown: [...new Set(nodes.flatMap((node) => unknownKind(node) ?? []))],
     paths: findPaths(scans),
     views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),

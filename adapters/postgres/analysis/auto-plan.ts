@@ -26,7 +26,7 @@ export interface AutoPlan {
   lookup: Lookup;
   analysis: Analysis;
   dependencies: Dependency[];
-  forReaders: Omit<ReaderPlan, 'epoch'>;
+  forReaders: Omit<ReaderPlan, 'id' | 'epoch'>;
 }
 
 /** To be called in a transaction. Rejects with a SetupError that names the first lookup that cannot be kept true. */

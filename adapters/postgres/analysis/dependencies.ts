@@ -1,19 +1,12 @@
-// From the analysis of a query to what its triggers queue, and what the invalidator then does.
+// From the analysis of a query to the rules by which the invalidator gets from a changed row to its keys.
 import pg from 'pg';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
-import { MAX_KEYS_BY_NAME, type Rule } from '../formats/rules.js';
+import { textOf } from '../formats/key-style.js';
+import { MAX_KEYS_BY_NAME, type Rule, type TableDependency } from '../formats/rules.js';
 import { anchorsAlong, type Path } from './paths.js';
 import type { Anchor, ColumnTerm } from './scope.js';
 
-/** One way in which changes to a table reach a lookup. */
-export interface Dependency {
-  table: string;
-  /** An update counts only if it changes one of these. Undefined if every update does. */
-  columns: string[] | undefined;
-  /** The columns whose texts the trigger queues. */
-  sources: string[];
-  /** Undefined if a change retires the whole lookup. */
-  rule: Rule | undefined;
+export interface Dependency extends TableDependency {
   /** Undefined for a table that the config says a function reads. */
   path?: Path;
 }
@@ -56,13 +49,11 @@ function followJoins(start: Path, anchors: Anchor[], sources: string[]): string 
       ? `join ${via.path.scan.relation.name} t${at + 1} on ${via.joins.map(({ own, other, operator }) => `${term(at, own)} ${operator} ${term(at + 1, other)}`).join(' and ')}`
       : [],
   );
-  const texts = anchors.map(
-    (anchor) =>
-      `${field(
-        steps.findIndex((step) => step.anchors.includes(anchor)),
-        anchor.column.name,
-      )}::text`,
-  );
+  const texts = anchors.map((anchor) => {
+    const at = steps.findIndex((step) => step.anchors.includes(anchor));
+    const value = field(at, anchor.column.name);
+    return at === 0 ? `${value}::text` : textOf(value, anchor.column.type);
+  });
   // With no DISTINCT, a change that reaches very many rows is given up early.
   return `select array[${texts.join(', ')}] as texts
     from unnest(${sources.map((_, at) => `$${at + 1}::text[]`).join(', ')}) t0 (${sources.map((_, at) => `c${at}`).join(', ')})

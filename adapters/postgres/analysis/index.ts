@@ -7,4 +7,4 @@ export { anchorsAlong, type Path } from './paths.js';
 export type { ColumnTerm } from './scope.js';
 export { selectParameters } from './select-parameters.js';
 export { formatTerm } from './terms.js';
-export { gapInScan, gapsBesideTables, gapsInWatches, type HandWatches } from './watch-proof.js';
+export { gapInScan, gapsBesideTables, gapsInWatches, groupByTable, type HandWatches } from './watch-proof.js';

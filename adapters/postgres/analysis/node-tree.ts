@@ -4,6 +4,9 @@ import { SetupError } from '../../../src/common/errors.js';
 export type Tree = Node | Tree[] | string | null;
 
 export class Node {
+  /** The bytes of a constant. */
+  readonly datum: number[] = [];
+
   constructor(
     readonly type: string,
     readonly fields: Map<string, Tree>,
@@ -82,9 +85,9 @@ export function parseNodeTree(text: string): Tree {
   function node(): Node {
     const result = new Node(take(), new Map());
     while (peek() !== '}') {
-      // Only the first word of a value is kept. What follows it are the bytes of a constant.
+      // A constant's length is followed by its bytes, in brackets.
       if (peek().startsWith(':')) result.fields.set(take().slice(1), value());
-      else value();
+      else result.datum.push(...[Number(value())].filter(Number.isInteger));
     }
     take();
     return result;

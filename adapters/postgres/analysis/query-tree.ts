@@ -56,7 +56,7 @@ const baseType = (oid: string) => `(
     union all select t.oid, t.typbasetype, t.typtype from pg_type t join under on t.oid = under.typbasetype)
   select oid from under where typtype <> 'd')`;
 
-const typeName = (oid: string) =>
+export const typeName = (oid: string) =>
   `(select case when typnamespace = 'pg_catalog'::regnamespace and typname <> 'char' then 'pg_catalog.' || typname
                 else format('%s.%I', typnamespace::regnamespace, typname) end from pg_type where oid = ${baseType(oid)})`;
 

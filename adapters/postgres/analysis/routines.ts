@@ -23,6 +23,7 @@ const FIRST_SESSION_VALUE = 9;
 const COLUMNS = `
   select p.oid::int8::float8 as oid, format('%s.%I', pronamespace::regnamespace, proname) as name, proname as "bareName",
          p.oid < ${FIRST_USER_OID} as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
+         pg_function_is_visible(p.oid) as visible,
          exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) as "inExtension",
          case when p.oid >= ${FIRST_USER_OID} and lanname in ('sql', 'plpgsql') then
            coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source,
@@ -50,6 +51,7 @@ interface Row {
   volatility: 'i' | 's' | 'v';
   arguments: number;
   language: string;
+  visible: boolean;
   inExtension: boolean;
   source: string | null;
   /** The defaults of its arguments, which are put into a call only after it has been parsed. */
@@ -59,6 +61,8 @@ interface Row {
 export interface RoutineInputs {
   /** Those that users or extensions have made, also where only another of them makes the call. */
   userDefined: string[];
+  /** Of those, the ones that a function's body may reach by a bare name, under this `search_path`. */
+  calledByName: string[];
   /** Of those, the ones that may read tables. */
   opaque: string[];
   /** Built-in functions whose result can change with no write to a table. */
@@ -71,6 +75,7 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
   const values = nodes.filter(({ type }) => type === 'SQLVALUEFUNCTION').map((node) => node.number('op'));
   const inputs: RoutineInputs = {
     userDefined: [],
+    calledByName: [],
     opaque: [],
     unwatchable: values.some((op) => op >= FIRST_SESSION_VALUE) ? ['current_user'] : [],
     readsClock: values.some((op) => op < FIRST_SESSION_VALUE) || hasClockLiteral(tree, sql),
@@ -82,12 +87,18 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
     const code = rows.flatMap((row) => classify(row, inputs)).join('\n');
     if (CLOCK_KEYWORDS.test(code) || CLOCK_LITERALS.test(code)) inputs.readsClock = true;
     const found = code ? await db.query<Row>(CALLED, [namesIn(code, CALL), namesIn(code, FIELD), code]) : [];
+    inputs.calledByName.push(
+      ...found
+        .filter(({ builtIn, visible, name }) => !builtIn && visible && !code.includes(name))
+        .map(({ name }) => name),
+    );
     rows = found.filter(({ oid }) => !seen.has(oid));
   }
   const unique = (names: string[]) => [...new Set(names)].sort();
   return {
     ...inputs,
     userDefined: unique(inputs.userDefined),
+    calledByName: unique(inputs.calledByName),
     opaque: unique(inputs.opaque),
     unwatchable: unique(inputs.unwatchable),
   };

@@ -1,13 +1,17 @@
 import { SetupError } from '../../../src/common/errors.js';
+import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import { suggestion } from '../../../src/common/suggestion.js';
+import type { Watch } from '../../../src/config/schema.js';
 import { isFault } from '../connection/faults.js';
 import type { Queryable } from '../connection/session.js';
 import { PLAIN_TYPES } from '../formats/key-style.js';
+import { typeName } from './query-tree.js';
 
 export interface Column {
   name: string;
-  typeId: string;
   type: string;
+  /** For a domain, the type under it. */
+  baseType: string;
   /** Whether its text depends on settings such as TimeZone. True for any type not known to be plain. */
   styled: boolean;
   /** For a virtual generated column, which a trigger has to compute: its expression, and the columns in that. */
@@ -23,6 +27,10 @@ export interface Table {
   /** Whether it is a partition, or inherits. */
   hasParent: boolean;
   descendants: string[];
+  /** Itself and its descendants, less those that are partitioned and so hold no rows. */
+  leaves: string[];
+  /** Whether this role may change its triggers. */
+  owned: boolean;
 }
 
 // Such an expression can hold only built-in functions and types.
@@ -43,10 +51,13 @@ const DESCRIBE = `
          exists (select from pg_inherits where inhrelid = c.oid) as "hasParent",
          array(select format('%s.%I', relnamespace::regnamespace, relname)
                from pg_class join family using (oid) where relkind in ('r', 'p') order by 1) as descendants,
-         (select coalesce(json_agg(json_build_object('name', attname, 'typeId', atttypid, 'type', (
+         array(select format('%s.%I', relnamespace::regnamespace, relname)
+               from pg_class where oid = any (c.oid || array(table family)) and relkind = 'r' order by 1) as leaves,
+         pg_has_role(relowner, 'usage') as owned,
+         (select coalesce(json_agg(json_build_object('name', attname, 'baseType', ${typeName('atttypid')}, 'type', (
    select format('%s.%I', typnamespace::regnamespace, typname) from pg_type where oid = atttypid), 'styled',
                                                      atttypid <> all (${PLAIN_TYPES}) or attgenerated = 'v',
-                                                     'virtual', case when attgenerated = 'v' then (${VIRTUAL}) end)), '[]')
+                                                     'virtual', case when attgenerated = 'v' then (${VIRTUAL}) end) order by attnum), '[]')
           from pg_attribute a where attrelid = c.oid and attnum > 0 and not attisdropped) as columns
   from pg_class c where oid = $1 and relkind in ('r', 'p')`;
 
@@ -81,12 +92,20 @@ async function findByExactName(db: Queryable, written: string): Promise<number |
 }
 
 /** Takes `"Name"`, the exact name, or the name as SQL would fold it. */
-export function findColumn(table: Table, written: string): Column {
+export function columnNamed(table: Table, written: string): Column | undefined {
   const quoted = /^"(.+)"$/s.exec(written)?.[1]?.replaceAll('""', '"');
-  for (const name of quoted ? [quoted] : [written, written.trim().toLowerCase()]) {
-    const column = table.columns.find((candidate) => candidate.name === name);
-    if (column) return column;
-  }
+  const names = quoted ? [quoted] : [written, written.trim().toLowerCase()];
+  return names.flatMap((name) => table.columns.find((column) => column.name === name) ?? [])[0];
+}
+
+export function findColumn(table: Table, written: string): Column {
+  const column = columnNamed(table, written);
+  if (column) return column;
   const names = table.columns.map(({ name }) => name);
   throw new SetupError(`watch: table ${table.name} has no column ${written}; ${suggestion(written, names)}`);
+}
+
+/** The columns that a watch names, as they are written. */
+export function namedColumns({ keys, columns = [] }: Watch): string[] {
+  return [...keys.flatMap((key) => parseKeyTemplate(key).names), ...columns];
 }

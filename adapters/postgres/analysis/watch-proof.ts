@@ -1,13 +1,23 @@
 // Whether the hand-written watches clear a lookup's keys after every change that can affect them.
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
 import type { Lookup, Watch } from '../../../src/config/schema.js';
+import type { Queryable } from '../connection/session.js';
 import type { Analysis } from './analyze.js';
 import type { Scan } from './scope.js';
-import { findColumn, type Table } from './tables.js';
+import { describeTable, findColumn, type Table } from './tables.js';
 
 export interface HandWatches {
   table: Table;
   watches: Watch[];
+}
+
+export async function groupByTable(db: Queryable, watches: Watch[]): Promise<HandWatches[]> {
+  const groups = new Map<string, HandWatches>();
+  for (const watch of watches) {
+    const table = await describeTable(db, watch.table);
+    groups.set(table.name, { table, watches: [...(groups.get(table.name)?.watches ?? []), watch] });
+  }
+  return [...groups.values()];
 }
 
 /** What stands in the way of a proof. Empty if there is one. */

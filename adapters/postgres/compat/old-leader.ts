@@ -1,4 +1,4 @@
-// A daemon from before migration 4 delivers the outbox but works off no sweeps. So during an upgrade, a newer one
+// A daemon of an earlier release delivers the outbox, but not mcd.changes. So during an upgrade, a newer one
 // takes the lead from it. The old one connects again and stands by, and serves its calls throughout.
 
 import { ignore } from '../../../src/common/errors.js';
@@ -12,10 +12,10 @@ const HANDOVER_MS = 1000;
 /** Time for the old daemon to connect again. */
 const RECONNECT_GRACE_MS = 6000;
 
-/** Newer daemons take a placement's lock before they try to lead. */
+/** Newer daemons take their lock before they try to lead. */
 const OLD_LEADER = `
   select pid from pg_locks where locktype = 'advisory' and granted and database = ${THIS_DATABASE} group by pid
-  having bool_or((classid, objid, objsubid) = (${LOCK_SPACE}, 1, 2)) and not bool_or(classid = ${PLACEMENT_LOCKS})`;
+  having bool_or((classid, objid, objsubid) = (${LOCK_SPACE}, 1, 2)) and not bool_or((classid, objid) = (${LOCKS.readsChanges}))`;
 
 /** Standbys only ever try the lock, so one who waits for it comes first. If we are too late even so, we go again. */
 const TAKE_OVER = `
@@ -65,7 +65,7 @@ export class OldLeader {
       this.#outOfReach = pid;
       this.#log.warn(
         { remedy: 'upgrade the other daemons, or grant pg_signal_backend to this role and restart' },
-        'a daemon of an older release is active, and this role may not end its session; sweeps wait until then',
+        'a daemon of an older release is active, and this role may not end its session; lookups with watch: auto are passed over until then',
       );
     }
   }

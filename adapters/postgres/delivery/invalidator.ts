@@ -22,6 +22,7 @@ import { PollSchedule } from './poll-schedule.js';
 import { FanOut } from './refresh-fan-out.js';
 import { Resolver, type ResolverOptions } from './resolver.js';
 import { Sweeper } from './sweeper.js';
+import { Upkeep } from './upkeep.js';
 import { Vacuum } from './vacuum.js';
 import { Wakeups } from './wakeups.js';
 
@@ -221,7 +222,11 @@ export class Invalidator {
     await sweeper.startDue();
     repeat(PLACEMENTS_POLL_MS, session, () => placements.refresh().then(() => sweeper.startDue()));
     repeat(AUDIT_EVERY_MS, session, () => stamper.stampAll());
-    void new Inspector(db.url, placements, this.#log, session.signal).run();
+    const { postgres } = this.#options;
+    const upkeep = postgres.repair === false ? undefined : new Upkeep(postgres, this.#log, session.signal);
+    void new Inspector(db.url, placements, this.#log, session.signal, (records) =>
+      upkeep?.consider(records),
+    ).run();
     this.state = 'active';
     this.#log.info({}, 'this invalidator is active');
 

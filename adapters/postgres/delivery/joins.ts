@@ -24,7 +24,7 @@ const SESSION_SETTINGS = [
 
 /** Follows changed rows through users' tables, in a session of its own. */
 export class Joins {
-  readonly #restingUntil = new Map<Rule, number>();
+  readonly #restingUntil = new WeakMap<Rule, number>();
   #session: Session | undefined;
   #closed = false;
   #inTransaction = false;

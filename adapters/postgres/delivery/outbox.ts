@@ -7,7 +7,8 @@ const BATCH_ROWS = 5000;
 
 export interface Entry {
   id: number;
-  op: 'delete' | 'set' | 'add' | 'replace' | 'flush';
+  /** A `change` is a row of mcd.changes, with its table as the key and its record as the value. */
+  op: 'delete' | 'set' | 'add' | 'replace' | 'flush' | 'change';
   key: Buffer | null;
   value: Buffer | null;
   /** Seconds until it expires, by the database's clock. Null takes the default, and Infinity never expires. */
@@ -23,12 +24,15 @@ interface Row extends Entry {
   size: number | null;
   /** What the batch has used of its budget, up to and with this row. */
   spent: number;
+  catalogue: number | null;
 }
 
 export interface Batch {
   entries: Entry[];
   /** False if a limit may have cut it short. */
   complete: boolean;
+  /** The highest serial in mcd.catalogue, as of the read. */
+  catalogue: number | null;
 }
 
 /** Which entries wait for which server. */
@@ -40,7 +44,7 @@ const selectBatch = (rows: string) => `
   select id::float8, op, substr(value, 1, $2) as value, length(value) as size, spent::float8,
          case when length(key) > 1000 and $1 then convert_to(md5(key), 'UTF8') else substr(key, 1, 1000) end as key,
          date_part('epoch', expires_at) - date_part('epoch', now()) as ttl,
-         date_part('epoch', now() - queued_at) as age
+         date_part('epoch', now() - queued_at) as age, (select max(serial)::float8 from mcd.catalogue) as catalogue
   from (
     select *, sum(bytes) over (order by id rows unbounded preceding) as spent
     from (${rows} order by id limit ${BATCH_ROWS}) limited,
@@ -49,27 +53,38 @@ const selectBatch = (rows: string) => `
   where spent - bytes < $2 order by batch.id`;
 
 const READ = selectBatch(`
-  select o.* from unnest($3::int8[], $4::int8[]) unseen (first, last),
-    lateral (select * from mcd.outbox where id between first and last order by id limit ${BATCH_ROWS}) o`);
+  select o.* from unnest($3::int8[], $4::int8[]) unseen (first, last), lateral (
+    (select id, op::text, key, value, expires_at, queued_at from mcd.outbox
+     where id between first and last order by id limit ${BATCH_ROWS})
+    union all
+    (select id, 'change', convert_to(relation, 'UTF8'), record, null, queued_at from mcd.changes
+     where id between first and last order by id limit ${BATCH_ROWS})) o`);
 
 const READ_PARKED = selectBatch('select * from mcd.parked where server = $3 and id > $4');
 
 const READ_PIECE = `
   select substr(value, $3, $4) as piece from mcd.outbox where id = $1 and $2::text is null
   union all
+  select substr(record, $3, $4) from mcd.changes where id = $1 and $2::text is null
+  union all
   select substr(value, $3, $4) from mcd.parked where id = $1 and server = $2`;
 
 const XID_HORIZON =
   'select pg_current_xact_id()::text as xid, pg_snapshot_xmin(pg_current_snapshot())::text as oldest';
 
-const ACKNOWLEDGE = `with done as (delete from mcd.outbox where id = any ($1::int8[])) ${XID_HORIZON}`;
+const REMOVE = `
+  done as (delete from mcd.outbox where id = any ($1::int8[])), followed as (delete from mcd.changes where id = any ($2::int8[]))`;
+
+const ACKNOWLEDGE = `with ${REMOVE} ${XID_HORIZON}`;
 
 const ACKNOWLEDGE_AND_PARK = `
-  with done as (delete from mcd.outbox where id = any ($1::int8[])),
+  with ${REMOVE},
   parked as (
     insert into mcd.parked (server, op, key, value, expires_at, queued_at)
-    select server, op, coalesce(derived_key, key), value, expires_at, queued_at
-    from unnest($2::text[], $3::int8[], $4::bytea[]) waiting (server, id, derived_key) join mcd.outbox using (id) order by id
+    select server, coalesce(op, 'delete'), coalesce(derived_key, key), value, expires_at, coalesce(o.queued_at, c.queued_at)
+    from unnest($3::text[], $4::int8[], $5::bytea[]) waiting (server, id, derived_key)
+    left join mcd.outbox o using (id) left join mcd.changes c using (id)
+    where coalesce(o.queued_at, c.queued_at) is not null order by id
   ) ${XID_HORIZON}`;
 
 /** Walks the index from server to server, since DISTINCT would read every parked row. */
@@ -100,6 +115,9 @@ export class Outbox {
   /** Removes a batch and, in the same transaction, parks the entries that were not delivered. */
   async acknowledge({ entries, complete }: Batch, parking: Parking): Promise<void> {
     const ids = entries.map(({ id }) => id);
+    const removed = [false, true].map((isChange) =>
+      idArray(entries.filter(({ op }) => (op === 'change') === isChange).map(({ id }) => id)),
+    );
     const servers = parking.flatMap(([server, waiting]) => waiting.map(() => server));
     const parkedIds = parking.flatMap(([, waiting]) => waiting.map(({ id }) => id));
     const derivedKeys = parking.flatMap(([, waiting]) =>
@@ -108,11 +126,11 @@ export class Outbox {
     const { xid, oldest } = await queryRow<{ xid: string; oldest: string }>(
       this.#db,
       parking.length === 0
-        ? { name: 'acknowledge', text: ACKNOWLEDGE, values: [idArray(ids)] }
+        ? { name: 'acknowledge', text: ACKNOWLEDGE, values: removed }
         : {
             name: 'park',
             text: ACKNOWLEDGE_AND_PARK,
-            values: [idArray(ids), servers, idArray(parkedIds), derivedKeys],
+            values: [...removed, servers, idArray(parkedIds), derivedKeys],
           },
     );
     this.#unseen.remove(ids, complete, { xid: BigInt(xid), oldestRunning: BigInt(oldest) });
@@ -122,7 +140,7 @@ export class Outbox {
   async recoverStrays(): Promise<void> {
     const { id } = await queryRow<{ id: number | null }>(
       this.#db,
-      'select min(id)::float8 as id from mcd.outbox',
+      'select least((select min(id) from mcd.outbox), (select min(id) from mcd.changes))::float8 as id',
     );
     if (id !== null && !this.#unseen.includes(id)) this.#unseen = new UnseenIds();
   }
@@ -162,7 +180,11 @@ export class Outbox {
     const spent = last?.spent ?? 0;
     this.#budget.note(spent, performance.now() - started);
     if (last?.value) await this.#readRestOfValue(last, last.value, server);
-    return { entries, complete: entries.length < BATCH_ROWS && spent < budget };
+    return {
+      entries,
+      complete: entries.length < BATCH_ROWS && spent < budget,
+      catalogue: last?.catalogue ?? null,
+    };
   }
 
   /** A value larger than the budget ends its batch, and comes in pieces. */

@@ -8,7 +8,7 @@ export interface OutboxStatus {
   /** The active daemon as `host:pid`, or null if there is none. */
   active: string | null;
   standbys: string[];
-  /** Rows not yet delivered, up to a million from each of the two tables. */
+  /** Rows not yet delivered, up to a million from each of the three tables. */
   backlog: number;
   /** The age of the oldest of them. */
   lagSeconds: number;
@@ -26,6 +26,7 @@ export function readStatus(db: Queryable): Promise<OutboxStatus> {
     `with waiting as (
        select server, count(*)::int as rows, min(queued_at) as oldest from (
          (select null as server, queued_at from mcd.outbox limit ${MAX_COUNTED})
+         union all (select null, queued_at from mcd.changes limit ${MAX_COUNTED})
          union all (select server, queued_at from mcd.parked limit ${MAX_COUNTED})
        ) backlog group by server
      ), leader as (select pid, ${NAME} as name from ${LEADER})

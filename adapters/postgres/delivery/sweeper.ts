@@ -4,7 +4,7 @@ import { deleteKeys } from '../../../src/client/admin/clearing.js';
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
 import { ignore, MemcachedError } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
-import { generationNames, lookupId } from '../../../src/formats/stored-names.js';
+import { generationNames } from '../../../src/formats/stored-names.js';
 import { type SweepOrder, sweep } from '../../../src/trust/sweep.js';
 import type { Queryable } from '../connection/session.js';
 import type { PlacementInUse, Placements } from '../trust/placements.js';
@@ -22,7 +22,7 @@ const SPREAD = `
                       patterns => patterns, not_before => not_before)
   from everywhere, (select distinct server from mcd.servers) s`;
 
-const AUTO_PATTERNS = 'select patterns[1] as pattern from mcd.seals where plan is not null';
+const AUTO_LOOKUPS = `select id from mcd.catalogue where entry ? 'auto'`;
 const WATCHED_PATTERNS = `select unnest(patterns) as pattern from mcd.seals where subject like 'table %'`;
 
 /** What an earlier sweep left stays, unless this one has dealt with every pattern. */
@@ -78,10 +78,8 @@ export class Sweeper {
 
   /** At once, since readers hear of the server's new epoch only with their next audit. */
   async #retireAutoLookups({ cluster }: PlacementInUse, serverName: string): Promise<void> {
-    const lookups = await this.db.query<{ pattern: string }>(AUTO_PATTERNS);
-    const located = lookups
-      .flatMap(({ pattern }) => generationNames(lookupId(pattern)))
-      .map((name) => cluster.locate(name));
+    const lookups = await this.db.query<{ id: string }>(AUTO_LOOKUPS);
+    const located = lookups.flatMap(({ id }) => generationNames(id)).map((name) => cluster.locate(name));
     const here = located.filter(({ server }) => server.name === serverName);
     if (here[0])
       await deleteKeys(

@@ -24,7 +24,7 @@ export class Vacuum {
     this.#deadRows = 0;
     this.#notBefore = Number.POSITIVE_INFINITY;
     // Giving pages back takes a lock that stalls writers, so that is left to a quiet moment.
-    const sql = `vacuum (skip_locked, truncate ${removedRows === 0}) mcd.outbox, mcd.parked`;
+    const sql = `vacuum (skip_locked, truncate ${removedRows === 0}) mcd.outbox, mcd.changes, mcd.parked`;
     withSession(this.url, 'vacuum', TIMEOUT_MS, async (db) => {
       const close = () => db.close();
       this.signal.addEventListener('abort', close);

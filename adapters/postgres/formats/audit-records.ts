@@ -1,13 +1,12 @@
-// What mcd.audit() gives. The active invalidator publishes the same in memcached as its verdict, less the seals.
+// What mcd.audit() gives. The active invalidator publishes the same in memcached as its verdict, less the seals and the catalogue.
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
-import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
 import type { Leftovers } from '../../../src/trust/sweep.js';
+import type { CatalogueEntry, Public } from './catalogue.js';
 
 export interface SealRecord {
   subject: string;
   patterns: string[];
   definitions: string[];
-  plan: Omit<ReaderPlan, 'epoch'> | null;
   epoch: string;
 }
 
@@ -23,8 +22,18 @@ export interface AuditRecords {
   /** What has broken each broken seal, by its subject. */
   causes: Record<string, string>;
   sealsVersion: string;
-  /** Null if the caller has this version already. */
+  /** These two are null if the caller has this version already. */
   seals: SealRecord[] | null;
+  catalogue: Public<CatalogueEntry>[] | null;
+  /** The ids of the entries that are only kept for the processes that use them. */
+  unlisted: string[];
+  /** The ids of the lookups that wait for older transactions to end. */
+  awaiting: string[];
+  /** Whether mcd.end_waits() has work to do. */
+  hasWaits: boolean;
+  namesVersion: string;
+  /** Whether the active invalidator is of a release that does not deliver mcd.changes. */
+  oldLeader: boolean;
   /** The partitioned tables that are sealed, and the sum of their partitions' oids. */
   partitions: { parents: number[] | null; sum: string };
   placements: {

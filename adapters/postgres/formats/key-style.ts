@@ -15,3 +15,10 @@ export const CANONICAL_STYLE = [
 
 /** For the rest of a transaction. */
 export const SET_CANONICAL_STYLE = CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; ');
+
+/** SQL for the text of a value. Anybody may give their own type a cast to text, which could fail or lose a difference. */
+export function textOf(value: string, baseType: string): string {
+  return baseType.startsWith('pg_catalog.')
+    ? `${value}::pg_catalog.text`
+    : `case when not pg_catalog.num_nulls(${value})::pg_catalog.bool then pg_catalog.format('%s', ${value}) end`;
+}

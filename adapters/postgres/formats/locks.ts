@@ -2,7 +2,16 @@
 
 /** The first of a lock's two integers. It spells "mcd", and sql/ has it too. */
 export const LOCK_SPACE = 1835230208;
-export const LOCKS = { install: `${LOCK_SPACE}, 0`, leader: `${LOCK_SPACE}, 1`, idle: `${LOCK_SPACE}, 2` };
+export const LOCKS = {
+  /** For a transaction that changes seals or triggers. */
+  sealing: `${LOCK_SPACE}, 0`,
+  leader: `${LOCK_SPACE}, 1`,
+  idle: `${LOCK_SPACE}, 2`,
+  /** Shared by the daemons that can deliver mcd.changes. */
+  readsChanges: `${LOCK_SPACE}, 3`,
+  /** For the whole of an install or a repair. */
+  install: `${LOCK_SPACE}, 4`,
+};
 export const WAKE_CHANNEL = 'mcd_outbox';
 
 export const THIS_DATABASE = '(select oid from pg_database where datname = current_database())';

@@ -1,19 +1,22 @@
-// What a trigger queues for a lookup with `watch: auto`, where it cannot name the value itself. Each is a key in the
-// outbox, and part of the stored format:
-//
-//   mcdbridge:retire:<lookup id>                        clears every key of the lookup
-//   mcdbridge:change:<lookup id>:<rule id>:<JSON array>   the texts of a changed row's columns, for a rule to follow
-import { createHash } from 'node:crypto';
+// How a changed row leads to the items of a lookup with `watch: auto`. It is part of the stored format.
 import { OWN_KEYS } from '../../../src/client/placement/keys.js';
-import type { Tag } from '../../../src/formats/stored-names.js';
+import { fillKey, parseKeyTemplate } from '../../../src/common/key-template.js';
+import {
+  fold,
+  MAX_PREFIX_LENGTH,
+  prefixesOf,
+  type Tag,
+  tagName,
+  valueName,
+} from '../../../src/formats/stored-names.js';
 
-/** A change that reaches more keys of a lookup than this retires it instead. So does a transaction that queues more. */
+/** A change that reaches more keys of a lookup than this retires it instead. So does a change to more rows. */
 export const MAX_KEYS_BY_NAME = 10_000;
 
 export interface Rule {
   /** The lookup's key. */
   pattern: string;
-  /** Gives the texts for `tag`, from an array for each of the changed columns. Left out, those columns are the texts. */
+  /** Gives the texts for `tag`, from an array for each of the sources. Left out, the sources are the texts. */
   query?: string;
   tag: Tag;
   /** Whether the texts are the key's own parameters, all of them, so that they name the value. */
@@ -22,28 +25,38 @@ export interface Rule {
   prefixes?: true;
 }
 
-export const ruleId = (rule: Rule) =>
-  createHash('sha256').update(JSON.stringify(rule)).digest('hex').slice(0, 12);
-export const retireKey = (lookupId: string) => `${OWN_KEYS}retire:${lookupId}`;
-export const changeKeyStart = (lookupId: string, rule: Rule) =>
-  `${OWN_KEYS}change:${lookupId}:${ruleId(rule)}:`;
+/** One way in which changes to a table reach a lookup. */
+export interface TableDependency {
+  table: string;
+  /** An update counts only if it changes one of these. Undefined if every update does. */
+  columns: string[] | undefined;
+  /** The columns whose texts the rule starts from. */
+  sources: string[];
+  /** Undefined if a change retires the whole lookup. */
+  rule: Rule | undefined;
+}
 
-const WORK_KEY = new RegExp(
-  `^${OWN_KEYS}(?:retire:([0-9a-f]{12})|change:([0-9a-f]{12}):([0-9a-f]{12}):(.*))$`,
-  's',
-);
+/** The names of the items to delete, for the texts that a rule has led to. `id` is that of the lookup's entry. */
+export function namesFor(id: string, rule: Rule, found: string[][]): string[] {
+  const template = parseKeyTemplate(rule.pattern);
+  return (rule.prefixes ? found.flatMap((texts) => withPrefixes(rule, texts)) : found).map((texts) =>
+    rule.namesValue ? valueName(id, fillKey(template, texts)) : tagName(id, rule.tag, texts),
+  );
+}
 
-/** Undefined for an ordinary key. A change that cannot be read has no `change`, and so retires its lookup. */
-export function parseWorkKey(
-  key: string,
-): { lookupId: string; change?: { ruleId: string; texts: string[] } } | undefined {
-  const [, retired, lookupId = retired, id = '', json = ''] = WORK_KEY.exec(key) ?? [];
-  if (lookupId === undefined) return undefined;
-  try {
-    const texts: unknown = JSON.parse(json);
-    const readable = Array.isArray(texts) && texts.every((text) => typeof text === 'string');
-    return readable ? { lookupId, change: { ruleId: id, texts } } : { lookupId };
-  } catch {
-    return { lookupId };
-  }
+function withPrefixes({ tag }: Rule, texts: string[]): string[][] {
+  const last = fold(texts.at(-1) ?? '', tag.at(-1)?.likeness ?? 'exact');
+  return prefixesOf(last, MAX_PREFIX_LENGTH).map((prefix) => [...texts.slice(0, -1), prefix]);
+}
+
+/** Followed by an id, it is a key in the outbox that clears every value of that lookup. */
+export const RETIRE = `${OWN_KEYS}retire:`;
+
+/** The triggers of 0b43e4d queue `change` keys, whose readers are safe if their lookup is retired instead. */
+const RETIRING = new RegExp(`^${OWN_KEYS}(?:retire:([0-9a-f]{12})$|change:([0-9a-f]{12}):)`);
+
+/** The id of the lookup that a key in the outbox retires. Undefined for an ordinary key. */
+export function retiredBy(key: string): string | undefined {
+  const [, retired, changed] = RETIRING.exec(key) ?? [];
+  return retired ?? changed;
 }

@@ -9,6 +9,11 @@ export const digest = (...parts: unknown[]) =>
 export const tableSubject = (name: string) => `table ${name}`;
 export const isTableSubject = (subject: string) => subject.startsWith('table ');
 
+/** For the triggers that record a table's changed rows. Earlier releases leave these subjects alone. */
+export const rowsSubject = (name: string) => `rows ${name}`;
+/** For one version of a lookup with `watch: auto`, by the id of its entry. */
+export const versionSubject = (id: string) => `version ${id}`;
+
 /** Renaming a placeholder changes no key. */
 export const lookupSubject = (key: string) => `lookup ${parseKeyTemplate(key).literals.join('{}')}`;
 
@@ -58,7 +63,7 @@ export function ownersOf<Owner extends Reader['lookups'][number]>(
   return owners;
 }
 
-/** A reader asks with the same list every second. */
+/** A reader asks with the same list again and again. */
 const ownersByList = new WeakMap<object, unknown>();
 
 function mayOverlap({ literals: a }: KeyTemplate, { literals: b }: KeyTemplate): boolean {

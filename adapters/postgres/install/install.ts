@@ -1,17 +1,27 @@
-import { ignore, messageOf, SetupError } from '../../../src/common/errors.js';
+import { SetupError } from '../../../src/common/errors.js';
+import { pollUntil } from '../../../src/common/poll.js';
 import type { Config, PostgresConfig } from '../../../src/config/schema.js';
-import { faultOf } from '../connection/faults.js';
-import { type Queryable, queryRow, type Session, sessionUrl, withSession } from '../connection/session.js';
-import { LOCKS } from '../formats/locks.js';
-import { refuseIfCalled, refuseIfPublished } from './hazards.js';
-import { planLink, planLinkRemoval } from './link-steps.js';
-import { isInstalled, migratedNames, pendingMigrations } from './migrations.js';
+import { readContext } from '../analysis/context.js';
+import { refuseIfOldDaemonRuns } from '../compat/first-release.js';
+import { inReadOnlyTransaction } from '../connection/read-only.js';
+import type { Session } from '../connection/session.js';
+import { ofKind } from '../formats/catalogue.js';
+import { applySteps, exclusively, Overtaken, withInstallSession } from './apply.js';
+import { CatalogueEdit, isOwner, readCatalogue } from './catalogue-steps.js';
+import { entriesOf } from './config-entries.js';
+import { refuseIfPublished, refuseUnlessOwned } from './hazards.js';
+import { planLink, planLinkEnd } from './link-steps.js';
+import { planAutoSeal, planEndOfPlainValues, planPlainSeal } from './lookup-steps.js';
+import { isInstalled, pendingMigrations } from './migrations.js';
+import { planTargets } from './refresh-steps.js';
+import { readSeals, watchedTables } from './seals.js';
 import type { Step } from './step.js';
-import { lockStatements, takeLocks } from './table-locks.js';
-import { planTriggers } from './trigger-steps.js';
-import { planWatches } from './watch-steps.js';
+import { lockStatements } from './table-locks.js';
+import { planTables } from './table-steps.js';
 
-const STATEMENT_TIMEOUT_MS = 60_000;
+const ATTEMPTS = 3;
+/** Most transactions are over by then, and a new lookup is cached as soon as `install` returns. */
+const WRITERS_WAIT_MS = 500;
 
 /** For `install` and `uninstall`. */
 export interface InstallOptions {
@@ -19,6 +29,14 @@ export interface InstallOptions {
   dryRun?: boolean;
   /** Installs in spite of a publication of all tables, or uninstalls in spite of functions that call ours. */
   force?: boolean;
+  /** For `install`. If given, a lookup, watch or refresh that does not fit the database is left out, and this is told why. */
+  onInvalid?(error: Error): void;
+  /** For `install`, in a process that goes on to use the config. No other install can then remove any of it in between. */
+  inUse?: boolean;
+  /** For `uninstall`: the name whose lookups, watches and refreshes go. Defaults to the config's. */
+  owner?: string;
+  /** For `uninstall`: removes those of every owner. */
+  all?: boolean;
 }
 
 export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): PostgresConfig {
@@ -27,41 +45,92 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
 }
 
 /**
- * Creates or upgrades schema `mcd` and makes the triggers and the link match the config, all or nothing. Returns the
- * steps.
+ * Creates or upgrades schema `mcd`, and makes the lookups, watches and refreshes of the config's `name` match the
+ * config. What a running process still uses is kept. Returns the steps. If one fails, those before it stay done.
  *
  * @example
  * const steps = await install(await loadConfig('mcdbridge.yaml'));
  * for (const step of steps) console.log(step.reason);
  */
-export function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
-  const plan = async (db: Session) => {
-    const hasPast = await isInstalled(db);
-    if (!options.force && !hasPast) await refuseIfPublished(db);
-    return [
-      ...(await pendingMigrations(db)),
-      ...(await planWatches(db, config, hasPast)),
-      ...(await planLink(db, config)),
-    ];
-  };
-  // A migration between the plan and the locks would be sealed along with triggers that were not made for it.
-  const confirm = async (db: Session) => {
-    const [late] = await planWatches(db, config, true);
-    if (late)
-      throw new SetupError(
-        `the schema changed meanwhile (${late.reason}); run install again. Nothing was changed.`,
-      );
-  };
-  return change(requirePostgres(config), options, plan, confirm);
+export async function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
+  const postgres = requirePostgres(config);
+  const plan = (db: Session) => inReadOnlyTransaction(db, () => planInstall(db, config, options));
+  if (options.dryRun) return (await withInstallSession(postgres, plan)).steps;
+  return exclusively(postgres, async (db) => {
+    for (let attempt = 1; ; attempt++) {
+      const { steps, ids } = await plan(db);
+      try {
+        await applySteps(db, steps, postgres);
+      } catch (error) {
+        if (error instanceof Overtaken && attempt < ATTEMPTS) continue;
+        throw error;
+      }
+      if (options.inUse) await db.query('select mcd.keep($1)', [ids]);
+      if (steps.length > 0) await settle(db);
+      return steps;
+    }
+  });
 }
 
-/** Removes the triggers and schema `mcd`. Fails, and changes nothing, if an object of the user's depends on them. */
-export function uninstall(config: Config, options: InstallOptions = {}): Promise<Step[]> {
-  return change(requirePostgres(config), options, async (db) => {
-    if (!(await isInstalled(db))) return [];
-    if (!options.force) await refuseIfCalled(db);
-    return [...(await planTriggers(db, [])).steps, await dropSchema(db), ...(await planLinkRemoval(db))];
-  });
+/** Until somebody does these, each audit compares all that has just been sealed, and looks for older writers. */
+export async function settle(db: Session): Promise<void> {
+  await db.query('select mcd.inspect_seals()');
+  const haveEnded = async () => (await db.query('select where mcd.end_waits() = 0')).length > 0;
+  if (!(await haveEnded())) await pollUntil(haveEnded, performance.now() + WRITERS_WAIT_MS);
+}
+
+async function planInstall(
+  db: Session,
+  config: Config,
+  options: InstallOptions,
+): Promise<{ steps: Step[]; ids: string[] }> {
+  await db.query(`set local lock_timeout = ${requirePostgres(config).lockTimeoutMs}; set local jit = off`);
+  const hasPast = await isInstalled(db);
+  if (!options.force && !hasPast) await refuseIfPublished(db);
+  const migrations = await pendingMigrations(db);
+  const refuse = (error: Error) => {
+    throw error;
+  };
+  const { entries, lookups } = await entriesOf(db, config, options.onInvalid ?? refuse);
+  const ids = entries.map(({ id }) => id);
+
+  const owner = { name: config.name ?? '', schema: (await readContext(db)).path[0] ?? '' };
+  const edit = new CatalogueEdit(await readCatalogue(db));
+  const isNew = (id: string) => !edit.catalogue.has(id);
+  if (ofKind(entries, 'lookup').some(({ id, auto }) => auto && isNew(id)))
+    await refuseIfOldDaemonRuns(db, 'watch: auto');
+  for (const entry of entries) edit.list(entry, { ...owner, listed: true });
+  for (const id of [...edit.catalogue.keys()]) if (!ids.includes(id)) edit.unlist(id, isOwner(owner), true);
+
+  const seals = await readSeals(db);
+  // An earlier release knew no owners, so what it installed is the nameless one's.
+  const ownsOldWatches = config.name === undefined;
+  const tables = new Set([...entries, ...edit.removed].flatMap((entry) => entry.tables));
+  const tablePlans = await planTables(db, { entries: edit.entries, seals, tables, ownsOldWatches, hasPast });
+  const tableSteps = tablePlans.flatMap(({ steps }) => steps);
+  await refuseUnlessOwned(db, tableSteps);
+  const targets = await planTargets(db, edit, ownsOldWatches);
+  if (targets.additions.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
+  const watched = await watchedTables(db, edit.entries);
+
+  const steps = [
+    ...migrations,
+    ...(await planLink(db, config)),
+    ...edit.steps,
+    ...targets.additions,
+    ...tableSteps,
+    ...lookups.flatMap(({ lookup, definition, derived }) =>
+      derived?.entry.auto
+        ? planAutoSeal(derived, seals, edit.rewritten.has(derived.entry.id))
+        : planPlainSeal({ key: lookup.key, definition, derived }, seals, watched),
+    ),
+    ...planEndOfPlainValues(edit.entries, seals, hasPast),
+    // Only now, so that new targets have taken on the work of the ones that they replace.
+    ...targets.removals,
+    ...(await planLinkEnd(db, edit, ownsOldWatches)),
+    ...edit.lastSteps,
+  ];
+  return { steps, ids };
 }
 
 /** The steps as a script for a migration tool. */
@@ -78,69 +147,4 @@ export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): stri
     return `${comment}\n-- The secret is left out. Pass it as psql -v ${secret.name}=..., or put it in its place.\n${sql.replace(', $1,', `, :'${secret.name}',`)}`;
   });
   return `${[header, ...blocks].join('\n\n')}\n`;
-}
-
-/** Names each object, because CASCADE would take the user's views and defaults along. */
-async function dropSchema(db: Queryable): Promise<Step> {
-  const drops = await db.query<{ sql: string }>(
-    `select format('drop %s %s;', o.type, string_agg(o.identity, ',\n  ' order by o.identity)) as sql
-     from pg_depend d, pg_identify_object(classid, objid, objsubid) o
-     where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
-       and o.type in ('function', 'view', 'table', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
-     group by o.type order by array_position(array['function', 'view', 'table', 'type'], o.type)`,
-    [migratedNames()],
-  );
-  const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
-  return {
-    reason: `schema mcd is installed${rows === '0' ? '' : `, and ${rows} undelivered rows go with it`}`,
-    done: { what: `removed schema mcd${rows === '0' ? '' : `, with ${rows} undelivered rows`}` },
-    sql: [...drops.map(({ sql }) => sql), 'drop schema mcd;'].join('\n'),
-  };
-}
-
-function change(
-  postgres: PostgresConfig,
-  { dryRun }: InstallOptions,
-  plan: (db: Session) => Promise<Step[]>,
-  confirm?: (db: Session) => Promise<void>,
-): Promise<Step[]> {
-  const timeoutMs = STATEMENT_TIMEOUT_MS + postgres.lockTimeoutMs;
-  return withSession(sessionUrl(postgres), 'install', timeoutMs, async (db) => {
-    await db.query(`begin isolation level read committed ${dryRun ? 'read only' : ''}`);
-    // A second installer waits here, and then finds nothing left to do.
-    if (!dryRun) await db.query(`select pg_advisory_xact_lock(${LOCKS.install})`);
-    // While we wait for a table, its writers queue up behind us.
-    await db.query(`set local lock_timeout = ${postgres.lockTimeoutMs}`);
-    // Or else mcd.facts is planned anew for each seal, while the writers wait.
-    await db.query('set local plan_cache_mode = force_generic_plan');
-    const steps = await plan(db);
-    if (dryRun) return steps;
-    const failed = (step: Pick<Step, 'reason' | 'ifDenied'>) => (error: unknown) => {
-      throw new SetupError(`${step.reason}, but ${explain(error, step, postgres)}. Nothing was changed.`);
-    };
-    const locking = { reason: 'the triggers have to change' };
-    await takeLocks(db, sessionUrl(postgres), lockStatements(steps), postgres.lockTimeoutMs).catch(
-      failed(locking),
-    );
-    for (const step of steps)
-      await db.query(step.sql, step.secret && [step.secret.value]).catch(failed(step));
-    if (steps.length > 0) await confirm?.(db);
-    await db.query('commit');
-    // Until somebody does this, each audit compares all that has just been sealed.
-    if (confirm) await db.query('select mcd.inspect_seals()').catch(ignore);
-    return steps;
-  });
-}
-
-function explain(error: unknown, step: Pick<Step, 'ifDenied'>, { lockTimeoutMs }: PostgresConfig): string {
-  switch (faultOf(error)) {
-    case 'lock timeout':
-      return `a lock was not free within ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;
-    case 'denied':
-      return `${messageOf(error)}; ${step.ifDenied ?? 'the role must own the watched tables, and own schema mcd or be able to create it'}`;
-    case 'depended on':
-      return `${(error as { detail?: string }).detail ?? messageOf(error)}; move or drop that first`;
-    default:
-      return messageOf(error);
-  }
 }

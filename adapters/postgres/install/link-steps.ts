@@ -4,12 +4,15 @@ import { SetupError } from '../../../src/common/errors.js';
 import { parseListenAddress } from '../../../src/common/peers.js';
 import type { Config } from '../../../src/config/schema.js';
 import { type Queryable, queryRow } from '../connection/session.js';
+import type { CatalogueEdit } from './catalogue-steps.js';
 import type { Step } from './step.js';
 
 /** Where dblink goes if we are the ones to install it. Nobody else gets to use it there. */
 const DBLINK_SCHEMA = 'mcd_dblink';
 
 export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
+  const wanted = wantedLink(config);
+  if (!wanted) return [];
   const { hasTable, hasDblink } = await queryRow<{ hasTable: boolean; hasDblink: boolean }>(
     db,
     `select to_regclass('mcd.link') is not null as "hasTable",
@@ -23,20 +26,6 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
          ) as aimed from mcd.link`,
       )
     : [];
-  const wanted = wantedLink(config);
-  if (!wanted) {
-    const sql = 'delete from mcd.link;\nalter table mcd.link disable row level security;';
-    return current
-      ? [
-          {
-            reason: 'the SQL link is no longer configured',
-            done: { what: 'removed the SQL link' },
-            sql,
-            lock: { table: 'mcd.link', readersToo: true },
-          },
-        ]
-      : [];
-  }
   if (current?.aimed && current.url === wanted.url && current.password.toString() === wanted.password)
     return [];
 
@@ -55,6 +44,23 @@ export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
   return hasDblink ? [setLink] : [addDblink, setLink];
 }
 
+/** A database has one link, which stays while any owner lists it. `ownsOldLink` is for that of an earlier release. */
+export async function planLinkEnd(
+  db: Queryable,
+  { catalogue, removed }: CatalogueEdit,
+  ownsOldLink: boolean,
+): Promise<Step[]> {
+  if (catalogue.has('link') || !(ownsOldLink || removed.some(({ kind }) => kind === 'link'))) return [];
+  if ((await db.query(`select where to_regclass('mcd.link') is not null`)).length === 0) return [];
+  return (await db.query('select from mcd.link')).map(() => ({
+    reason: 'the SQL link is no longer configured',
+    done: { what: 'removed the SQL link' },
+    sql: 'delete from mcd.link;\nalter table mcd.link disable row level security;',
+    transaction: 'link',
+    lock: { table: 'mcd.link', readersToo: true },
+  }));
+}
+
 export async function planLinkRemoval(db: Queryable): Promise<Step[]> {
   const ours = await db.query(
     `select from pg_extension where extname = 'dblink' and extnamespace = to_regnamespace('${DBLINK_SCHEMA}')`,
@@ -66,7 +72,7 @@ export async function planLinkRemoval(db: Queryable): Promise<Step[]> {
   }));
 }
 
-function wantedLink({
+export function wantedLink({
   postgres,
   listen,
 }: Config): { url: string; password: string; timeoutMs: number } | undefined {

@@ -1,118 +1,119 @@
 // The steps that seal lookups.
-
-import type { Lookup } from '../../../src/config/schema.js';
+import { isDeepStrictEqual } from 'node:util';
 import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
-import { analyze } from '../analysis/analyze.js';
-import type { AutoPlan } from '../analysis/auto-plan.js';
-import { remembering } from '../analysis/remembering.js';
-import { isBadQuery } from '../connection/faults.js';
-import type { Session } from '../connection/session.js';
+import { type Derived, Deriver } from '../analysis/derive.js';
+import { type CatalogueEntry, ofKind } from '../formats/catalogue.js';
 import { literal } from '../formats/literals.js';
-import { ruleId } from '../formats/rules.js';
-import { digest, lookupDefinition, lookupSubject, ownersOf, tableSubject } from '../formats/seal-names.js';
-import { type Seal, sealing, sweeping, topicsOf } from './seals.js';
+import { lookupSubject, versionSubject } from '../formats/seal-names.js';
+import { retiring, type Seals, sealing, sweeping, topicsOf } from './seals.js';
 import type { Step } from './step.js';
-import type { WatchedTable } from './trigger-steps.js';
-import { retireStatement } from './triggers/auto-statements.js';
 
-/** The seals of other lookups stay: a program may have its own, and one that returns may have another query. */
-export async function planLookupSeals(
-  db: Session,
-  lookups: Lookup[],
-  tables: WatchedTable[],
-  seals: Seal[],
-): Promise<Step[]> {
-  const watched = tables.flatMap(({ table }) => [table.name, ...table.descendants]);
-  const newlyWatched = tables.some(
-    ({ table }) => !seals.some(({ subject }) => subject === tableSubject(table.name)),
-  );
-  const steps: Step[] = [];
-  const catalog = remembering(db);
-  for (const [subject, { lookup, definition }] of ownersOf(lookups)) {
-    if (lookup.watch) continue;
-    const seal = seals.find((candidate) => candidate.subject === subject);
-    const stale =
-      seal && (seal.definitions[0] === definition ? seal.cause : `lookup ${lookup.key} has been edited`);
-    if (seal && !stale && seal.objects.length > 0 && !newlyWatched) continue;
-    // A query that is not valid fails when it is run, and doctor says why.
-    const analysis = await analyze(db, lookup.query, catalog).catch((error) =>
-      isBadQuery(error) ? undefined : Promise.reject(error),
-    );
-    const topics = analysis ? topicsOf(analysis, watched) : {};
-    if (seal && !stale && Object.keys(topics).every((object) => seal.objects.includes(object))) continue;
-    const sql = sealing(subject, [lookup.key], [definition], topics);
-    const unrecorded = `lookup ${lookup.key} is not recorded`;
-    // A program may have cached it under another query. With no seals at all, this is a first install or an upgrade.
-    const mayHaveValues = !seal && seals.length > 0;
-    steps.push(
-      stale
-        ? // Readers that have not heard yet may still be storing what the old query gave.
-          {
-            reason: stale,
-            done: { what: 'updated lookups', name: lookup.key },
-            sql: `${sql}\n${sweeping(stale, [lookup.key], AUDIT_LIFE_MS)}`,
-          }
-        : {
-            reason: unrecorded,
-            done: { what: 'set up lookups', name: lookup.key },
-            sql: mayHaveValues ? `${sql}\n${sweeping(unrecorded, [lookup.key], 0)}` : sql,
-            optional: true,
-          },
-    );
-  }
-  return steps;
+const transaction = 'lookups';
+
+/** Asked after the seal, so that a migration either shows here or breaks that. */
+function meansTheSame({ entry }: Derived): Step['stillFits'] {
+  return async (db) => {
+    const now = await new Deriver(db).deriveAgain(entry);
+    return now.entry.id === entry.id && isDeepStrictEqual(now.entry.auto, entry.auto);
+  };
 }
 
-/** A new seal retires the lookup's values at once, so these need no sweep. `mended` are the tables whose seals were broken. */
-export function planAutoSeals(plans: AutoPlan[], seals: Seal[], mended: string[], hasPast: boolean): Step[] {
-  const wanted = plans.flatMap(({ lookup, analysis, dependencies, forReaders }): Step[] => {
-    const subject = lookupSubject(lookup.key);
-    const seal = seals.find((candidate) => candidate.subject === subject);
-    const tables = dependencies.map(({ table }) => table);
-    const rules = Object.fromEntries(
-      dependencies.flatMap(({ rule }) => (rule ? [[ruleId(rule), rule]] : [])),
-    );
-    const definitions = [
-      lookupDefinition(lookup),
-      digest(
-        forReaders,
-        dependencies.map(({ path, ...rest }) => rest),
-      ),
-    ];
-    const edited = seal?.definitions.join() !== definitions.join();
-    if (seal?.auto && !edited && !seal.cause && !tables.some((table) => mended.includes(table))) return [];
+/**
+ * A lookup without `watch: auto` keeps its values under its own keys, so only one version of it can be cached: the
+ * one that was installed last. Its seal outlasts it, since one that returns may have another query.
+ */
+export function planPlainSeal(
+  { key, definition, derived }: { key: string; definition: string; derived: Derived | undefined },
+  seals: Seals,
+  watched: string[],
+): Step[] {
+  const subject = lookupSubject(key);
+  const seal = seals.get(subject);
+  const [sealedDefinition, sealedId] = seal?.definitions ?? [];
+  const definitions = derived ? [definition, derived.entry.id] : [definition];
+  const stale =
+    seal &&
+    (sealedDefinition !== definition
+      ? `lookup ${key} has been edited`
+      : (seal.cause ??
+        (derived &&
+          sealedId &&
+          sealedId !== derived.entry.id &&
+          `lookup ${key} has come to mean something else`)));
+  const topics = derived ? topicsOf(derived.analysis, watched) : {};
+  const isRecorded =
+    seal &&
+    sealedId === definitions[1] &&
+    Object.keys(topics).every((object) => seal.objects.includes(object));
+  if (!stale && (isRecorded || (seal && !derived))) return [];
 
-    const topics = topicsOf(analysis, tables);
-    for (const { table, columns } of dependencies)
-      if (!columns) topics[table] = [...(topics[table] ?? []), 'policies', 'columns', 'column *'];
-    const reason =
-      seal?.cause ?? `lookup ${lookup.key} is ${seal?.auto ? 'not as it was installed' : 'not installed'}`;
-    const sql = [
-      sealing(subject, [lookup.key], definitions, topics),
-      `update mcd.seals set plan = ${literal(JSON.stringify(forReaders))} where subject = ${literal(subject)};`,
-      `insert into mcd.rules select key, ${literal(subject)}, value from jsonb_each(${literal(JSON.stringify(rules))});`,
-      // Readers hear of the new epoch only with their next audit.
-      ...(seal?.auto ? [`${retireStatement(lookup.key)};`] : []),
-      // Nothing will clear the values that are stored under its own keys any more.
-      ...(hasPast && !seal?.auto
-        ? [sweeping(`lookup ${lookup.key} now has watch: auto`, [lookup.key], seal ? AUDIT_LIFE_MS : 0)]
-        : []),
-    ];
+  const sql = sealing(subject, [key], definitions, topics);
+  const common = { transaction, stillFits: derived && meansTheSame(derived) };
+  // Readers that have not heard yet may still be storing what the old query gave.
+  if (stale)
     return [
       {
-        reason,
-        done: { what: seal ? 'updated lookups' : 'set up lookups', name: lookup.key },
-        sql: sql.join('\n'),
+        ...common,
+        reason: stale,
+        done: { what: 'updated lookups', name: key },
+        sql: `${sql}\n${sweeping(stale, [key], AUDIT_LIFE_MS)}`,
       },
     ];
+  const reason = `lookup ${key} is not recorded`;
+  // A program may have cached it under another query. With no seals at all, this is a first install or an upgrade.
+  const mayHaveValues = !seal && seals.size > 0;
+  return [
+    {
+      ...common,
+      reason,
+      done: { what: 'set up lookups', name: key },
+      sql: mayHaveValues ? `${sql}\n${sweeping(reason, [key], 0)}` : sql,
+      optional: true,
+    },
+  ];
+}
+
+/** A new seal has a new epoch, which retires the values at once. So these need no sweep. */
+export function planAutoSeal(derived: Derived, seals: Seals, isRewritten: boolean): Step[] {
+  const { entry, analysis } = derived;
+  const subject = versionSubject(entry.id);
+  const seal = seals.get(subject);
+  if (seal && !seal.cause && !isRewritten) return [];
+
+  const topics = topicsOf(analysis, entry.tables);
+  for (const { table, columns } of entry.auto?.dependencies ?? [])
+    if (!columns) topics[table] = [...(topics[table] ?? []), 'policies', 'columns', 'column *'];
+  const sql = [
+    sealing(subject, [entry.key], [], topics),
+    `update mcd.catalogue set awaits = (select array_agg(transaction) from mcd.writers_of(entry)) where id = ${literal(entry.id)};`,
+    ...(seal ? [retiring([entry.id])] : []),
+  ];
+  return [
+    {
+      reason: seal?.cause ?? `lookup ${entry.key} is ${seal ? 'not as it was installed' : 'not installed'}`,
+      done: { what: seal ? 'updated lookups' : 'set up lookups', name: entry.key },
+      sql: sql.join('\n'),
+      transaction,
+      stillFits: meansTheSame(derived),
+    },
+  ];
+}
+
+const AUTO = 'watch: auto';
+
+/** Once a pattern has only versions with `watch: auto`, nothing may clear the values that are under its own keys. */
+export function planEndOfPlainValues(entries: CatalogueEntry[], seals: Seals, hasPast: boolean): Step[] {
+  const lookups = ofKind(entries, 'lookup');
+  const keys = new Map(lookups.filter(({ auto }) => auto).map(({ key }) => [lookupSubject(key), key]));
+  for (const { key, auto } of lookups) if (!auto) keys.delete(lookupSubject(key));
+  return [...keys].flatMap(([subject, key]) => {
+    const seal = seals.get(subject);
+    if (seal?.definitions[0] === AUTO) return [];
+    const reason = `lookup ${key} now has watch: auto`;
+    const sql = [
+      sealing(subject, [key], [AUTO], {}),
+      ...(hasPast ? [sweeping(reason, [key], seal ? AUDIT_LIFE_MS : 0)] : []),
+    ];
+    return { reason, done: { what: 'set up lookups', name: key }, sql: sql.join('\n'), transaction };
   });
-  // Their triggers go, so whoever still has them must not trust them.
-  const dropped = seals
-    .filter(({ subject, auto }) => auto && !plans.some(({ lookup }) => lookupSubject(lookup.key) === subject))
-    .map(({ subject }) => ({
-      reason: `${subject} no longer has watch: auto`,
-      sql: `update mcd.seals set plan = null where subject = ${literal(subject)};\ndelete from mcd.sealed_facts where subject = ${literal(subject)};`,
-      done: { what: 'ended watch: auto', name: subject },
-    }));
-  return [...dropped, ...wanted];
 }

@@ -1,8 +1,10 @@
 // Compares the targets that `refresh` calls for with those that the database has.
-import type { Source, Target } from '../../../src/refresh/targets.js';
+import type { Source } from '../../../src/refresh/targets.js';
 import type { Queryable } from '../connection/session.js';
+import { type CatalogueEntry, ofKind } from '../formats/catalogue.js';
 import { literal } from '../formats/literals.js';
 import { refreshKeyStart, sourceDefinition, sourceIn } from '../formats/refresh-keys.js';
+import type { CatalogueEdit } from './catalogue-steps.js';
 import type { Step } from './step.js';
 
 interface InstalledTarget {
@@ -11,27 +13,33 @@ interface InstalledTarget {
   maxObjects: number;
 }
 
+/** `ownsOldTargets` is for those of an earlier release, which the catalogue lacks. */
 export async function planTargets(
   db: Queryable,
-  targets: Target[],
+  edit: CatalogueEdit,
+  ownsOldTargets: boolean,
 ): Promise<{ additions: Step[]; removals: Step[] }> {
+  const targetsIn = (entries: CatalogueEntry[]) =>
+    new Map(ofKind(entries, 'refresh').map(({ written }) => [written.target, written]));
+  const [targets, removed] = [targetsIn(edit.entries), targetsIn(edit.removed)];
   const hasTable = (await db.query(`select where to_regclass('mcd.refresh_targets') is not null`)).length > 0;
   const installed = hasTable
     ? await db.query<InstalledTarget>(
         'select id, node, max_objects as "maxObjects" from mcd.refresh_targets order by id',
       )
     : [];
-  const additions = targets
+  const additions = [...targets.values()]
     .filter(
-      ({ id, maxObjects }) => !installed.some((known) => known.id === id && known.maxObjects === maxObjects),
+      ({ target, maxObjects }) =>
+        !installed.some((known) => known.id === target && known.maxObjects === maxObjects),
     )
-    .map(({ id, source, node, command, maxObjects }) => ({
-      reason: `${command[0]} on ${node.name} is not recorded`,
-      done: { what: 'set up refreshes', name: node.name },
-      sql: `select mcd.add_refresh_target(${[id, source.id, node.name].map(literal).join(', ')}, ${maxObjects});`,
+    .map(({ target, source, node, command, maxObjects }) => ({
+      reason: `${command} on ${node} is not recorded`,
+      done: { what: 'set up refreshes', name: node },
+      sql: `select mcd.add_refresh_target(${[target, source.id, node].map(literal).join(', ')}, ${maxObjects});`,
     }));
   const removals = installed
-    .filter((known) => !targets.some(({ id }) => id === known.id))
+    .filter(({ id }) => !targets.has(id) && (ownsOldTargets || removed.has(id)))
     .map(({ id, node }) => ({
       reason: `a refresh of ${node} is no longer in the config`,
       done: { what: 'removed refreshes', name: node },

@@ -1,21 +1,25 @@
-// Compares the triggers that `watch` calls for with those that the database has.
-
+// Compares the triggers that a table should have with those that it has.
 import { createHash } from 'node:crypto';
-import type { Watch } from '../../../src/config/schema.js';
-import type { Source as RefreshSource } from '../../../src/refresh/targets.js';
-import type { AutoPlan } from '../analysis/auto-plan.js';
-import { describeTable, type Table } from '../analysis/tables.js';
-import { type Queryable, queryRow } from '../connection/session.js';
+import type { Table } from '../analysis/tables.js';
+import type { Queryable } from '../connection/session.js';
 import type { Step } from './step.js';
-import {
-  type TableWatches,
-  type TriggerFunction,
-  type TriggerKind,
-  triggerFunctions,
-} from './triggers/function.js';
+import type { TriggerFunction, TriggerKind } from './triggers/sql-pieces.js';
 
 /** As in pg_trigger.tgenabled: in ordinary sessions, under logical replication, or always. */
 const ENABLE = { O: 'enable', R: 'enable replica', A: 'enable always' };
+
+/** `watch` triggers queue keys, and `rows` triggers record changed rows. A table may have a set of each. */
+export type Purpose = 'watch' | 'rows';
+
+export const FUNCTION_NAMES = '^(watch|rows)_.*_([0-9a-f]{8})_[a-z]+$';
+
+export interface TriggerSet {
+  purpose: Purpose;
+  table: Table;
+  functions: Record<TriggerKind, TriggerFunction>;
+  /** Its functions are then made anew even if they are right, since sessions may hold plans for its old columns. */
+  wasMigrated: boolean;
+}
 
 interface WantedTrigger {
   kind: TriggerKind;
@@ -40,115 +44,139 @@ interface InstalledFunction extends Omit<TriggerFunction, 'statements'> {
   shared: boolean;
 }
 
-const OUR_FUNCTIONS = `pg_proc p where p.pronamespace = to_regnamespace('mcd') and p.proname ~ '^watch_.*_[0-9a-f]{8}_[a-z]+$'`;
-
-export interface WatchedTable extends TableWatches {
-  /** What the names of its triggers have in common. */
+/** What the database has of one set. */
+export interface InstalledSet {
+  purpose: Purpose;
   tag: string;
-  /** The columns that its triggers name. */
-  keyColumns: string[];
-  /** Whether the plan changes one of its triggers. */
-  touched: boolean;
-  /** Whether its triggers are there now, and queue the keys that they should. */
-  wasWorking: boolean;
+  functions: InstalledFunction[];
+  triggers: InstalledTrigger[];
 }
 
-/** The functions of a table that `wasMigrated` are made anew, since sessions may hold plans for its old columns. */
-export async function planTriggers(
-  db: Queryable,
-  watched: TableWatches[],
-  wasMigrated = (_table: string) => false,
-): Promise<{ steps: Step[]; tables: WatchedTable[] }> {
-  const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
-  const functions = await db.query<InstalledFunction>(
-    `select proname as name, prosrc as body, coalesce(proconfig, '{}') as settings,
-            proacl is null or exists (select from aclexplode(proacl) where grantee <> proowner) as shared
-     from ${OUR_FUNCTIONS}`,
-  );
-  const installed = await db.query<InstalledTrigger>(
-    `select format('%s.%I', relnamespace::regnamespace, relname) as table, quote_ident(tgname) as name,
-            tgenabled as fires, tgparentid <> 0 as cloned
-     from pg_trigger join pg_class c on c.oid = tgrelid where tgfoid in (select p.oid from ${OUR_FUNCTIONS})
-     order by 1, 2`,
-  );
+/** What the names of a set have in common. It follows from the table's name alone, so that a script fits any copy of the database. */
+export function tagOf(purpose: Purpose, table: string): string {
+  return createHash('sha256')
+    .update(purpose === 'watch' ? table : `${purpose} ${table}`)
+    .digest('hex')
+    .slice(0, 8);
+}
 
-  const steps: Step[] = [];
-  const tables: WatchedTable[] = [];
-  const wantedFunctions = new Set<string>();
-  const wantedTriggers = new Set<string>();
-  for (const tableWatches of watched) {
-    const { table } = tableWatches;
-    // Names follow from the table's name alone, so that the SQL of a dry run fits any copy of the database.
-    const tag = createHash('sha256').update(table.name).digest('hex').slice(0, 8);
-    const stem = `watch_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}`;
-    const { functions: wanted, columns: keyColumns } = triggerFunctions(tableWatches, encoding);
-    const before = steps.length;
-    let wasWorking = true;
-    for (const trigger of triggersFor(table, tag)) {
-      const name = `${stem}_${trigger.kind}`;
-      const current = functions.find((candidate) => candidate.name === name);
-      if (!wantedFunctions.has(name))
-        steps.push(...ensureFunction(name, trigger, wanted[trigger.kind], current, wasMigrated(table.name)));
-      wantedFunctions.add(name);
-      wantedTriggers.add(`${trigger.name} on ${trigger.table}`);
-      const mending = ensureTrigger(trigger, name, installed);
-      steps.push(...mending);
-      wasWorking &&=
-        mending.length === 0 &&
-        wanted[trigger.kind].statements.every((statement) => current?.body.includes(statement));
-    }
-    const touched = steps.slice(before).some(({ lock }) => lock);
-    tables.push({ ...tableWatches, tag, keyColumns, touched, wasWorking });
-  }
+const READ_SETS = `
+  with ours as (
+    select p.*, parts[1] as purpose, parts[2] as tag from pg_proc p, regexp_match(proname, '${FUNCTION_NAMES}') parts
+    where pronamespace = to_regnamespace('mcd') and parts[2] = coalesce($1, parts[2])),
+  triggers as (
+    select tag, json_agg(json_build_object('table', format('%s.%I', relnamespace::regnamespace, relname),
+      'name', quote_ident(tgname), 'fires', tgenabled, 'cloned', tgparentid <> 0) order by relname, tgname) as triggers
+    from pg_trigger join pg_class c on c.oid = tgrelid join ours on ours.oid = tgfoid group by tag)
+  select purpose, tag, functions, coalesce(triggers, '[]') as triggers from (
+    select purpose, tag, json_agg(json_build_object('name', proname, 'body', prosrc, 'settings', coalesce(proconfig, '{}'),
+      'shared', proacl is null or exists (select from aclexplode(proacl) where grantee <> proowner)) order by proname) as functions
+    from ours group by purpose, tag) sets left join triggers using (tag) order by tag`;
 
-  const surplusTriggers = installed
-    .filter(({ name, table, cloned }) => !cloned && !wantedTriggers.has(`${name} on ${table}`))
-    .map(({ name, table }) => ({
-      reason: `trigger ${name} on ${table} is no longer needed`,
-      done: { what: 'removed triggers', name: table },
-      sql: `drop trigger ${name} on ${table};`,
-      lock: { table, readersToo: true },
-    }));
-  const surplusFunctions = functions
-    .filter(({ name }) => !wantedFunctions.has(name))
-    .map(({ name }) => ({
+/** By their tags: all of them, or the one that is asked for. */
+export async function readInstalledSets(db: Queryable, tag?: string): Promise<Map<string, InstalledSet>> {
+  return new Map((await db.query<InstalledSet>(READ_SETS, [tag])).map((set) => [set.tag, set]));
+}
+
+/** Each table's triggers go in a transaction of their own, so that no writer can deadlock with it. */
+export function planRemoval({ triggers, functions }: Pick<InstalledSet, 'triggers' | 'functions'>): Step[] {
+  return [
+    ...triggers
+      .filter(({ cloned }) => !cloned)
+      .map(({ name, table }) => ({
+        reason: `trigger ${name} on ${table} is no longer needed`,
+        done: { what: 'removed triggers', name: table },
+        sql: `drop trigger if exists ${name} on ${table};`,
+        transaction: `removing from ${table}`,
+        lock: { table, readersToo: true },
+      })),
+    ...functions.map(({ name }) => ({
       reason: `function mcd.${name} is no longer needed`,
       done: { what: 'removed unused trigger functions' },
       sql: `drop function mcd.${name}();`,
-    }));
-  return { steps: [...surplusTriggers, ...surplusFunctions, ...steps], tables };
+    })),
+  ];
 }
 
-export async function groupByTable(
-  db: Queryable,
-  watches: Watch[],
-  plans: AutoPlan[] = [],
-  sources: RefreshSource[] = [],
-): Promise<TableWatches[]> {
-  const groups = new Map<string, TableWatches>();
-  const groupOf = async (written: string) => {
-    const table = groups.get(written)?.table ?? (await describeTable(db, written));
-    const group = groups.get(table.name) ?? { table, watches: [], autoWatches: [], refreshes: [] };
-    groups.set(table.name, group);
-    return group;
+export interface TriggerPlan {
+  /** Those on partitions and children, and whatever else leaves the functions in use as they are. */
+  preparing: Step[];
+  /** Those on the table itself, which must commit with its seal. */
+  own: Step[];
+  /** The functions in use that get another body. */
+  replaced: { from: string; to: string }[];
+  /** Whether a trigger comes, goes or is enabled. */
+  changesTriggers: boolean;
+  /** Whether one of them has been turned off. */
+  wasDisabled: boolean;
+  /** Whether the triggers are there now, and queue the keys that they should. */
+  wasWorking: boolean;
+}
+
+export function planTriggers(set: TriggerSet, installed: InstalledSet | undefined): TriggerPlan {
+  const { purpose, table } = set;
+  const { functions = [], triggers = [] } = installed ?? {};
+  const tag = tagOf(purpose, table.name);
+  const nameOf = (kind: TriggerKind) =>
+    `${purpose}_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}_${kind}`;
+  const wanted = triggersFor(set, tag);
+  const kinds = [...new Set(wanted.map(({ kind }) => kind))];
+  const placeOf = (trigger: { name: string; table: string }) => `${trigger.name} on ${trigger.table}`;
+  const [wantedPlaces, found] = [
+    new Set(wanted.map(placeOf)),
+    new Map(triggers.map((each) => [placeOf(each), each])),
+  ];
+
+  const surplus = triggers.filter((trigger) => !trigger.cloned && !wantedPlaces.has(placeOf(trigger)));
+  const plan: TriggerPlan = {
+    preparing: planRemoval({
+      triggers: surplus,
+      functions: functions.filter(({ name }) => !kinds.some((kind) => nameOf(kind) === name)),
+    }),
+    own: [],
+    replaced: [],
+    changesTriggers: surplus.length > 0,
+    wasDisabled: false,
+    wasWorking: true,
   };
-  for (const watch of watches) (await groupOf(watch.table)).watches.push(watch);
-  for (const { lookup, dependencies: all } of plans) {
-    for (const name of new Set(all.map(({ table }) => table)))
-      (await groupOf(name)).autoWatches.push({
-        pattern: lookup.key,
-        dependencies: all.filter(({ table }) => table === name),
-      });
+
+  for (const kind of kinds) {
+    const [current, { body, statements }] = [
+      functions.find(({ name }) => name === nameOf(kind)),
+      set.functions[kind],
+    ];
+    const steps = ensureFunction(nameOf(kind), set, kind, current);
+    const isReplaced = current !== undefined && steps.some(({ lock }) => lock);
+    if (isReplaced) plan.replaced.push({ from: current.body, to: body });
+    plan[isReplaced ? 'own' : 'preparing'].push(...steps);
+    plan.wasWorking &&= statements.every((statement) => current?.body.includes(statement));
   }
-  for (const source of sources) (await groupOf(source.table)).refreshes.push(source);
-  return [...groups.values()];
+
+  const clones = triggers.filter(({ cloned }) => cloned);
+  for (const trigger of wanted) {
+    const present = found.get(placeOf(trigger));
+    const copies = present ? [present, ...(trigger.kind === 'row' ? clones : [])] : [];
+    const off = [...new Set(copies)].filter(({ fires }) => fires !== trigger.fires);
+    const steps = present
+      ? off.map((copy) => enabling(trigger, copy.table))
+      : [creating(trigger, nameOf(trigger.kind))];
+    for (const step of steps) {
+      const on = step.lock.table;
+      if (on === table.name) plan.own.push(step);
+      else plan.preparing.push({ ...step, transaction: `adding to ${on}` });
+      plan.changesTriggers = true;
+      plan.wasWorking = false;
+    }
+    plan.wasDisabled ||= off.some(({ fires }) => fires === 'D' || (fires === 'R' && trigger.fires === 'O'));
+  }
+  return plan;
 }
 
 /**
  * Statement triggers are several times cheaper for bulk writes, but they fire only for the table that a statement
  * names, and not under logical replication. So partitions, inheritance and replication get a row trigger.
  */
-function triggersFor(table: Table, tag: string): WantedTrigger[] {
+function triggersFor({ purpose, table }: TriggerSet, tag: string): WantedTrigger[] {
   const trigger = (
     kind: TriggerKind,
     event: string,
@@ -165,86 +193,71 @@ function triggersFor(table: Table, tag: string): WantedTrigger[] {
   });
   const row = (fires: 'A' | 'R', on?: string) =>
     trigger('row', 'after insert or update or delete', 'for each row', fires, on);
+  const truncate = (on: string) => trigger('truncate', 'before truncate', 'for each statement', 'A', on);
   const statement = (operation: TriggerKind, rows: string) =>
     trigger(operation, `after ${operation}`, `referencing ${rows} for each statement`, 'O');
 
-  const family = [table.name, ...table.descendants];
-  const truncates = family.map((on) => trigger('truncate', 'before truncate', 'for each statement', 'A', on));
-  if (table.partitioned) return [row('A'), ...truncates];
-  if (table.hasParent || family.length > 1) return [...family.map((on) => row('A', on)), ...truncates];
+  // A trigger on the parent reaches new partitions at once, which other clients of a watch's keys need. But it locks them all.
+  if (table.partitioned && purpose === 'watch')
+    return [row('A'), ...[table.name, ...table.descendants].map(truncate)];
+  if (table.partitioned || table.hasParent || table.descendants.length > 0)
+    return table.leaves.flatMap((on) => [row('A', on), truncate(on)]);
   return [
     statement('insert', 'new table as new_rows'),
     statement('update', 'old table as old_rows new table as new_rows'),
     statement('delete', 'old table as old_rows'),
     row('R'),
-    ...truncates,
+    truncate(table.name),
   ];
 }
 
-function ensureTrigger(wanted: WantedTrigger, functionName: string, installed: InstalledTrigger[]): Step[] {
-  const { table, name, event, scope, fires } = wanted;
-  const enable = (on: string) => `alter table ${on} ${ENABLE[fires]} trigger ${name};`;
-  const copies = installed.filter((found) => found.name === name && (found.table === table || found.cloned));
-  if (!copies.some((found) => found.table === table)) {
-    const create = `create trigger ${name} ${event} on ${table}\n  ${scope} execute function mcd.${functionName}();`;
+function enabling({ name, fires }: WantedTrigger, table: string) {
+  return {
+    reason: `trigger ${name} on ${table} is disabled`,
+    done: { what: 'enabled triggers', name: table },
+    sql: `alter table ${table} ${ENABLE[fires]} trigger ${name};`,
+    lock: { table },
+  };
+}
+
+function creating(trigger: WantedTrigger, functionName: string) {
+  const { table, name, event, scope } = trigger;
+  return {
+    reason: `trigger ${name} on ${table} is missing`,
+    done: { what: 'added triggers', name: table },
     // Enabling takes the table's owner even where it changes nothing, so a role that could not drop it fails now.
-    return [
-      {
-        reason: `trigger ${name} on ${table} is missing`,
-        done: { what: 'added triggers', name: table },
-        sql: `${create}\n${enable(table)}`,
-        lock: { table },
-      },
-    ];
-  }
-  return copies
-    .filter((found) => found.fires !== fires)
-    .map((found) => ({
-      reason: `trigger ${name} on ${found.table} is disabled`,
-      done: { what: 'enabled triggers', name: found.table },
-      sql: enable(found.table),
-      lock: { table },
-    }));
+    sql: `create trigger ${name} ${event} on ${table}\n  ${scope} execute function mcd.${functionName}();\n${enabling(trigger, table).sql}`,
+    lock: { table },
+  };
 }
 
 /** It runs as its owner, so writers need no grant, and nobody else may have one. */
 function ensureFunction(
   name: string,
-  { kind, table }: WantedTrigger,
-  wanted: TriggerFunction,
+  { purpose, table, functions, wasMigrated }: TriggerSet,
+  kind: TriggerKind,
   current: InstalledFunction | undefined,
-  renew: boolean,
 ): Step[] {
-  const label = `the ${kind} function of ${table}`;
+  const { body, settings } = functions[kind];
+  const label = `the ${kind} function of ${table.name}`;
   const makePrivate = `select mcd.make_private('mcd.${name}()');`;
-  if (
-    !renew &&
-    current?.body === wanted.body &&
-    asInCatalog(current.settings) === asInCatalog(wanted.settings)
-  )
-    return current.shared
-      ? [
-          {
-            reason: `${label} is granted to other roles`,
-            done: { what: 'made trigger functions private', name: table },
-            sql: makePrivate,
-          },
-        ]
-      : [];
+  const isRight = current?.body === body && asInCatalog(current.settings) === asInCatalog(settings);
+  if (isRight && !wasMigrated) {
+    const done = { what: 'made trigger functions private', name: table.name };
+    return current.shared ? [{ reason: `${label} is granted to other roles`, done, sql: makePrivate }] : [];
+  }
 
-  const { body, settings } = wanted;
   let quote = '$mcd$';
   while (body.includes(quote)) quote = `$_${quote.slice(1)}`;
-  const sql = `create or replace function mcd.${name}() returns trigger
-language plpgsql security definer${settings.map((setting) => ` set ${setting}`).join('')} as ${quote}${body}${quote};
-${makePrivate}`;
-  // An open transaction has queued the old function's keys. It must commit before anyone caches the new ones.
   return [
     {
       reason: `${label} is ${current ? 'outdated' : 'missing'}`,
-      done: { what: current ? 'updated triggers' : 'added triggers', name: table },
-      sql,
-      lock: { table },
+      done: { what: current ? 'updated triggers' : 'added triggers', name: table.name },
+      sql: `create or replace function mcd.${name}() returns trigger
+language plpgsql security definer${settings.map((setting) => ` set ${setting}`).join('')} as ${quote}${body}${quote};
+${makePrivate}`,
+      // An open transaction has run the old function. It must end before anyone caches what only the new one covers.
+      lock: current && !isRight ? { table: table.name, onlyInScript: purpose === 'rows' } : undefined,
     },
   ];
 }

@@ -1,41 +1,79 @@
 // Asks the database what has been committed and is not in memcached yet.
 
+import { keyBytes } from '../../../src/client/placement/keys.js';
 import { within } from '../../../src/common/deadline.js';
 import { SetupError } from '../../../src/common/errors.js';
 import { pollUntil } from '../../../src/common/poll.js';
 import type { Deliveries, OwnWork, PendingWork } from '../../../src/lookups/source/source.js';
+import { KEY_BYTES, PLAIN_KEYS } from '../../../src/lookups/source/source.js';
+import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
 import { isFault } from '../connection/faults.js';
 import { type Queryable, queryRow } from '../connection/session.js';
+import { type Change, parseChange, sourcesIn } from '../formats/changes.js';
+import { namesFor, RETIRE, type TableDependency } from '../formats/rules.js';
 
-/** mcd.pending_work() lists one more than this of each table. */
+/** mcd.undelivered() lists one more than this of each table. */
 const MAX_LISTED = 500;
 /** Even with no time to wait, `settled` connects and looks once. */
 const FIRST_LOOK_MS = 2000;
 
 const OWN_WORK = `
-  select exists (select from mcd.outbox where id <= $1) or exists (select from mcd.parked) as "any",
+  select exists (select from mcd.outbox where id <= $1) or exists (select from mcd.changes where id <= $1)
+           or exists (select from mcd.parked) as "any",
          exists (select from mcd.outbox where id <= $1 and (key is null or key = any ($2)))
            or exists (select from mcd.parked where server = any ($3) and (key is null or key = any ($2))) as "onKeys"`;
+
+interface Undelivered {
+  msSinceSweep: number | null;
+  keys: [hex: string | null, id: number, stuck: boolean][];
+  changes: [table: string, hex: string | null, id: number, stuck: boolean][];
+}
 
 export class PostgresDeliveries implements Deliveries {
   readonly db: Queryable;
 
-  constructor(db: Queryable) {
+  constructor(
+    db: Queryable,
+    readonly dependenciesOf: (lookupId: string) => TableDependency[] | undefined,
+  ) {
     this.db = { query: (query, values) => db.query(query, values).catch(explain) as Promise<never[]> };
   }
 
-  async pendingWork(): Promise<PendingWork> {
-    const { work } = await queryRow<{
-      work: { sweeping: boolean; rows: [key: string | null, id: number, stuck: boolean][] } | null;
-    }>(this.db, 'select mcd.pending_work() as work');
+  async pendingWork(lookupIds: Iterable<string> = []): Promise<PendingWork> {
+    const { work } = await queryRow<{ work: Undelivered | null }>(
+      this.db,
+      'select mcd.undelivered() as work',
+    );
     if (!work) return [];
-    if (work.sweeping || work.rows.length > MAX_LISTED || work.rows.some(([key]) => key === null))
+    const { msSinceSweep, keys, changes } = work;
+    // Once every reader has heard of a sweep, lookups with `watch: auto` have their new epochs.
+    const isSweepNew = msSinceSweep !== null && msSinceSweep < AUDIT_LIFE_MS;
+    if (
+      isSweepNew ||
+      keys.length > MAX_LISTED ||
+      changes.length > MAX_LISTED ||
+      keys.some(([key]) => key === null)
+    )
       return 'everything';
-    return work.rows.map(([key, id, stuck]) => ({
+    const rows = keys.map(([key, id, stuck]) => ({
       key: Buffer.from(key ?? '', 'hex').toString('latin1'),
       id,
       stuck,
     }));
+    if (msSinceSweep !== null) rows.push({ key: PLAIN_KEYS, id: 0, stuck: true });
+
+    const parsed = changes.map(([, record]) =>
+      parseChange(record === null ? null : Buffer.from(record, 'hex')),
+    );
+    for (const lookupId of lookupIds) {
+      const dependencies = this.dependenciesOf(lookupId);
+      if (!dependencies) return 'everything';
+      for (const [at, [table, , id, stuck]] of changes.entries())
+        for (const dependency of dependencies.filter((each) => each.table === table))
+          for (const name of namesAtStake(lookupId, parsed[at], dependency))
+            rows.push({ key: keyBytes(name).slice(0, KEY_BYTES), id, stuck });
+    }
+    return rows;
   }
 
   settled(timeoutMs: number): Promise<boolean> {
@@ -63,6 +101,13 @@ export class PostgresDeliveries implements Deliveries {
     if (!(await keysAreClear()) && !(await pollUntil(keysAreClear, giveUpAt))) return 'timeout';
     return state.any ? 'keys' : 'all';
   }
+}
+
+/** The values that a change will clear. Where it takes more than the row to tell which, any of the lookup's. */
+function namesAtStake(id: string, change: Change | undefined, dependency: TableDependency): string[] {
+  const [rows, { rule }] = [sourcesIn(change, dependency), dependency];
+  if (rows?.length === 0) return [];
+  return rows && rule?.namesValue && !rule.query && !rule.prefixes ? namesFor(id, rule, rows) : [RETIRE + id];
 }
 
 function explain(error: unknown): never {

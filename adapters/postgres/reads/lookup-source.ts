@@ -23,6 +23,8 @@ export class PostgresLookupSource implements LookupSource {
   /** The deadline of a query: `postgres.lookupTimeoutMs`. */
   readonly timeoutMs: number;
   readonly deliveries: Deliveries;
+  /** Tells its role and `search_path` from others, without asking PostgreSQL. */
+  readonly identity: string;
   /** True once `close` has been called. */
   closed = false;
   readonly #pool: Pool;
@@ -36,6 +38,13 @@ export class PostgresLookupSource implements LookupSource {
 
   constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
     this.timeoutMs = lookupTimeoutMs;
+    const { PGUSER, PGDATABASE, PGOPTIONS } = process.env;
+    this.identity = JSON.stringify([
+      url.replace(/:[^:@/]*@|password=[^&]*/g, ''),
+      PGUSER,
+      PGDATABASE,
+      PGOPTIONS,
+    ]);
     this.#pool = new Pool(url, 'lookups', lookupConnections, lookupTimeoutMs);
     this.#queries = new Queries(this.#pool, lookupConnections, lookupTimeoutMs, () =>
       this.#auditor.askNextTime(),
@@ -43,8 +52,10 @@ export class PostgresLookupSource implements LookupSource {
     this.#auditPool = new Pool(url, 'audit', 1, AUDIT_TIMEOUT_MS, AUDIT_IDLE_MS);
     this.#deliveriesPool = new Pool(url, 'deliveries', DELIVERIES_CONNECTIONS, lookupTimeoutMs);
     this.#bookkeeping = queryable(this.#auditPool);
-    this.#auditor = new PostgresAuditor(this.#bookkeeping);
-    this.deliveries = new PostgresDeliveries(queryable(this.#deliveriesPool));
+    this.#auditor = new PostgresAuditor(this.#bookkeeping, url);
+    this.deliveries = new PostgresDeliveries(queryable(this.#deliveriesPool), (id) =>
+      this.#auditor.dependenciesOf(id),
+    );
   }
 
   query(sql: string, parameters: string[], stopsEarly = false): Promise<QueryResult> {

@@ -2,16 +2,23 @@
 import { within } from '../../../src/common/deadline.js';
 import { ignore } from '../../../src/common/errors.js';
 import { performance } from '../../../src/common/timers.js';
-import type { Audit, Doubt, Reader } from '../../../src/trust/audit.js';
+import type { Audit, Reader } from '../../../src/trust/audit.js';
 import { VERDICT_LIFE_MS } from '../../../src/trust/verdicts.js';
+import { readContext } from '../analysis/context.js';
 import { ignoring, isOutage } from '../connection/faults.js';
 import { type Queryable, queryRow } from '../connection/session.js';
-import type { AuditAnswer, AuditRecords, SealRecord } from '../formats/audit-records.js';
-import { isTableSubject } from '../formats/seal-names.js';
-import { doubtsAboutSeals, plansFor } from './seal-doubts.js';
+import type { AuditAnswer, AuditRecords } from '../formats/audit-records.js';
+import { KEPT_SECONDS } from '../formats/catalogue.js';
+import { textArray } from '../formats/literals.js';
+import type { TableDependency } from '../formats/rules.js';
+import { judgeInstalled } from './catalogue-doubts.js';
+import { Installed } from './installed.js';
+import { MeaningFinder, type Meanings } from './meanings.js';
 import { auditServers } from './server-doubts.js';
 
 export const AUDIT_TIMEOUT_MS = 1500;
+
+const KEEP_EVERY_MS = (KEPT_SECONDS * 1000) / 4;
 
 const NOT_INSTALLED = {
   subject: 'schema mcd',
@@ -28,17 +35,34 @@ export async function readAudit(db: Queryable, knownSeals: string | null): Promi
   return (await queryRow<{ answer: AuditAnswer }>(db, 'select mcd.audit($1) as answer', [knownSeals])).answer;
 }
 
+/** What one reader's lookups mean, as of one version of the catalogue and of the names in the database. */
+interface Found {
+  version: string;
+  finding: Promise<Meanings | undefined>;
+  /** When it last said which entries it uses. Undefined until it has. */
+  keptAt?: number;
+  meanings?: Meanings;
+}
+
+const versionOf = ({ sealsVersion, namesVersion }: AuditRecords) => `${sealsVersion} ${namesVersion}`;
+
 export class PostgresAuditor {
   readonly #db: Queryable;
-  #seals = { version: '', records: [] as SealRecord[] };
+  readonly #finder: MeaningFinder;
+  #installed = new Installed('', { seals: [], catalogue: [] });
+  /** By each reader's lookups. */
+  readonly #meanings = new WeakMap<object, Found>();
+  /** That of our sessions, once a reader has needed it. */
+  #path: string[] | undefined;
   /** Undefined until PostgreSQL itself has been asked. */
   #latest: AuditRecords | undefined;
   /** What to add to our clock to get the database's. It errs on the late side, so a verdict is never older than it seems. */
   #clockOffset = 0;
   #missesSeals = false;
 
-  constructor(db: Queryable) {
+  constructor(db: Queryable, url: string) {
     this.#db = db;
+    this.#finder = new MeaningFinder(url);
   }
 
   /** SQL that is true where a query runs on what was audited. A partition may come and go between two audits. */
@@ -52,6 +76,7 @@ export class PostgresAuditor {
             `(pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time()) * 1000)::int8 = ${instance}`,
           ]
         : []),
+      ...(this.#path ? [`pg_catalog.current_schemas(false)::text[] = ${textArray(this.#path)}`] : []),
       ...(partitions?.parents
         ? [
             `(select pg_catalog.sum(inhrelid::int8) from pg_catalog.pg_inherits where inhparent = any ('{${partitions.parents}}')) = ${partitions.sum}`,
@@ -76,46 +101,91 @@ export class PostgresAuditor {
     const now = performance.now() + this.#clockOffset;
     if (!latest || verdict.instance !== latest.instance || verdict.at > now) return undefined;
     const records = verdict.at > latest.at ? verdict : latest;
-    this.#missesSeals = records.sealsVersion !== this.#seals.version;
-    if (this.#missesSeals || now - records.at > VERDICT_LIFE_MS) return undefined;
+    const found = this.#meanings.get(reader.lookups);
+    this.#missesSeals = records.sealsVersion !== this.#installed.version;
+    if (
+      now - records.at > VERDICT_LIFE_MS ||
+      found?.version !== versionOf(records) ||
+      found.keptAt === undefined
+    )
+      return undefined;
+    if (this.#missesSeals) return undefined;
+    const { used, ...audit } = judge(this.#installed, records, reader, found.meanings);
+    if (isTimeToKeep(found, used, records)) return undefined;
     this.#latest = records;
-    return { ...this.#judge(records, reader), ageMs: now - records.at };
+    return { ...audit, ageMs: now - records.at };
   }
 
-  /** For a query that did not run on what was audited: the URL may lead to another server by now. */
+  /** For a query that did not run on what was audited: the URL may lead to another server, or another `search_path`, by now. */
   askNextTime(): void {
     this.#clockOffset = Number.POSITIVE_INFINITY;
+    this.#path = undefined;
+  }
+
+  /** How changes reach a version of a lookup that an audit has given a plan for. */
+  dependenciesOf(id: string): TableDependency[] | undefined {
+    return this.#installed.lookup(id)?.auto?.dependencies;
   }
 
   async #ask(reader: Reader): Promise<Audit> {
     // Connect first. That time would add to the clock's offset, and make every verdict seem older.
     await this.#db.query('select');
-    const [askedAt, known] = [performance.now(), this.#seals];
+    const [askedAt, known] = [performance.now(), this.#installed];
     const answer = await readAudit(this.#db, known.version).catch(ignoring('undefined'));
-    this.#missesSeals = false;
-    if (!answer || 'standby' in answer) return this.#doubtEverything(answer ? STANDBY : NOT_INSTALLED);
-    this.#seals = answer.seals ? { version: answer.sealsVersion, records: answer.seals } : known;
+    if (!answer || 'standby' in answer) {
+      [this.#latest, this.#missesSeals] = [undefined, false];
+      return { doubts: [answer ? STANDBY : NOT_INSTALLED], servers: {}, patterns: [] };
+    }
+    const installed = answer.seals ? new Installed(answer.sealsVersion, answer) : known;
+    this.#installed = installed;
     this.#latest = answer;
     this.#clockOffset = answer.at - askedAt;
-    return this.#judge(answer, reader);
+    // Until the meanings are found, the reader's last audit is known to be out of date.
+    this.#missesSeals = this.#meanings.get(reader.lookups)?.version !== versionOf(answer);
+    const found = this.#findMeanings(reader, installed, answer);
+    found.meanings = await found.finding;
+    this.#missesSeals = false;
+    const { used, ...audit } = judge(installed, answer, reader, found.meanings);
+    if (isTimeToKeep(found, used, answer)) {
+      // The role may be read-only by default.
+      if (used.length > 0)
+        await this.#db.query(`begin read write; select mcd.keep(${textArray(used)}); commit`);
+      found.keptAt = performance.now();
+    }
+    return audit;
   }
 
-  #doubtEverything(doubt: Doubt): Audit {
-    this.#latest = undefined;
-    return { doubts: [doubt], servers: {}, patterns: [] };
-  }
-
-  #judge(records: AuditRecords, reader: Reader): Audit {
-    const seals = this.#seals.records;
-    const { doubts, patterns, epoch, ...rest } = auditServers(records, reader.rules);
-    return {
-      ...rest,
-      doubts: [...doubtsAboutSeals(seals, records.causes, reader), ...doubts],
-      plans: plansFor(seals, reader, epoch),
-      patterns: [
-        ...patterns,
-        ...seals.flatMap((seal) => (isTableSubject(seal.subject) ? seal.patterns : [])),
-      ],
+  /** It goes on if an audit gives up waiting, and the next one joins it. */
+  #findMeanings({ lookups }: Reader, installed: Installed, records: AuditRecords): Found {
+    const known = this.#meanings.get(lookups);
+    if (known?.version === versionOf(records) && (this.#path || !known.meanings)) return known;
+    const find = async () => {
+      if (lookups.length === 0) return undefined;
+      const context = await readContext(this.#db);
+      this.#path = context.path;
+      return this.#finder.find(lookups, installed, context, records.namesVersion);
     };
+    const found = { version: versionOf(records), finding: find() };
+    found.finding.catch(() => this.#meanings.delete(lookups));
+    this.#meanings.set(lookups, found);
+    return found;
   }
+}
+
+function isTimeToKeep({ keptAt }: Found, used: string[], { unlisted }: AuditRecords): boolean {
+  return (
+    keptAt === undefined ||
+    (performance.now() - keptAt > KEEP_EVERY_MS && used.some((id) => unlisted.includes(id)))
+  );
+}
+
+function judge(installed: Installed, records: AuditRecords, reader: Reader, meanings: Meanings | undefined) {
+  const { doubts, patterns, epoch, ...rest } = auditServers(records, reader.rules);
+  const judgement = judgeInstalled(installed, records, reader, meanings, epoch);
+  return {
+    ...rest,
+    ...judgement,
+    doubts: [...judgement.doubts, ...doubts],
+    patterns: [...patterns, ...installed.tableSeals.flatMap((seal) => seal.patterns)],
+  };
 }

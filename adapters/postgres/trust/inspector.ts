@@ -4,7 +4,7 @@ import { ignore, messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { publishVerdict, VERDICT_EVERY_MS } from '../../../src/trust/verdicts.js';
 import { Session } from '../connection/session.js';
-import { stampOwner } from '../formats/audit-records.js';
+import { type AuditRecords, stampOwner } from '../formats/audit-records.js';
 import { readAudit } from './auditor.js';
 import type { Placements } from './placements.js';
 
@@ -18,6 +18,7 @@ export class Inspector {
     readonly placements: Placements,
     readonly log: Logger,
     readonly signal: AbortSignal,
+    readonly onAudit: (records: AuditRecords) => void,
   ) {}
 
   /** Until `signal` aborts. Never rejects, since readers ask PostgreSQL themselves while there is no verdict. */
@@ -55,6 +56,8 @@ export class Inspector {
     const verdict = JSON.stringify(records);
     for (const { cluster, digest } of this.placements.inUse)
       publishVerdict(cluster, stampOwner(records.history, digest), verdict);
+    this.onAudit(records);
     if (records.uninspected) await db.query('select mcd.inspect_seals()');
+    if (records.hasWaits) await db.query('select mcd.end_waits()');
   }
 }

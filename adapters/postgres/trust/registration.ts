@@ -7,7 +7,7 @@ import type { Lookup, Watch } from '../../../src/config/schema.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { lendSettings } from '../compat/first-release.js';
 import type { Queryable } from '../connection/session.js';
-import { PLACEMENT_LOCKS, placementLock } from '../formats/locks.js';
+import { LOCKS, PLACEMENT_LOCKS, placementLock } from '../formats/locks.js';
 import { ownersOf } from '../formats/seal-names.js';
 
 /** What the active invalidator needs to know of another daemon, beyond its placement. */
@@ -33,6 +33,7 @@ export class Registration {
     await db.query(`select pg_advisory_lock_shared(${PLACEMENT_LOCKS}, ${placementLock('$1::jsonb')})`, [
       this.rules,
     ]);
+    await db.query(`select pg_advisory_lock_shared(${LOCKS.readsChanges})`);
     await db.query('begin; set local synchronous_commit = local');
     await this.#record(db);
     await db.query('commit');

@@ -1,7 +1,7 @@
 import { fillKey, type KeyTemplate, parseKeyTemplate } from '../../common/key-template.js';
 import type { Lookup } from '../../config/schema.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
-import { lookupId, prefixesOf, valueName } from '../../formats/stored-names.js';
+import { MAX_PREFIX_LENGTH, prefixesOf, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
 import type { Loader, ReadCounts } from '../source/loader.js';
 import { FAILED } from './gathered-reads.js';
@@ -10,7 +10,6 @@ import {
   findLengths,
   loadLongest,
   loadPrefix,
-  MAX_PREFIX_LENGTH,
   type PrefixQueries,
   walk,
 } from './longest-prefix.js';
@@ -25,20 +24,23 @@ import {
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
-  readonly id: string;
   readonly #store: ValueStore;
   readonly #trust: Trust;
   readonly #loader: Loader;
   readonly #counts: ReadCounts;
-  /** The longest prefix that has ended a way down so far. Reading past it is seldom of use. */
+  /** The longest prefix needed so far. Reading past it is seldom of use. */
   #deepest = 0;
 
   constructor(parts: StoreParts, pattern: KeyTemplate, loader: Loader, counts: ReadCounts) {
-    this.id = lookupId(loader.lookup.key);
-    this.#store = new ValueStore(parts, this.id, pattern, loader.longestTtl);
+    this.#store = new ValueStore(parts, pattern, loader.longestTtl);
     this.#trust = parts.trust;
     this.#loader = loader;
     this.#counts = counts;
+  }
+
+  /** That of the installed version that it reads. Undefined if there is none. */
+  get id(): string | undefined {
+    return this.#plan()?.id;
   }
 
   /** Not async, since a second promise would add a tenth to the time of a hit. */
@@ -61,13 +63,13 @@ export class AutoLookup {
       const found = walk(entries);
       return typeof found === 'number'
         ? this.#fill(key, parameters, plan, each, entries)
-        : this.#answer(key, found, 'hits');
+        : this.#answer(plan, key, found, 'hits');
     });
   }
 
-  #answer(key: string, { value }: Entry, outcome: 'hits' | 'misses'): Buffer | undefined {
+  #answer(plan: ReaderPlan, key: string, { value }: Entry, outcome: 'hits' | 'misses'): Buffer | undefined {
     this.#counts[outcome]++;
-    this.#store.count(key, outcome);
+    this.#store.count(plan, key, outcome);
     return value;
   }
 
@@ -84,7 +86,7 @@ export class AutoLookup {
       isLost && plan.prefixes ? await findLengths(plan.prefixes, each, this.#queries(plan)) : [];
     for (;;) {
       const next = walk(entries, start);
-      if (typeof next !== 'number') return this.#answer(key, next, 'misses');
+      if (typeof next !== 'number') return this.#answer(plan, key, next, 'misses');
       const miss = entries[next];
       if (miss === FAILED) return this.passOver(parameters);
       const wanted = each[next] as string[];
@@ -151,9 +153,9 @@ export function waysDown(parameters: string[], longest = MAX_PREFIX_LENGTH): str
 }
 
 /** The items that may hold a key's value. */
-export function valueNamesOf({ key, longestPrefix }: Lookup, parameters: string[]): string[] {
+export function valueNamesOf(id: string, { key, longestPrefix }: Lookup, parameters: string[]): string[] {
   const pattern = parseKeyTemplate(key);
   return (longestPrefix ? waysDown(parameters) : [parameters]).map((each) =>
-    valueName(fillKey(pattern, each)),
+    valueName(id, fillKey(pattern, each)),
   );
 }

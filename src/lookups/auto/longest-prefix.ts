@@ -5,8 +5,6 @@ import type { PrefixPlan } from '../../formats/reader-plan.js';
 import type { LoadedValue } from '../source/loader.js';
 import { type Cached, type Entry, isEntry, type LoadedEntry } from './value-store.js';
 
-/** E.164 has 15 digits, and routing prefixes add a few. */
-export const MAX_PREFIX_LENGTH = 32;
 /** What fits a bigint whatever its digits. */
 export const NUMERIC_PREFIX = '^(0|[1-9][0-9]{0,17})$';
 

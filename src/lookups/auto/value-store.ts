@@ -49,16 +49,15 @@ export interface StoreParts {
 export class ValueStore {
   readonly #parts: StoreParts;
   readonly #pattern: KeyTemplate;
-  readonly #id: string;
   readonly #tagExpiry: number;
   readonly #generations = new WeakMap<Server, string>();
   #placedBy: unknown;
+  #placedFor = '';
 
-  constructor(parts: StoreParts, lookupId: string, pattern: KeyTemplate, longestTtl: number) {
+  constructor(parts: StoreParts, pattern: KeyTemplate, longestTtl: number) {
     this.#tagExpiry = Math.min(2 * longestTtl, MAX_TAG_SECONDS);
     this.#parts = parts;
     this.#pattern = pattern;
-    this.#id = lookupId;
   }
 
   /** Gives `use` what each set of parameters has cached, after one round trip. */
@@ -89,7 +88,7 @@ export class ValueStore {
     const { router, trust, waitMs, onLost } = this.#parts;
     const header = vacancy ?? (await this.#prepareToFill(plan, parameters));
     if (header === undefined) return load();
-    const name = valueName(fillKey(this.#pattern, parameters));
+    const name = valueName(plan.id, fillKey(this.#pattern, parameters));
     const entry = await readThrough<Entry | undefined>({
       route: () => router.route(name),
       justMissed: true,
@@ -120,26 +119,26 @@ export class ValueStore {
   }
 
   /** Counts a read for the server that holds the key, as the client does for its own. */
-  count(key: string, outcome: 'hits' | 'misses'): void {
+  count({ id }: ReaderPlan, key: string, outcome: 'hits' | 'misses'): void {
     const { router } = this.#parts;
-    const server = router.servers.length === 1 ? router.servers[0] : router.serverInUse(valueName(key));
+    const server = router.servers.length === 1 ? router.servers[0] : router.serverInUse(valueName(id, key));
     if (server) server.counters[outcome]++;
   }
 
   /** The value, its generation, and then its tags. */
-  #addRoutes(routes: (Route | undefined)[], { tags }: ReaderPlan, parameters: string[]): void {
+  #addRoutes(routes: (Route | undefined)[], { id, tags }: ReaderPlan, parameters: string[]): void {
     const key = fillKey(this.#pattern, parameters);
-    const route = this.#route(key, valueName(key));
+    const route = this.#route(key, valueName(id, key));
     // The prefixes of a number often lie on one server, and then share its generation.
     const previous = routes.at(-1 - tags.length);
     const generation =
       route && previous?.server === route.server
         ? previous
-        : route && this.#route(key, this.#generationOn(route.server));
+        : route && this.#route(key, this.#generationOn(id, route.server));
     routes.push(route, generation);
     for (const tag of tags) {
       const texts = tag.map(({ parameter }) => parameters[parameter] ?? '');
-      routes.push(this.#route(key, tagName(this.#id, tag, texts)));
+      routes.push(this.#route(key, tagName(id, tag, texts)));
     }
   }
 
@@ -154,12 +153,13 @@ export class ValueStore {
     }
   }
 
-  #generationOn(server: Server): string {
+  #generationOn(id: string, server: Server): string {
     const { router } = this.#parts;
-    const known = this.#placedBy === router.rules ? this.#generations.get(server) : undefined;
+    const known =
+      this.#placedBy === router.rules && this.#placedFor === id ? this.#generations.get(server) : undefined;
     if (known) return known;
-    this.#placedBy = router.rules;
-    const names = generationNames(this.#id);
+    [this.#placedBy, this.#placedFor] = [router.rules, id];
+    const names = generationNames(id);
     for (const each of router.servers)
       this.#generations.set(
         each,

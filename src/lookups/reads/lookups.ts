@@ -59,7 +59,7 @@ export class Lookups {
     this.#lookups = [...lookups];
     this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
     const { deliveries } = source;
-    this.#strictReads = deliveries && new StrictReads(() => deliveries.pendingWork(), source.timeoutMs);
+    this.#strictReads = deliveries && new StrictReads((ids) => deliveries.pendingWork(ids), source.timeoutMs);
     const onLost = (error: Error) => client.emit('lost', error);
     this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
     for (const lookup of lookups) this.readerOf(lookup);
@@ -85,11 +85,21 @@ export class Lookups {
 
   async #getStrictly({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
     const reader = this.readerOf(lookup);
-    const names = () => (lookup.watch ? [key, ...valueNamesOf(lookup, parameters)] : [key]);
-    const upToDate = await this.#strictReads?.isUpToDate(names, reader.id).catch((cause) => {
+    if (this.trust.isOverdue) await this.trust.catchUp();
+    const { id } = reader;
+    // Without a recent audit it may not have heard of a sweep.
+    if (lookup.watch && (id === undefined || !this.trust.isCurrent)) return reader.passOver(parameters);
+    const names = () => (id === undefined ? [key] : [key, ...valueNamesOf(id, lookup, parameters)]);
+    const upToDate = await this.#strictReads?.isUpToDate(names, id).catch((cause) => {
       throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
     });
-    return upToDate ? reader.get(key, parameters) : reader.passOver(parameters);
+    return upToDate && reader.id === id ? reader.get(key, parameters) : reader.passOver(parameters);
+  }
+
+  /** The names of the items that may hold a key's value, as of the last audit. Not part of the stable interface. */
+  itemsOf({ key, lookup, parameters }: LookupMatch): string[] {
+    const { id } = this.readerOf(lookup);
+    return lookup.watch ? (id === undefined ? [] : valueNamesOf(id, lookup, parameters)) : [key];
   }
 
   /** Not part of the stable interface. */

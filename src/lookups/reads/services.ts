@@ -3,7 +3,6 @@ import type { Client } from '../../client/client.js';
 import type { Key } from '../../client/placement/keys.js';
 import { routerOf } from '../../client/router.js';
 import { ignore } from '../../common/errors.js';
-import { valueNamesOf } from '../auto/auto-lookup.js';
 import type { Lookups } from './lookups.js';
 
 /** What the adapters work with. They read it afresh for each request, so that a reload can swap the parts. */
@@ -51,9 +50,9 @@ export async function flushAll({ client, lookups }: Services, expiry = 0): Promi
 }
 
 /** Deletes a key's value, wherever its lookup keeps it. False if there was none. */
-export function deleteValue({ client, lookups }: Services, key: Key): Promise<boolean> {
+export async function deleteValue({ client, lookups }: Services, key: Key): Promise<boolean> {
   const match = lookups?.match(key);
-  if (match?.lookup.watch !== 'auto') return client.delete(key);
-  const deleting = client.deleteMany([key, ...valueNamesOf(match.lookup, match.parameters)]);
-  return deleting.then((deleted) => [...deleted.values()].includes(true));
+  if (!lookups || match?.lookup.watch !== 'auto') return client.delete(key);
+  await lookups.trust.catchUp();
+  return [...(await client.deleteMany([key, ...lookups.itemsOf(match)])).values()].includes(true);
 }

@@ -6,7 +6,13 @@ import { answerWithin } from '../../common/deadline.js';
 import { ignore } from '../../common/errors.js';
 import { nextTick, performance, sleep } from '../../common/timers.js';
 import { lookupIdIn } from '../../formats/stored-names.js';
-import { KEY_BYTES, LOOKUP_DEADLINE, type PendingRow, type PendingWork } from '../source/source.js';
+import {
+  KEY_BYTES,
+  LOOKUP_DEADLINE,
+  type PendingRow,
+  type PendingWork,
+  PLAIN_KEYS,
+} from '../source/source.js';
 
 /** A healthy delivery is over by then, and waiting for it is cheaper than having every read of a lookup run its query. */
 const PATIENCE_MS = 30;
@@ -29,13 +35,14 @@ class Backlog {
 }
 
 export class StrictReads {
-  readonly #pendingWork: () => Promise<PendingWork>;
+  readonly #pendingWork: (lookupIds: Set<string>) => Promise<PendingWork>;
   readonly #timeoutMs: number;
   /** The question that has not been put yet, which reads may still join. */
   #next: Promise<Backlog> | undefined;
+  #askedAbout = new Set<string>();
   #previous: Promise<unknown> = Promise.resolve();
 
-  constructor(pendingWork: () => Promise<PendingWork>, timeoutMs: number) {
+  constructor(pendingWork: (lookupIds: Set<string>) => Promise<PendingWork>, timeoutMs: number) {
     this.#pendingWork = pendingWork;
     this.#timeoutMs = timeoutMs;
   }
@@ -47,9 +54,10 @@ export class StrictReads {
   async isUpToDate(names: () => string[], lookupId?: string): Promise<boolean> {
     let awaitedId: number | undefined;
     for (let giveUpAt: number | undefined; ; await sleep(1)) {
-      const { everything, keys, lookups } = await this.#ask();
+      const { everything, keys, lookups } = await this.#ask(lookupId);
       if (
         everything ||
+        (lookupId === undefined && keys.has(PLAIN_KEYS)) ||
         (keys.size > 0 && names().some((name) => keys.has(keyBytes(name).slice(0, KEY_BYTES))))
       )
         return false;
@@ -66,13 +74,15 @@ export class StrictReads {
   }
 
   /** Reads that arrive together share one question, which is put after all of them have arrived. */
-  #ask(): Promise<Backlog> {
+  #ask(lookupId: string | undefined): Promise<Backlog> {
+    if (lookupId !== undefined) this.#askedAbout.add(lookupId);
     if (this.#next) return this.#next;
     const asking = this.#previous
       .then(() => new Promise<void>(nextTick))
       .then(async () => {
-        this.#next = undefined;
-        return new Backlog(await this.#pendingWork());
+        const lookupIds = this.#askedAbout;
+        [this.#next, this.#askedAbout] = [undefined, new Set()];
+        return new Backlog(await this.#pendingWork(lookupIds));
       });
     this.#next = answerWithin(this.#timeoutMs, asking, LOOKUP_DEADLINE);
     this.#previous = this.#next.catch(ignore);

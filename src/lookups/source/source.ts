@@ -12,6 +12,9 @@ export interface PendingRow {
 
 export const KEY_BYTES = 300;
 
+/** As a row's key, it stands for every key of the lookups without `watch: auto`. No real key is empty. */
+export const PLAIN_KEYS = '';
+
 /** The work that has been committed and not delivered. `everything` stands for a flush, a sweep, or too much to list. */
 export type PendingWork = PendingRow[] | 'everything';
 
@@ -37,7 +40,8 @@ export interface OwnWork {
 
 /** What the database knows of the work on its way to memcached. Each rejects if it does not answer. */
 export interface Deliveries {
-  pendingWork(): Promise<PendingWork>;
+  /** Changed rows are listed as the items that they concern, of those versions of lookups that are asked about. */
+  pendingWork(lookupIds?: Iterable<string>): Promise<PendingWork>;
   /** True once all that was committed before the call has been delivered, and false after `timeoutMs`. */
   settled(timeoutMs: number): Promise<boolean>;
   /** Resolves once the work on the keys is delivered, and tells whether all the rest is too. */

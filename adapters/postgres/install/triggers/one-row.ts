@@ -1,4 +1,4 @@
-// A statement trigger's short way for the commonest write, that of a single row. Setting up the query that removes
+// A statement trigger's fast path for the commonest write, that of a single row. Setting up the query that removes
 // duplicate keys, and turning JIT off for it, costs such a write about as much as queueing its keys does.
 import { parseKeyTemplate } from '../../../../src/common/key-template.js';
 import type { Watch } from '../../../../src/config/schema.js';
@@ -67,9 +67,7 @@ export function oneRow(
   return {
     variables: [
       'many pg_catalog.bool',
-      ...['jit', 'ignored', ...fields.flatMap((_, field) => versions(field))].map(
-        (name) => `${name} pg_catalog.text`,
-      ),
+      ...['jit', ...fields.flatMap((_, field) => versions(field))].map((name) => `${name} pg_catalog.text`),
     ],
     read: reads.join(';\n    '),
     queue: `if many then

@@ -5,6 +5,7 @@
 import pg from 'pg';
 import type { KeyTemplate } from '../../../../src/common/key-template.js';
 import type { Column } from '../../analysis/tables.js';
+import { LOCKS, WAKE_CHANNEL } from '../../formats/locks.js';
 
 /** In UTF-8, where a character of another encoding can become four. */
 const MAX_KEY_BYTES = 1000;
@@ -12,6 +13,25 @@ const MAX_KEY_BYTES = 1000;
 export const op = (symbol: string) => ` operator(pg_catalog.${symbol}) `;
 export const literal = (text: string) => `${pg.escapeLiteral(text).trim()}::pg_catalog.text`;
 export const field = (row: string, column: string) => `${row}.${pg.escapeIdentifier(column)}`;
+
+/** The first three are statement triggers. */
+export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
+
+export interface TriggerFunction {
+  body: string;
+  /** The parts of the body that queue the keys of hand-written watches. */
+  statements: string[];
+  /** `name = value`, for `SET` clauses. */
+  settings: string[];
+}
+
+/** As mcd.enqueue does: orders the session's SQL calls, and wakes the invalidator only if it sleeps. */
+export const WAKE_INVALIDATOR = `if (pg_catalog.current_setting('mcd.has_queued', true)${op('=')}'1') is not true then
+    ignored := pg_catalog.set_config('mcd.has_queued', '1', false);
+  end if;
+  if not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
+    perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
+  end if;`;
 
 /** SQL for a text, given the name of the row that it is taken from. */
 export type Expression = (row: string) => string;
@@ -27,13 +47,16 @@ export type Change = [Source] | [Source, Source];
 
 export const rowsOf = (table: string): Source => ({ row: 'r', from: ` from ${table} r` });
 
+export function columnValue({ name, virtual }: Column, fieldOf: (column: string) => string): string {
+  if (!virtual) return fieldOf(name);
+  const inputs = virtual.inputs.map((input) => `${fieldOf(input)} as ${pg.escapeIdentifier(input)}`);
+  return `(select (${virtual.expression})::${virtual.type} from (select ${inputs.join(', ')}) inputs)`;
+}
+
 // Bytes decide what is equal, not a case-insensitive collation.
-export function columnText({ name, virtual }: Column): Expression {
-  const value = (row: string) =>
-    virtual
-      ? `(select (${virtual.expression})::${virtual.type} from (select ${virtual.inputs.map((input) => field(row, input)).join(', ')}) inputs)`
-      : field(row, name);
-  return (row) => `${value(row)}::pg_catalog.text collate pg_catalog."C"`;
+export function columnText(column: Column): Expression {
+  return (row) =>
+    `${columnValue(column, (name) => field(row, name))}::pg_catalog.text collate pg_catalog."C"`;
 }
 
 /** NULL if any of its columns is, and such a row has no key. */

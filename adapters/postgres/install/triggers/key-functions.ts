@@ -1,37 +1,34 @@
-// Writes the trigger functions of one watched table.
+// Writes the trigger functions that queue keys, for one table's hand-written watches and refreshes.
 import pg from 'pg';
 import type { Watch } from '../../../../src/config/schema.js';
 import type { Source as RefreshSource } from '../../../../src/refresh/targets.js';
 import { patternsOf } from '../../../../src/trust/key-patterns.js';
 import { type Column, findColumn, type Table } from '../../analysis/tables.js';
 import { CANONICAL_STYLE } from '../../formats/key-style.js';
-import { LOCKS, WAKE_CHANNEL } from '../../formats/locks.js';
 import { distrustCall } from '../../trust/distrust.js';
-import { type AutoWatch, autoStatement, retireStatement } from './auto-statements.js';
 import { oneRow } from './one-row.js';
 import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
-import { type Change, columnText, field, literal, op, rowsOf, type Source } from './sql-pieces.js';
+import {
+  type Change,
+  columnText,
+  field,
+  literal,
+  op,
+  rowsOf,
+  type Source,
+  type TriggerFunction,
+  type TriggerKind,
+  WAKE_INVALIDATOR,
+} from './sql-pieces.js';
 import { watchStatement } from './watch-statements.js';
 
 const THIS_TABLE = `(pg_catalog.pg_identify_object('pg_catalog.pg_class'::pg_catalog.regclass, tg_relid, 0)).identity`;
 
 const UNSEEN_ROWS = 'a table was truncated, and not all of its rows could be read';
 
-/** The first three are statement triggers. */
-export type TriggerKind = 'insert' | 'update' | 'delete' | 'row' | 'truncate';
-
-export interface TriggerFunction {
-  body: string;
-  /** The parts of the body that queue the keys of hand-written watches. */
-  statements: string[];
-  /** `name = value`, for `SET` clauses. */
-  settings: string[];
-}
-
 export interface TableWatches {
   table: Table;
   watches: Watch[];
-  autoWatches: AutoWatch[];
   refreshes: RefreshSource[];
 }
 
@@ -41,8 +38,8 @@ const NEW: Source = { row: 'new', from: '' };
 const [OLD_ROWS, NEW_ROWS] = [rowsOf('old_rows'), rowsOf('new_rows')];
 
 /** Also gives the columns that the functions name. */
-export function triggerFunctions(
-  { table, watches, autoWatches, refreshes }: TableWatches,
+export function keyFunctions(
+  { table, watches, refreshes }: TableWatches,
   encoding: string,
 ): { functions: Record<TriggerKind, TriggerFunction>; columns: string[] } {
   const used = new Set<Column>();
@@ -56,24 +53,18 @@ export function triggerFunctions(
     watches.length > 0 ? [watchStatement(watches, change, textOf, encoding)] : [];
   const refreshing = (change: Change, sources = refreshes) =>
     sources.length > 0 ? [refreshStatement(sources, change, textOf, encoding)] : [];
-  const retiring = [
-    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
-    ...refreshes.map(refreshAllStatement),
-  ];
+  const refreshingAll = refreshes.map(refreshAllStatement);
   const queue = (change: Change) => {
     const statements = [
       ...byHand(change).map((statement) => `${statement};\n  queued := found`),
       ...refreshing(change).map((statement) => `${statement};\n  queued := queued or found`),
-      ...autoWatches.map((watch) =>
-        autoStatement(watch, change, (name) => use(pg.escapeIdentifier(name)), encoding),
-      ),
     ].join(';\n  ');
     if (![...used].some(({ virtual }) => virtual)) return statements;
     // PostgreSQL computes a virtual column only for a query that reads it, so it may well fail for some rows.
     const sweeping =
       watches.length > 0 ? [sweepStatement('a virtual column could not be computed', watches)] : [];
     return `begin ${statements};
-  exception when data_exception then ${[...sweeping, ...retiring, 'queued := true'].join(';\n  ')};
+  exception when data_exception then ${[...sweeping, ...refreshingAll, 'queued := true'].join(';\n  ')};
   end`;
   };
 
@@ -86,14 +77,20 @@ export function triggerFunctions(
     ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
     : [];
 
-  const body = (probe: string, statements: string) => functionBody(probe, retiring, statements);
-  // Other tables keep their SET clauses or their queries in any case, which is what the short way would spare.
-  const hasShortWay = settings.length === 0 && retiring.length === 0;
+  // A session's plan fails once a column has another type. Naming the types in the body makes `install` renew it.
+  const types = [...used].map(({ type }) => type);
+  const body = (probe: string, statements: string) => functionBody(types, probe, refreshingAll, statements);
+  // The one-row path saves nothing where there are SET clauses or refreshes.
+  const hasOneRowPath = settings.length === 0 && refreshingAll.length === 0;
   const perStatement = (change: Change): TriggerFunction => {
     const statements = byHand(change);
-    const short = hasShortWay && oneRow(watches, change, queue(change), textOf, encoding);
+    const short = hasOneRowPath && oneRow(watches, change, queue(change), textOf, encoding);
     if (short)
-      return { body: functionBody(short.read, retiring, short.queue, short.variables), statements, settings };
+      return {
+        body: functionBody(types, short.read, refreshingAll, short.queue, short.variables),
+        statements,
+        settings,
+      };
     return {
       body: body(`perform ${fields('r')}${change[0].from} where false`, queue(change)),
       statements,
@@ -102,9 +99,7 @@ export function triggerFunctions(
     };
   };
 
-  // A session's plan fails once a column has another type. Naming the types here makes `install` renew it.
-  const perRow = `-- Column types: ${[...used].map(({ typeId }) => typeId).join(' ')}
-  if tg_op${op('=')}'UPDATE' then ${onUpdate};
+  const perRow = `if tg_op${op('=')}'UPDATE' then ${onUpdate};
   elsif tg_op${op('=')}'INSERT' then ${queue([NEW])};
   else ${queue([OLD])};
   end if`;
@@ -119,7 +114,6 @@ export function triggerFunctions(
   const truncating = byHand([rowsOf('\0')]).map(onThisTable);
   const onTruncate = [
     ...truncating.map((statement) => forEveryRow(statement, sweepStatement(UNSEEN_ROWS, watches))),
-    ...autoWatches.map(({ pattern }) => retireStatement(pattern)),
     ...refreshes.map((source) => {
       const [byObject] = source.keyColumns.length > 0 ? refreshing([rowsOf('\0')], [source]) : [];
       return byObject
@@ -170,34 +164,27 @@ function onThisTable(sql: string): string {
 
 /** The probe stands apart because a block that both catches errors and writes would use up a subtransaction id. */
 function functionBody(
+  types: string[],
   probe: string,
-  retiring: string[],
+  refreshingAll: string[],
   statements: string,
   variables: string[] = [],
 ): string {
   return `
--- Generated by "mcdbridge install" from the watches and lookups of its config.
+-- Generated by "mcdbridge install", for columns of the types ${JSON.stringify(types)}.
 #variable_conflict use_column
 declare
   queued pg_catalog.bool := false;
-  counted pg_catalog.int4;
-  ${['added pg_catalog.int4', ...variables].join(';\n  ')};
+  ${['ignored pg_catalog.text', ...variables].join(';\n  ')};
 begin
-  -- After a migration that this does not fit, the write goes ahead. Lookups with watch: auto are retired, and for
-  -- the others the broken seal keeps readers off the cache.
+  -- After a migration that this does not fit, the write goes ahead. The broken seal keeps readers off the cache.
   begin ${probe};
   exception when undefined_column or undefined_object or invalid_schema_name or datatype_mismatch or insufficient_privilege then
-    ${[...retiring, 'return null'].join(';\n    ')};
+    ${[...refreshingAll, 'return null'].join(';\n    ')};
   end;
   ${statements};
   if not queued then return null; end if;
-  -- As mcd.enqueue does: orders the session's SQL calls, and wakes the invalidator only if it sleeps.
-  if (pg_catalog.current_setting('mcd.has_queued', true)${op('=')}'1') is not true then
-    counted := pg_catalog.set_config('mcd.has_queued', '1', false);
-  end if;
-  if not pg_catalog.pg_try_advisory_xact_lock_shared(${LOCKS.idle}) then
-    perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
-  end if;
+  ${WAKE_INVALIDATOR}
   return null;
 end
 `;

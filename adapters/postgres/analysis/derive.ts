@@ -1,0 +1,60 @@
+// From a lookup in a config to its entry in the catalogue.
+import pg from 'pg';
+import type { Lookup } from '../../../src/config/schema.js';
+import type { Queryable, Session } from '../connection/session.js';
+import type { LookupEntry } from '../formats/catalogue.js';
+import { digest, lookupSubject } from '../formats/seal-names.js';
+import { type Analysis, analyze } from './analyze.js';
+import { planAutoLookup } from './auto-plan.js';
+import { contextFor, readContext } from './context.js';
+import { remembering } from './remembering.js';
+
+export interface Derived {
+  entry: LookupEntry;
+  analysis: Analysis;
+}
+
+/** For one pass over some lookups, in one transaction and under one `search_path`. */
+export class Deriver {
+  readonly #db: Session;
+  readonly #catalog: Queryable;
+
+  constructor(db: Session) {
+    this.#db = db;
+    this.#catalog = remembering(db);
+  }
+
+  /** As its installer would now. It sets `search_path` for the rest of the transaction. */
+  async deriveAgain({ written, definition, context }: LookupEntry): Promise<Derived> {
+    await this.#db.query(`select set_config('search_path', $1, true)`, [
+      context.path.map(pg.escapeIdentifier).join(', '),
+    ]);
+    return this.derive(written, definition);
+  }
+
+  /** `lookup` has its ttl filled in. Rejects if its query is not valid, or `watch: auto` cannot keep it true. */
+  async derive(lookup: Lookup, definition: string): Promise<Derived> {
+    const planned = lookup.watch && (await planAutoLookup(this.#db, lookup, 0, this.#catalog));
+    const analysis = planned?.analysis ?? (await analyze(this.#db, lookup.query, this.#catalog));
+    const dependencies = planned?.dependencies.map(({ path, ...stored }) => stored) ?? [];
+    const declared = planned?.dependencies.filter(({ path }) => !path).map(({ table }) => table) ?? [];
+    const guarded = [...new Set([...analysis.guarded, ...declared])].sort();
+    const session = await readContext(this.#catalog);
+    const context = contextFor(session, guarded);
+    const policies = Object.entries(context.policies).sort();
+    const entry: LookupEntry = {
+      kind: 'lookup',
+      id: digest(lookupSubject(lookup.key), definition, analysis.meaning, declared, policies).slice(0, 12),
+      tables: [...new Set(dependencies.map(({ table }) => table))],
+      key: lookup.key,
+      definition,
+      context,
+      role: session.role,
+      guarded,
+      auto: planned && { plan: planned.forReaders, dependencies },
+      written: lookup,
+    };
+    // As it will come back from the database.
+    return { entry: JSON.parse(JSON.stringify(entry)), analysis };
+  }
+}

@@ -1,0 +1,110 @@
+import { SetupError } from '../../../src/common/errors.js';
+import type { Config } from '../../../src/config/schema.js';
+import { readContext } from '../analysis/context.js';
+import { inReadOnlyTransaction } from '../connection/read-only.js';
+import { type Queryable, queryRow, type Session } from '../connection/session.js';
+import { applySteps, exclusively, withInstallSession } from './apply.js';
+import { CatalogueEdit, isOwner, type Owner, readCatalogue } from './catalogue-steps.js';
+import { refuseIfCalled, refuseIfDependedOn, refuseUnlessOwned } from './hazards.js';
+import { type InstallOptions, requirePostgres } from './install.js';
+import { planLinkEnd, planLinkRemoval } from './link-steps.js';
+import { isInstalled, migratedNames, requireCurrentSchema } from './migrations.js';
+import { planTargets } from './refresh-steps.js';
+import { readSeals } from './seals.js';
+import type { Step } from './step.js';
+import { planTables } from './table-steps.js';
+import { planRemoval, readInstalledSets } from './trigger-steps.js';
+
+/**
+ * Removes the lookups, watches and refreshes of the config's `name`, in use or not. Schema `mcd` goes with the last
+ * owner's, unless an object of the user's depends on it; then this fails, and changes nothing.
+ */
+export function uninstall(config: Config, options: InstallOptions = {}): Promise<Step[]> {
+  const postgres = requirePostgres(config);
+  return (options.dryRun ? withInstallSession : exclusively)(postgres, async (db) => {
+    const steps = await inReadOnlyTransaction(db, () => planUninstall(db, config, options));
+    if (!options.dryRun) await applySteps(db, steps, postgres);
+    return steps;
+  });
+}
+
+async function planUninstall(
+  db: Session,
+  config: Config,
+  { force, all, owner }: InstallOptions,
+): Promise<Step[]> {
+  if (!(await isInstalled(db))) return [];
+  const edit = new CatalogueEdit(await readCatalogue(db));
+  const name = owner ?? config.name ?? '';
+  const matches =
+    owner === undefined
+      ? isOwner({ name, schema: (await readContext(db)).path[0] ?? '' })
+      : (other: Owner) => other.name === name;
+  const listings = [...edit.catalogue.values()].flatMap((known) => known.listings);
+  if (!all && !listings.some(matches) && (owner !== undefined || listings.length > 0)) {
+    const owners = [...new Set(listings.map(describeOwner))].join(', ') || 'none';
+    throw new SetupError(
+      `nothing is installed under that name; the owners are: ${owners}. Use --owner NAME, or --all`,
+    );
+  }
+  if (all || listings.every(matches)) return planRemovalOfAll(db, force);
+
+  await requireCurrentSchema(db);
+  for (const id of [...edit.catalogue.keys()]) edit.unlist(id, matches, false);
+  const tables = new Set(edit.removed.flatMap((entry) => entry.tables));
+  const work = {
+    entries: edit.entries,
+    seals: await readSeals(db),
+    tables,
+    ownsOldWatches: false,
+    hasPast: true,
+  };
+  const tableSteps = (await planTables(db, work)).flatMap(({ steps }) => steps);
+  await refuseUnlessOwned(db, tableSteps);
+  const { removals } = await planTargets(db, edit, false);
+  return [
+    ...edit.steps,
+    ...tableSteps,
+    ...removals,
+    ...(await planLinkEnd(db, edit, false)),
+    ...edit.lastSteps,
+  ];
+}
+
+export const describeOwner = ({ name, schema }: Owner) => `${name || '(no name)'} in schema ${schema}`;
+
+async function planRemovalOfAll(db: Session, force = false): Promise<Step[]> {
+  if (!force) await refuseIfCalled(db);
+  await refuseIfDependedOn(db);
+  const removals = [...(await readInstalledSets(db)).values()].flatMap(planRemoval);
+  await refuseUnlessOwned(db, removals);
+  // So that readers stop trusting the cache, and no daemon puts a trigger back, even if a later step fails.
+  const forgetting = await db.query<{ sql: string }>(
+    `select format('delete from %s;', name) as sql from unnest(array['mcd.catalogue', 'mcd.seals']) name where to_regclass(name) is not null`,
+  );
+  const first = { reason: 'lookups and watches are installed', done: { what: 'stopped watching' } };
+  return [
+    ...forgetting.map(({ sql }) => ({ ...first, sql })),
+    ...removals,
+    await dropSchema(db),
+    ...(await planLinkRemoval(db)),
+  ];
+}
+
+/** Names each object, because CASCADE would take the user's views and defaults along. */
+async function dropSchema(db: Queryable): Promise<Step> {
+  const drops = await db.query<{ sql: string }>(
+    `select format('drop %s %s;', o.type, string_agg(o.identity, ',\n  ' order by o.identity)) as sql
+     from pg_depend d, pg_identify_object(classid, objid, objsubid) o
+     where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
+       and o.type in ('function', 'view', 'table', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
+     group by o.type order by array_position(array['function', 'view', 'table', 'type'], o.type)`,
+    [migratedNames()],
+  );
+  const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');
+  return {
+    reason: `schema mcd is installed${rows === '0' ? '' : `, and ${rows} undelivered rows go with it`}`,
+    done: { what: `removed schema mcd${rows === '0' ? '' : `, with ${rows} undelivered rows`}` },
+    sql: [...drops.map(({ sql }) => sql), 'drop schema mcd;'].join('\n'),
+  };
+}

@@ -1,0 +1,176 @@
+// What a reader must pass over, because a seal is broken or what is installed is not what the reader has.
+import { createHash } from 'node:crypto';
+import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
+import type { Doubt, Reader } from '../../../src/trust/audit.js';
+import type { AuditRecords } from '../formats/audit-records.js';
+import type { Context } from '../formats/catalogue.js';
+import {
+  lookupSubject,
+  ownersOf,
+  rowsSubject,
+  tableSubject,
+  versionSubject,
+  watchDefinition,
+} from '../formats/seal-names.js';
+import type { Installed, Version } from './installed.js';
+import type { Meanings } from './meanings.js';
+
+const INSTALL = 'run "mcdbridge install", after correcting the config if it names what has changed';
+const INSTALL_OR_RELOAD = 'run "mcdbridge install" with the new config, and reload whatever has the old one';
+const NOT_INSTALLED = { reason: 'its triggers are not installed', remedy: INSTALL };
+const EDITED = {
+  reason: 'its query, or the keys that it owns, are not as they were installed',
+  remedy: INSTALL_OR_RELOAD,
+};
+const AWAITING = {
+  reason: 'a transaction that began before it was installed is still writing to one of its tables',
+  remedy: 'wait for that transaction, or end it',
+  passing: true,
+};
+const OLD_LEADER = {
+  reason: 'the active daemon is of an earlier release, and does not clear it',
+  remedy: 'run a daemon of this release',
+};
+
+type Cause = Omit<Doubt, 'subject'> & { subject?: string };
+
+export interface Judgement {
+  doubts: Doubt[];
+  plans: Record<string, ReaderPlan>;
+  /** The ids of the catalogue's entries that the reader relies on. */
+  used: string[];
+}
+
+/** `serversEpoch` goes into each plan's. */
+export function judgeInstalled(
+  installed: Installed,
+  records: AuditRecords,
+  reader: Reader,
+  meanings: Meanings | undefined,
+  serversEpoch: string,
+): Judgement {
+  const { causes } = records;
+  const judgement = judgeWatches(installed, records, reader);
+
+  function causeOf({ id, tables }: Version): Cause | undefined {
+    for (const table of tables) {
+      if (!installed.seals.has(rowsSubject(table))) return NOT_INSTALLED;
+      const reason = causes[rowsSubject(table)];
+      if (reason) return { subject: tableSubject(table), reason, remedy: INSTALL };
+    }
+    const reason = causes[versionSubject(id)];
+    if (reason) return { reason, remedy: INSTALL };
+    if (!installed.seals.has(versionSubject(id))) return NOT_INSTALLED;
+    return records.awaiting.includes(id) ? AWAITING : records.oldLeader ? OLD_LEADER : undefined;
+  }
+
+  for (const [subject, { lookup, definition }] of ownersOf(reader.lookups)) {
+    const ours = meanings?.versions.get(subject) ?? [];
+    const otherMeaning = (theirs: Version | undefined) =>
+      theirs && meanings && describeDifference(meanings.context, theirs);
+    let cause: Cause | undefined;
+    if (lookup.watch) {
+      const version = ours.find((candidate) => !causeOf(candidate)) ?? ours[0];
+      cause = version
+        ? causeOf(version)
+        : (otherMeaning(installed.versionsOf(subject, definition)[0]) ?? NOT_INSTALLED);
+      if (version?.auto) {
+        const epoch = digest(installed.seals.get(versionSubject(version.id))?.epoch + serversEpoch);
+        judgement.plans[lookup.key] = { ...version.auto.plan, id: version.id, epoch };
+        judgement.used.push(version.id);
+      }
+    } else {
+      const [sealedDefinition = definition, sealedId = ''] = installed.seals.get(subject)?.definitions ?? [];
+      const isOurs = ours.some(({ id }) => id === sealedId);
+      if (sealedDefinition !== definition) cause = EDITED;
+      else if (causes[subject]) cause = { reason: causes[subject], remedy: INSTALL };
+      else if (!isOurs) cause = otherMeaning(installed.lookup(sealedId));
+      if (isOurs) judgement.used.push(sealedId);
+    }
+    if (cause) judgement.doubts.push({ subject: `lookup ${lookup.key}`, patterns: [lookup.key], ...cause });
+  }
+  return { ...judgement, doubts: merged(judgement.doubts) };
+}
+
+const digest = (text: string) => createHash('md5').update(text).digest('base64url').slice(0, 12);
+
+function describeDifference(ours: Context, { context: theirs, guarded, role }: Version): Cause {
+  const filtered = guarded.find((table) => ours.policies[table]?.join() !== theirs.policies[table]?.join());
+  return filtered
+    ? {
+        reason: `row security shows this role other rows of ${filtered} than it shows ${role}, who installed it`,
+        remedy: 'read through a role that sees the same rows, or through a view that filters them by the key',
+      }
+    : {
+        reason: `its query means something else under this search_path (${ours.path.join(', ')}) than it did when installed (${theirs.path.join(', ')})`,
+        remedy:
+          'run "mcdbridge install" with this search_path. Two meanings of one key can both be cached only with "watch: auto"',
+      };
+}
+
+/** Hand-written watches clear values under their own keys, so lookups with `watch: auto` do not depend on them. */
+function judgeWatches(
+  { tableSeals, watches, seals }: Installed,
+  { causes, unlisted }: AuditRecords,
+  reader: Reader,
+): Judgement {
+  const doubts: Doubt[] = [];
+  const doubt = (subject: string, reason: string, remedy: string, patterns: string[]) => {
+    if (patterns.length > 0) doubts.push({ subject, reason, remedy, patterns, sparesAutoValues: true });
+  };
+  for (const { subject, patterns } of tableSeals) {
+    const reason = causes[subject];
+    // With no patterns it is there for `refresh`, which has stopped too.
+    if (reason) doubts.push({ subject, reason, remedy: INSTALL, patterns, sparesAutoValues: true });
+  }
+
+  const sealed = new Set(tableSeals.flatMap(({ definitions }) => definitions));
+  const own = new Set<string>();
+  for (const watch of reader.watch ?? []) {
+    for (const key of watch.keys) own.add(watchDefinition(watch, key));
+    const missing = watch.keys.filter((key) => !sealed.has(watchDefinition(watch, key)));
+    doubt(
+      `table ${watch.table}`,
+      'its triggers were not installed for this config',
+      INSTALL_OR_RELOAD,
+      missing,
+    );
+  }
+
+  // A program that is not told of the watches relies on those of its lookups' patterns.
+  const plain = new Set(
+    reader.watch ? [] : reader.lookups.flatMap(({ key, watch }) => (watch ? [] : lookupSubject(key))),
+  );
+  const listed = watches.filter(({ id }) => !unlisted.includes(id));
+  for (const { tables, patterns, definitions } of reader.watch ? [] : listed) {
+    const subject = tableSubject(tables[0] ?? '');
+    const missing = patterns.filter(
+      (_, at) => !seals.get(subject)?.definitions.includes(definitions[at] ?? ''),
+    );
+    doubt(subject, NOT_INSTALLED.reason, INSTALL, missing);
+  }
+  const isNeededFor = (pattern: string) => plain.has(lookupSubject(pattern));
+  const used = watches.filter(
+    (watch) =>
+      watch.definitions.some((definition) => own.has(definition)) ||
+      watch.patterns.some(
+        (pattern) =>
+          isNeededFor(pattern) &&
+          (listed.includes(watch) || !listed.some(({ patterns }) => patterns.includes(pattern))),
+      ),
+  );
+  return { doubts, plans: {}, used: used.map(({ id }) => id) };
+}
+
+/** One table's seal may concern many lookups. */
+function merged(doubts: Doubt[]): Doubt[] {
+  const byCause = new Map<string, Doubt>();
+  for (const doubt of doubts) {
+    const known = byCause.get(doubt.subject + doubt.reason);
+    byCause.set(doubt.subject + doubt.reason, {
+      ...doubt,
+      patterns: [...(known?.patterns ?? []), ...(doubt.patterns ?? [])],
+    });
+  }
+  return [...byCause.values()];
+}

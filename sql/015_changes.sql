@@ -1,0 +1,119 @@
+-- Changed rows, for lookups with `watch: auto`.
+-- To apply by hand: psql --single-transaction -f 015_changes.sql
+
+-- A second half of the outbox, which shares its ids. It is a table of its own because the daemons of earlier releases
+-- would take these rows for keys. adapters/postgres/formats/changes.ts has the format.
+create table mcd.changes (
+  id bigint primary key,
+  relation text not null,
+  record bytea,
+  queued_at timestamptz not null default statement_timestamp()
+) with (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000, autovacuum_vacuum_cost_delay = 0);
+
+create or replace view mcd.backlog as
+  select null as waiting_for, op, encode(key, 'escape') as key, queued_at from mcd.outbox
+  union all
+  select server, op, encode(key, 'escape'), queued_at from mcd.parked
+  union all
+  select null, 'delete', 'rows of ' || relation, queued_at from mcd.changes;
+
+alter table mcd.sweeps add marked_at timestamptz not null default clock_timestamp();
+
+-- These read the queues by their indexes, since the tables may be all dead rows.
+
+-- For lookups with `consistency: strict`. Null if there is none; adapters/postgres/reads/deliveries.ts reads it.
+create function mcd.undelivered() returns json language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+declare
+  stuck_before timestamptz := statement_timestamp() - interval '50 ms';
+begin
+  if not exists (select from mcd.outbox) and not exists (select from mcd.changes)
+    and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
+    return null;
+  end if;
+  return json_build_object(
+    'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
+    'keys', array(
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox order by id limit 501)
+      union all
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
+    'changes', array(
+      select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
+      from mcd.changes order by id limit 501));
+end $$;
+
+create or replace function mcd.last_queued() returns bigint language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+begin
+  if pg_is_in_recovery() then
+    raise object_not_in_prerequisite_state using message = 'mcdbridge: a standby cannot tell what has been delivered; ask the primary';
+  end if;
+  return greatest((select max(id) from mcd.outbox), (select max(id) from mcd.changes));
+end $$;
+
+-- Whether all is done that was committed when mcd.last_queued() gave `last_id`. A parked row has a new id, but its old time.
+create or replace function mcd.is_delivered(last_id bigint, asked_at timestamptz) returns boolean language sql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
+  select not exists (select from mcd.outbox where id <= last_id)
+     and not exists (select from mcd.changes where id <= last_id)
+     and not exists (select from mcd.parked where queued_at <= asked_at)
+     and not exists (select from mcd.sweeps)
+$$;
+
+-- True once all that was committed before the call has been delivered, and false if that takes longer than `timeout`.
+create or replace function mcd.settled(timeout interval default '5 s') returns boolean language plpgsql strict security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+  last_id bigint := mcd.last_queued();
+  asked_at timestamptz := clock_timestamp();
+  own_xid bigint := pg_current_xact_id_if_assigned()::text;
+  pause float8 := 0.001;
+begin
+  -- A row that we can see though its transaction is in progress is our own. xmin lacks the upper half of its id.
+  if own_xid is not null and exists (
+    select from (select xmin from mcd.outbox union all select xmin from mcd.changes) queued where case when age(xmin) <= 0 then
+      pg_xact_status((own_xid + ((xmin::text::bigint - own_xid) << 32 >> 32))::text::xid8) = 'in progress' end
+  ) then
+    raise invalid_transaction_state using
+      message = 'mcdbridge: this transaction has queued work, which cannot be delivered before it commits',
+      hint = 'Call mcd.settled() after COMMIT.';
+  end if;
+  if current_setting('transaction_isolation') not in ('read committed', 'read uncommitted') then
+    raise invalid_transaction_state using
+      message = 'mcdbridge: this transaction''s snapshot would never show a delivery',
+      hint = 'Call mcd.settled() under READ COMMITTED.';
+  end if;
+  loop
+    -- A statement of its own, so that it gets a new snapshot.
+    perform where mcd.is_delivered(last_id, asked_at);
+    if found or clock_timestamp() >= asked_at + timeout then return found; end if;
+    perform pg_sleep(pause);
+    pause := least(pause * 1.5, 0.025);
+  end loop;
+end $$;
+
+-- Lets a role, or 'public', call the memcache_* functions and make strict reads.
+create or replace function mcd.grant_to(grantee name) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+  execute format('grant usage on schema mcd to %I', grantee);
+  execute format('grant execute on function %s to %I', (
+    select string_agg(oid::regprocedure::text, ', ') from pg_proc
+    where pronamespace = 'mcd'::regnamespace and (proname like 'memcache%' or proname in ('pending_work', 'undelivered'))), grantee);
+end $$;
+
+-- It shows keys, which may be people's numbers. So it goes to those who may see them in mcd.pending_work().
+revoke all on function mcd.undelivered from public;
+do $$
+declare
+  grantee text;
+begin
+  for grantee in
+    select case a.grantee when 0 then 'public' else a.grantee::regrole::text end from pg_proc, aclexplode(proacl) a
+    where oid = 'mcd.pending_work'::regproc
+  loop
+    execute 'grant execute on function mcd.undelivered to ' || grantee;
+  end loop;
+end $$;
+
+insert into mcd.additive_migrations (version) values (15);
