@@ -26,7 +26,9 @@ begin
     select i.object, i.version as inspected, family.parents, md5(concat(shared, ' ', c.oid, ' ', family.xmins, ' ',
       case when c.oid is null then (select sum(hashtext(xmin::text)) from pg_proc where proname = i.name and pronamespace = n.oid)
       else (select sum(hashtext(xmin::text)) from (
-        select xmin from pg_type where oid = c.reltype
+        -- Its own row type, and that of any relation that could hide it.
+        select xmin from pg_type where typname = c.relname and not pg_is_other_temp_schema(typnamespace)
+        union all select xmin from pg_type where oid = c.reltype
         union all select xmin from pg_attribute where attrelid = c.oid and attnum > 0
         union all select t.xmin from pg_attribute join pg_type t on t.oid = atttypid
           where attrelid = c.oid and attnum > 0 and atttypid >= 16384  -- Not built in.

@@ -55,21 +55,61 @@ create function mcd.end_waits() returns bigint language sql security definer set
   select count(*) from mcd.catalogue where awaits is not null;
 $$;
 
--- Changes whenever a name in some lookup may have come to mean something else, to any role.
-create function mcd.names_version() returns text language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
+-- A lookup is sealed by what its query means; adapters/postgres/trust/recheck.ts checks that.
+alter table mcd.seals
+  add entry text,     -- Its version in the catalogue.
+  add digests jsonb,  -- Of the definitions that it rests on. Null until the first check.
+  add uses text[],    -- Its relations, and the names of its functions with "()".
+  add checked text;   -- Its signature at the last check.
+
+-- Changes with the catalogs that any query may depend on, and that seldom change.
+create function mcd.shared_version() returns text language sql stable set search_path = pg_catalog, pg_temp set jit = off as $$
   select sum(hashtext(part))::text from (
     select concat(oid, nspname, nspacl) from pg_namespace where nspname !~ '^pg_'
-    union all select concat(setrole, setconfig) from pg_db_role_setting
-      where setdatabase in (0, (select oid from pg_database where datname = current_database())) and setconfig::text ~ 'search_path'
-    union all select concat(oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner) from pg_class
-      where relname = any (array(select name from mcd.inspected)) and relpersistence <> 't'
-    union all select xmin::text from pg_proc where oid >= 16384 and prorettype <> 'trigger'::regtype
-    union all select xmin::text from pg_operator where oid >= 16384
-    union all select xmin::text from pg_cast where oid >= 16384
-    union all select xmin::text from pg_policy
     union all select concat(roleid, ' ', member) from pg_auth_members where exists (select from pg_policy)
     union all select concat(oid, rolsuper, rolbypassrls, rolinherit) from pg_roles where exists (select from pg_policy)
+    union all select xmin::text from (
+      select xmin from pg_operator where oid >= 16384
+      union all select xmin from pg_opclass where oid >= 16384
+      union all select xmin from pg_cast where oid >= 16384
+      union all select xmin from pg_collation where oid >= 16384
+      union all select xmin from pg_constraint where contypid >= 16384
+      union all select xmin from pg_type where oid >= 16384 and typrelid = 0 and typcategory <> 'A'
+      union all select a.xmin from pg_class c join pg_attribute a on attrelid = c.oid where c.oid >= 16384 and relkind = 'c'
+      union all select xmin from pg_enum
+      union all select xmin from pg_policy
+      union all select xmin from pg_ts_config_map
+      union all select xmin from pg_ts_dict) rows
   ) parts (part)
+$$;
+
+-- A version for each thing that a seal `uses`, given those of the sealed relations. All functions of one name share one.
+create function mcd.catalog_versions(relations jsonb = null) returns jsonb language sql stable
+set search_path = pg_catalog, pg_temp set jit = off as $$
+  select coalesce(relations, (select jsonb_object_agg(object, version) from mcd.object_versions()), '{}')
+    || coalesce(jsonb_object_agg(proname || '()', version), '{}') || jsonb_build_object('', mcd.shared_version())
+  from (select proname, sum(hashtext(xmin::text)) as version from pg_proc
+        where oid >= 16384 and prorettype <> 'trigger'::regtype group by proname) functions
+$$;
+
+-- While this stays the same, so does the meaning of a query.
+create function mcd.signature(uses text[], versions jsonb) returns text language plpgsql immutable
+set search_path = pg_catalog, pg_temp as $$
+declare
+  joined text := versions ->> '';
+  name text;
+begin
+  foreach name in array coalesce(uses, '{}') loop joined := concat(joined, ' ', versions ->> name); end loop;
+  return left(md5(joined), 16);
+end $$;
+
+-- `versions` are from before the checks. A seal that has been made anew since is left as it is.
+create function mcd.record_checks(results jsonb, versions jsonb) returns void language sql security definer
+set search_path = pg_catalog, pg_temp as $$
+  update mcd.seals s set broken = coalesce(s.broken, r.cause), digests = coalesce(r.digests, '{}') || coalesce(s.digests, '{}'),
+    uses = r.uses, checked = mcd.signature(r.uses, versions)
+  from jsonb_to_recordset(results) r (subject text, epoch uuid, cause text, digests jsonb, uses text[])
+  where (s.subject, s.epoch) = (r.subject, r.epoch) and pg_try_advisory_xact_lock(1835230208, 0)
 $$;
 
 -- All that a reader needs to decide whether to trust the cache; adapters/postgres/formats/audit-records.ts has the format.
@@ -78,13 +118,16 @@ create function mcd.audit(known_seals text) returns jsonb language plpgsql stabl
 set search_path = pg_catalog, pg_temp set jit = off set lock_timeout = '1 s' as $$
 declare
   objects record;
+  versions jsonb;
   seals_version text;
 begin
   if pg_is_in_recovery() then return '{"standby": true}'; end if;
-  with versions as materialized (select * from mcd.object_versions())
-  select (select array_agg(object) from versions where changed) as changed,
-    (select array_agg(distinct parent::int8) from versions, unnest(parents) parent) as parents into objects;
-  seals_version := md5(concat((select string_agg(epoch::text, '' order by epoch) from mcd.seals), ' ',
+  with now as materialized (select * from mcd.object_versions())
+  select (select array_agg(object) from now where changed) as changed,
+    (select coalesce(jsonb_object_agg(object, version), '{}') from now) as versions,
+    (select array_agg(distinct parent::int8) from now, unnest(parents) parent) as parents into objects;
+  versions := mcd.catalog_versions(objects.versions);
+  seals_version := md5(concat((select string_agg(concat(epoch, digests is null), '' order by epoch) from mcd.seals), ' ',
     (select concat(count(*), ' ', max(serial)) from mcd.catalogue)));
   return jsonb_build_object(
     'at', date_part('epoch', statement_timestamp()) * 1000,
@@ -95,12 +138,19 @@ begin
     'causes', (select coalesce(jsonb_object_agg(subject, cause), '{}') from mcd.broken_seals(objects.changed)),
     'sealsVersion', seals_version,
     'seals', case when seals_version <> known_seals then array(
-      select to_jsonb(s) from (select subject, patterns, definitions, epoch from mcd.seals) s) end,
+      select to_jsonb(s) from (select subject, patterns, definitions, epoch, entry, digests from mcd.seals) s) end,
     'catalogue', case when seals_version <> known_seals then array(select entry - 'written' from mcd.catalogue order by serial) end,
     'unlisted', array(select entry from mcd.listings group by entry having not bool_or(listed)),
     'awaiting', array(select id from mcd.catalogue where awaits is not null and mcd.is_awaiting(entry, awaits)),
     'hasWaits', exists (select from mcd.catalogue where awaits is not null),
-    'namesVersion', mcd.names_version(),
+    'unchecked', (select coalesce(jsonb_object_agg(epoch, signature), '{}') from mcd.seals s, mcd.signature(uses, versions) signature
+      where broken is null and checked is distinct from signature and s.entry in (select id from mcd.catalogue)),
+    -- Changes whenever a name in some lookup may have come to mean something else, to any role.
+    'namesVersion', (select md5(concat(versions - array(select object from mcd.inspected), sum(hashtext(part)))) from (
+      select concat(setrole, setconfig) from pg_db_role_setting
+        where setdatabase in (0, (select oid from pg_database where datname = current_database())) and setconfig::text ~ 'search_path'
+      union all select concat(oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner) from pg_class
+        where relname = any (array(select name from mcd.inspected)) and relpersistence <> 't') parts (part)),
     'oldLeader', coalesce((select bool_or(objid = 1) and not bool_or(objid = 3) from pg_locks
       where locktype = 'advisory' and granted and classid = 1835230208 and database = (select oid from pg_database where datname = current_database())
       group by pid having bool_or(objid = 1)), false),
@@ -112,7 +162,8 @@ begin
       select placement, server, scope, reason, patterns, not_before = 'infinity' as held from mcd.sweeps order by not_before desc) s));
 end $$;
 
-revoke all on function mcd.writers_of, mcd.is_awaiting, mcd.end_waits, mcd.names_version from public;
+revoke all on function mcd.writers_of, mcd.is_awaiting, mcd.end_waits, mcd.shared_version, mcd.catalog_versions, mcd.signature,
+  mcd.record_checks from public;
 grant execute on function mcd.audit, mcd.keep to public;
 
 insert into mcd.additive_migrations (version) values (14);

@@ -1,6 +1,6 @@
 import type { Queryable, Session } from '../connection/session.js';
 import { PARAM, unknownKind } from './known-nodes.js';
-import { namedObjects } from './meaning.js';
+import { type CatalogObject, namesOf, objectsIn } from './meaning.js';
 import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';
 import { readQueryTree } from './query-tree.js';
@@ -11,6 +11,8 @@ import { findScans } from './scans.js';
 export interface Analysis extends RoutineInputs {
   /** What its names resolve to. For two queries of one text it is the same only if they give the same answers. */
   meaning: unknown[];
+  /** Those of users and extensions that it names. */
+  objects: CatalogObject[];
   /** The tables that it reads with the rights of whoever runs it. */
   guarded: string[];
   parameters: number;
@@ -19,8 +21,6 @@ export interface Analysis extends RoutineInputs {
   views: string[];
   /** The names of the result's columns. */
   outputs: string[];
-  /** Whether a column that is added to a table may join the result. */
-  readsEveryColumn: boolean;
   /** Parts of the parse tree that were not understood. If there are any, the rest may be incomplete. */
   unknown: string[];
 }
@@ -41,19 +41,17 @@ export async function analyze(db: Session, sql: string, catalog: Queryable = db)
     relation.name,
     Object.values(relation.columns).filter(({ name }) => columns.has(name)),
   ]);
+  const objects = objectsIn(nodes);
   const checkedAsReader = nodes.filter((node) => node.text('checkAsUser') === '0');
   return {
     ...inputs,
-    meaning: [await namedObjects(catalog, nodes), columnsRead, outputs, inputs.calledByName],
+    meaning: [await namesOf(catalog, objects), columnsRead, outputs, inputs.calledByName],
+    objects,
     guarded: checkedAsReader.flatMap((node) => tree.relations.get(node.number('relid'))?.name ?? []),
     parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),
     outputs,
     unknown: [...new Set(nodes.flatMap((node) => unknownKind(node) ?? []))],
     paths: findPaths(scans),
     views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),
-    readsEveryColumn:
-      nodes.some(
-        (node) => (node.type === 'VAR' && node.number('varattno') === 0) || node.flag('isNatural'),
-      ) || /\*\s*(,|\)|from\b)|\btable\b/i.test(sql.replace(/count\s*\(\s*\*/gi, '')),
   };
 }

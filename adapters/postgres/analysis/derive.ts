@@ -2,19 +2,21 @@
 import pg from 'pg';
 import type { Lookup } from '../../../src/config/schema.js';
 import type { Queryable, Session } from '../connection/session.js';
-import type { LookupEntry } from '../formats/catalogue.js';
+import type { Context, Definitions, LookupEntry } from '../formats/catalogue.js';
 import { digest, lookupSubject } from '../formats/seal-names.js';
 import { type Analysis, analyze } from './analyze.js';
 import { planAutoLookup } from './auto-plan.js';
 import { contextFor, readContext } from './context.js';
+import { readDefinitions } from './definitions.js';
 import { remembering } from './remembering.js';
 
 export interface Derived {
   entry: LookupEntry;
   analysis: Analysis;
+  definitions: Definitions;
 }
 
-/** For one pass over some lookups, in one transaction and under one `search_path`. */
+/** For one pass over some lookups, under one `search_path`. */
 export class Deriver {
   readonly #db: Session;
   readonly #catalog: Queryable;
@@ -24,12 +26,11 @@ export class Deriver {
     this.#catalog = remembering(db);
   }
 
-  /** As its installer would now. It sets `search_path` for the rest of the transaction. */
-  async deriveAgain({ written, definition, context }: LookupEntry): Promise<Derived> {
+  /** Takes on an installer's `search_path`, for the rest of the transaction. */
+  async adopt({ path }: Context): Promise<void> {
     await this.#db.query(`select set_config('search_path', $1, true)`, [
-      context.path.map(pg.escapeIdentifier).join(', '),
+      path.map(pg.escapeIdentifier).join(', '),
     ]);
-    return this.derive(written, definition);
   }
 
   /** `lookup` has its ttl filled in. Rejects if its query is not valid, or `watch: auto` cannot keep it true. */
@@ -54,7 +55,8 @@ export class Deriver {
       auto: planned && { plan: planned.forReaders, dependencies },
       written: lookup,
     };
+    const definitions = await readDefinitions(this.#catalog, analysis, declared);
     // As it will come back from the database.
-    return { entry: JSON.parse(JSON.stringify(entry)), analysis };
+    return { entry: JSON.parse(JSON.stringify(entry)), analysis, definitions };
   }
 }

@@ -17,6 +17,7 @@ const FIELDS = {
     'array_typeid',
     'row_typeid',
   ],
+  pg_operator: ['opno', 'eqop', 'sortop'],
   pg_collation: ['inputcollid', 'collOid', 'collation'],
 };
 
@@ -27,9 +28,11 @@ const IDENTIFY = `
   select distinct o.type || ' ' || o.identity as name
   from unnest($1::text[], $2::oid[]) named (catalog, oid), pg_identify_object(('pg_catalog.' || catalog)::regclass, oid, 0) o`;
 
-/** Every object of a user's or an extension's that the nodes name, sorted. */
-export async function namedObjects(db: Queryable, nodes: Node[]): Promise<string[]> {
-  const named = new Map<string, [catalog: string, oid: number]>();
+export type CatalogObject = [catalog: string, oid: number];
+
+/** Every object of a user's or an extension's that the nodes name. */
+export function objectsIn(nodes: Node[]): CatalogObject[] {
+  const named = new Map<string, CatalogObject>();
   const note = (catalog: string | undefined, oid: number) => {
     if (catalog && oid >= FIRST_USER_OID) named.set(`${catalog} ${oid}`, [catalog, oid]);
   };
@@ -39,9 +42,14 @@ export async function namedObjects(db: Queryable, nodes: Node[]): Promise<string
     if (node.datum.length >= 4)
       note(NAMING_TYPES[node.number('consttype')], Buffer.from(node.datum).readUInt32LE());
   }
+  return [...named.values()];
+}
+
+/** Sorted. */
+export async function namesOf(db: Queryable, objects: CatalogObject[]): Promise<string[]> {
   const found = await db.query<{ name: string | null }>(
     IDENTIFY,
-    [0, 1].map((at) => [...named.values()].map((pair) => pair[at])),
+    [0, 1].map((at) => objects.map((pair) => pair[at])),
   );
   return found.flatMap(({ name }) => name ?? []).sort();
 }

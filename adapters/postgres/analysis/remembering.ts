@@ -12,6 +12,7 @@ export function remembering(db: Queryable): Queryable {
       const question = JSON.stringify([query, values]);
       const answer = answers.get(question) ?? db.query(query, values);
       answers.set(question, answer);
+      answer.catch(() => answers.delete(question));
       return answer as Promise<Row[]>;
     },
   };

@@ -59,6 +59,8 @@ interface Row {
 }
 
 export interface RoutineInputs {
+  /** The bare names of all that it may call, built in or not. */
+  routineNames: string[];
   /** Those that users or extensions have made, also where only another of them makes the call. */
   userDefined: string[];
   /** Of those, the ones that a function's body may reach by a bare name, under this `search_path`. */
@@ -74,6 +76,7 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
   const nodes = [...nodesIn(tree.query)];
   const values = nodes.filter(({ type }) => type === 'SQLVALUEFUNCTION').map((node) => node.number('op'));
   const inputs: RoutineInputs = {
+    routineNames: [],
     userDefined: [],
     calledByName: [],
     opaque: [],
@@ -84,6 +87,7 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
   let rows = await db.query<Row>(`${COLUMNS} where p.oid = any ($1)`, [[...tree.routines.keys()]]);
   while (rows.length > 0) {
     for (const { oid } of rows) seen.add(oid);
+    inputs.routineNames.push(...rows.map(({ bareName }) => bareName));
     const code = rows.flatMap((row) => classify(row, inputs)).join('\n');
     if (CLOCK_KEYWORDS.test(code) || CLOCK_LITERALS.test(code)) inputs.readsClock = true;
     const found = code ? await db.query<Row>(CALLED, [namesIn(code, CALL), namesIn(code, FIELD), code]) : [];
@@ -99,6 +103,7 @@ export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: str
     ...inputs,
     userDefined: unique(inputs.userDefined),
     calledByName: unique(inputs.calledByName),
+    routineNames: unique(inputs.routineNames),
     opaque: unique(inputs.opaque),
     unwatchable: unique(inputs.unwatchable),
   };

@@ -15,7 +15,7 @@ const LOOK_AGAIN_MS = 15_000;
 export class Upkeep {
   #dueAt = Number.POSITIVE_INFINITY;
   #running = false;
-  #sealsVersion = '';
+  #state = '';
   #reported = new Set<string>();
 
   constructor(
@@ -25,11 +25,12 @@ export class Upkeep {
   ) {}
 
   /** Told of each audit. */
-  consider({ causes, unlisted, uninspected, sealsVersion }: AuditRecords): void {
+  consider({ causes, unlisted, uninspected, sealsVersion, namesVersion }: AuditRecords): void {
     const isBroken = Object.keys(causes).length > 0;
-    if (sealsVersion !== this.#sealsVersion || (isBroken && uninspected)) this.#dueIn(QUIET_MS);
+    const state = JSON.stringify([sealsVersion, causes, isBroken && namesVersion]);
+    if (state !== this.#state || (isBroken && uninspected)) this.#dueIn(QUIET_MS);
     else if (isBroken || unlisted.length > 0) this.#dueIn(LOOK_AGAIN_MS);
-    this.#sealsVersion = sealsVersion;
+    this.#state = state;
     if (this.#running || performance.now() < this.#dueAt) return;
     [this.#running, this.#dueAt] = [true, Number.POSITIVE_INFINITY];
     void this.#repair().finally(() => (this.#running = false));

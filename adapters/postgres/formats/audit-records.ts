@@ -1,13 +1,16 @@
 // What mcd.audit() gives. The active invalidator publishes the same in memcached as its verdict, less the seals and the catalogue.
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
 import type { Leftovers } from '../../../src/trust/sweep.js';
-import type { CatalogueEntry, Public } from './catalogue.js';
+import type { CatalogueEntry, Definitions, Public } from './catalogue.js';
 
 export interface SealRecord {
   subject: string;
   patterns: string[];
   definitions: string[];
   epoch: string;
+  /** For a lookup: the id of its version, and what that rested on when it was first checked. */
+  entry: string | null;
+  digests: Definitions['digests'] | null;
 }
 
 export interface AuditRecords {
@@ -31,6 +34,10 @@ export interface AuditRecords {
   awaiting: string[];
   /** Whether mcd.end_waits() has work to do. */
   hasWaits: boolean;
+  /** By the epochs of their seals, the signatures of the lookups around which the catalog has changed since their last check. */
+  unchecked: Record<string, string>;
+  /** In a verdict: whether the active invalidator is at work on those. */
+  checking?: boolean;
   namesVersion: string;
   /** Whether the active invalidator is of a release that does not deliver mcd.changes. */
   oldLeader: boolean;

@@ -15,6 +15,14 @@ export interface Context {
   policies: Record<string, string[]>;
 }
 
+/** What a lookup's answer rests on, in one database. It is kept in the lookup's seal. */
+export interface Definitions {
+  /** By what they are of, such as `function public.vat()`. */
+  digests: Record<string, string>;
+  /** Its relations, and the names of its functions with `()`. */
+  uses: string[];
+}
+
 interface Common {
   id: string;
   /** Those that need triggers for it, qualified and quoted. */

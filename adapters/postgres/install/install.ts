@@ -6,6 +6,7 @@ import { refuseIfOldDaemonRuns } from '../compat/first-release.js';
 import { inReadOnlyTransaction } from '../connection/read-only.js';
 import type { Session } from '../connection/session.js';
 import { ofKind } from '../formats/catalogue.js';
+import { Rechecker } from '../trust/recheck.js';
 import { applySteps, exclusively, Overtaken, withInstallSession } from './apply.js';
 import { CatalogueEdit, isOwner, readCatalogue } from './catalogue-steps.js';
 import { entriesOf } from './config-entries.js';
@@ -66,15 +67,16 @@ export async function install(config: Config, options: InstallOptions = {}): Pro
         throw error;
       }
       if (options.inUse) await db.query('select mcd.keep($1)', [ids]);
-      if (steps.length > 0) await settle(db);
+      await settle(db);
       return steps;
     }
   });
 }
 
-/** Until somebody does these, each audit compares all that has just been sealed, and looks for older writers. */
+/** What the active invalidator would do next for new seals, so that readers can trust them at once. */
 export async function settle(db: Session): Promise<void> {
   await db.query('select mcd.inspect_seals()');
+  await new Rechecker(db).run();
   const haveEnded = async () => (await db.query('select where mcd.end_waits() = 0')).length > 0;
   if (!(await haveEnded())) await pollUntil(haveEnded, performance.now() + WRITERS_WAIT_MS);
 }

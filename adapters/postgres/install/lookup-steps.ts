@@ -1,21 +1,34 @@
-// The steps that seal lookups.
-import { isDeepStrictEqual } from 'node:util';
 import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
-import { type Derived, Deriver } from '../analysis/derive.js';
+import type { Derived } from '../analysis/derive.js';
 import { type CatalogueEntry, ofKind } from '../formats/catalogue.js';
 import { literal } from '../formats/literals.js';
 import { lookupSubject, versionSubject } from '../formats/seal-names.js';
-import { retiring, type Seals, sealing, sweeping, topicsOf } from './seals.js';
+import { whatHasChanged } from '../trust/recheck.js';
+import { retiring, type Seals, sealing, sweeping } from './seals.js';
 import type { Step } from './step.js';
 
 const transaction = 'lookups';
 
-/** Asked after the seal, so that a migration either shows here or breaks that. */
-function meansTheSame({ entry }: Derived): Step['stillFits'] {
-  return async (db) => {
-    const now = await new Deriver(db).deriveAgain(entry);
-    return now.entry.id === entry.id && isDeepStrictEqual(now.entry.auto, entry.auto);
-  };
+/**
+ * These facts show rows that have changed with no trigger. A table that nothing watches is left to the lookup's ttl.
+ * What the query means goes into the seal with its first check.
+ */
+function sealingLookup(
+  subject: string,
+  definitions: string[],
+  { entry, analysis }: Derived,
+  watched: string[],
+): string {
+  const tables = [
+    ...entry.tables,
+    ...analysis.paths.map(({ scan }) => scan.relation.name).filter((name) => watched.includes(name)),
+  ];
+  const topics = Object.fromEntries([
+    ...analysis.views.map((view) => [view, ['identity']]),
+    ...tables.map((table) => [table, ['identity', 'files', 'rewrite']]),
+  ]);
+  return `${sealing(subject, [entry.key], definitions, topics)}
+update mcd.seals set entry = ${literal(entry.id)} where subject = ${literal(subject)};`;
 }
 
 /**
@@ -31,29 +44,23 @@ export function planPlainSeal(
   const seal = seals.get(subject);
   const [sealedDefinition, sealedId] = seal?.definitions ?? [];
   const definitions = derived ? [definition, derived.entry.id] : [definition];
+  const changed =
+    derived && sealedId && whatHasChanged({ id: sealedId, digests: seal?.digests ?? null }, derived);
   const stale =
-    seal &&
-    (sealedDefinition !== definition
-      ? `lookup ${key} has been edited`
-      : (seal.cause ??
-        (derived &&
-          sealedId &&
-          sealedId !== derived.entry.id &&
-          `lookup ${key} has come to mean something else`)));
-  const topics = derived ? topicsOf(derived.analysis, watched) : {};
-  const isRecorded =
-    seal &&
-    sealedId === definitions[1] &&
-    Object.keys(topics).every((object) => seal.objects.includes(object));
-  if (!stale && (isRecorded || (seal && !derived))) return [];
+    seal && (sealedDefinition === definition ? (seal.cause ?? changed) : `lookup ${key} has been edited`);
+  const isNewlyWatched = derived?.analysis.paths.some(
+    ({ scan: { relation } }) => watched.includes(relation.name) && !seal?.objects.includes(relation.name),
+  );
+  if (seal && !stale && (!derived || (sealedId && !isNewlyWatched))) return [];
 
-  const sql = sealing(subject, [key], definitions, topics);
-  const common = { transaction, stillFits: derived && meansTheSame(derived) };
+  const sql = derived
+    ? sealingLookup(subject, definitions, derived, watched)
+    : sealing(subject, [key], definitions, {});
   // Readers that have not heard yet may still be storing what the old query gave.
   if (stale)
     return [
       {
-        ...common,
+        transaction,
         reason: stale,
         done: { what: 'updated lookups', name: key },
         sql: `${sql}\n${sweeping(stale, [key], AUDIT_LIFE_MS)}`,
@@ -64,7 +71,7 @@ export function planPlainSeal(
   const mayHaveValues = !seal && seals.size > 0;
   return [
     {
-      ...common,
+      transaction,
       reason,
       done: { what: 'set up lookups', name: key },
       sql: mayHaveValues ? `${sql}\n${sweeping(reason, [key], 0)}` : sql,
@@ -75,26 +82,22 @@ export function planPlainSeal(
 
 /** A new seal has a new epoch, which retires the values at once. So these need no sweep. */
 export function planAutoSeal(derived: Derived, seals: Seals, isRewritten: boolean): Step[] {
-  const { entry, analysis } = derived;
+  const { entry } = derived;
   const subject = versionSubject(entry.id);
   const seal = seals.get(subject);
-  if (seal && !seal.cause && !isRewritten) return [];
-
-  const topics = topicsOf(analysis, entry.tables);
-  for (const { table, columns } of entry.auto?.dependencies ?? [])
-    if (!columns) topics[table] = [...(topics[table] ?? []), 'policies', 'columns', 'column *'];
+  const cause = seal && (seal.cause ?? whatHasChanged({ id: entry.id, digests: seal.digests }, derived));
+  if (seal && !cause && !isRewritten) return [];
   const sql = [
-    sealing(subject, [entry.key], [], topics),
+    sealingLookup(subject, [], derived, []),
     `update mcd.catalogue set awaits = (select array_agg(transaction) from mcd.writers_of(entry)) where id = ${literal(entry.id)};`,
     ...(seal ? [retiring([entry.id])] : []),
   ];
   return [
     {
-      reason: seal?.cause ?? `lookup ${entry.key} is ${seal ? 'not as it was installed' : 'not installed'}`,
+      reason: cause ?? `lookup ${entry.key} is ${seal ? 'not as it was installed' : 'not installed'}`,
       done: { what: seal ? 'updated lookups' : 'set up lookups', name: entry.key },
       sql: sql.join('\n'),
       transaction,
-      stillFits: meansTheSame(derived),
     },
   ];
 }

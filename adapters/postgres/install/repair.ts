@@ -115,7 +115,9 @@ class Repair {
     try {
       const now = await inReadOnlyTransaction(db, async () => {
         await db.query(`set local lock_timeout = ${MAX_LOCK_WAIT_MS}`);
-        return new Deriver(db).deriveAgain(entry);
+        const deriver = new Deriver(db);
+        await deriver.adopt(entry.context);
+        return deriver.derive(entry.written, entry.definition);
       });
       const isFiltered = [entry, now.entry].some(({ context }) => Object.keys(context.policies).length > 0);
       if (now.entry.role !== entry.role && isFiltered)

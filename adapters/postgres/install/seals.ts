@@ -1,10 +1,9 @@
 // What the steps that seal tables and lookups have in common.
 
-import type { Analysis } from '../analysis/analyze.js';
 import { describeTable } from '../analysis/tables.js';
 import { ignoring } from '../connection/faults.js';
 import type { Queryable } from '../connection/session.js';
-import { type CatalogueEntry, ofKind } from '../formats/catalogue.js';
+import { type CatalogueEntry, type Definitions, ofKind } from '../formats/catalogue.js';
 import { literal, textArray } from '../formats/literals.js';
 import { RETIRE } from '../formats/rules.js';
 import { distrustCall } from '../trust/distrust.js';
@@ -14,6 +13,8 @@ export interface Seal {
   /** What has broken it, if anything. */
   cause: string | null;
   objects: string[];
+  /** For a lookup that has been checked. */
+  digests: Definitions['digests'] | null;
 }
 
 /** By their subjects. */
@@ -22,7 +23,8 @@ export type Seals = Map<string, Seal>;
 export async function readSeals(db: Queryable): Promise<Seals> {
   if ((await db.query(`select where to_regclass('mcd.seals') is not null`)).length === 0) return new Map();
   const rows = await db.query<Seal & { subject: string }>(
-    `select subject, definitions, cause, array(select distinct object from mcd.sealed_facts where subject = s.subject) as objects
+    `select subject, definitions, cause, to_jsonb(s) -> 'digests' as digests,
+            array(select distinct object from mcd.sealed_facts where subject = s.subject) as objects
      from mcd.seals s left join mcd.broken_seals() using (subject)`,
   );
   return new Map(rows.map((row) => [row.subject, row]));
@@ -36,25 +38,8 @@ export async function watchedTables(db: Queryable, entries: CatalogueEntry[]): P
   return watched;
 }
 
-/** For each table, view or function, the topics of mcd.facts to record. */
+/** For each table or view, the topics of mcd.facts to record. */
 export type Topics = Record<string, string[]>;
-
-/** A table that nothing watches is left to the lookup's ttl. */
-export function topicsOf(
-  { paths, views, userDefined, readsEveryColumn }: Analysis,
-  watched: string[],
-): Topics {
-  const topics: Topics = {};
-  for (const view of views) topics[view] = ['identity', 'definition', 'column *'];
-  for (const name of userDefined) topics[`${name}()`] = ['definition'];
-  for (const { relation, columns } of paths.map(({ scan }) => scan)) {
-    if (!watched.includes(relation.name)) continue;
-    const all = topics[relation.name] ?? ['identity', 'policies', 'files', 'rewrite'];
-    if (readsEveryColumn && columns.size === Object.keys(relation.columns).length) all.push('columns');
-    topics[relation.name] = [...new Set([...all, ...[...columns].map((name) => `column ${name}`)])];
-  }
-  return topics;
-}
 
 export function sealing(subject: string, patterns: string[], definitions: string[], topics: Topics): string {
   return `select mcd.seal(${literal(subject)}, ${textArray(patterns)}, ${textArray(definitions)},\n  ${literal(JSON.stringify(topics))});`;

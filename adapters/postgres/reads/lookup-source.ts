@@ -84,7 +84,7 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   #follow(audit: Audit | undefined): Audit | undefined {
-    if (audit) this.#queries.followAudit(JSON.stringify(audit.plans), this.#auditor.asAudited);
+    if (audit) this.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
     return audit;
   }
 

@@ -24,7 +24,7 @@ export class Queries {
   readonly #queues = new Map<string, MissQueue>();
   #described = new Map<string, Described>();
   #asAudited = 'not pg_catalog.pg_is_in_recovery()';
-  #epochs = '';
+  #catalogState = '';
 
   constructor(
     readonly pool: Pool,
@@ -37,9 +37,9 @@ export class Queries {
   }
 
   /** What is stored under a new epoch must not come from a statement that was made before the migration. */
-  followAudit(epochs: string, asAudited: string): void {
-    if (epochs !== this.#epochs || asAudited !== this.#asAudited) this.#described = new Map();
-    this.#epochs = epochs;
+  followAudit(catalogState: string, asAudited: string): void {
+    if (catalogState !== this.#catalogState || asAudited !== this.#asAudited) this.#described = new Map();
+    this.#catalogState = catalogState;
     this.#asAudited = asAudited;
   }
 
@@ -104,8 +104,8 @@ export class Queries {
   #describe(query: Query): Described {
     const kept = this.#described.get(query.sql);
     if (kept && performance.now() < kept.keptUntil) return kept;
-    const isTrusted = this.#asAudited;
-    const statement = this.inTransaction((db) => describe(db, query, isTrusted));
+    const [isTrusted, catalogState] = [this.#asAudited, this.#catalogState];
+    const statement = this.inTransaction((db) => describe(db, query, isTrusted, catalogState));
     const described = { statement, keptUntil: Number.POSITIVE_INFINITY };
     statement.then(
       () => (described.keptUntil = performance.now() + STATEMENT_LIFE_MS),

@@ -29,7 +29,7 @@ export interface Query {
 }
 
 export interface Statement {
-  /** Changes with the text, the parameters' types and the plan, so that no connection keeps an outdated one. Undefined if it must not be kept. */
+  /** Changes with the text, the parameters' types, the plan and the catalog, so that no connection keeps an outdated one. Undefined if it must not be kept. */
   name: string | undefined;
   text: string;
   /** Those of the parameters. */
@@ -47,6 +47,7 @@ export async function describe(
   db: pg.PoolClient,
   { sql, stopsEarly }: Query,
   isTrusted: string,
+  catalogState = '',
 ): Promise<Statement> {
   const rows = asSubquery(sql);
   const name = uniqueName();
@@ -73,7 +74,7 @@ export async function describe(
     left join (${selectValue(rows, names)} limit 1) first (v, expires_in) on true`;
   const plan = await genericPlan(db, name, text, types.length);
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
-  const identity = JSON.stringify([text, plan.replace(/\(cost=.*/g, '')]);
+  const identity = JSON.stringify([text, catalogState, plan.replace(/\(cost=.*/g, '')]);
   return {
     name: CLOCK_LITERAL.test(sql)
       ? undefined

@@ -38,6 +38,7 @@ export async function readAudit(db: Queryable, knownSeals: string | null): Promi
 /** What one reader's lookups mean, as of one version of the catalogue and of the names in the database. */
 interface Found {
   version: string;
+  unchecked: string;
   finding: Promise<Meanings | undefined>;
   /** When it last said which entries it uses. Undefined until it has. */
   keptAt?: number;
@@ -63,6 +64,12 @@ export class PostgresAuditor {
   constructor(db: Queryable, url: string) {
     this.#db = db;
     this.#finder = new MeaningFinder(url);
+  }
+
+  /** Changes whenever a query may have come to mean something else. PostgreSQL does not parse a kept statement again for a new name. */
+  get catalogState(): string {
+    const latest = this.#latest;
+    return latest ? JSON.stringify([versionOf(latest), latest.causes, latest.unchecked]) : '';
   }
 
   /** SQL that is true where a query runs on what was audited. A partition may come and go between two audits. */
@@ -110,6 +117,13 @@ export class PostgresAuditor {
     )
       return undefined;
     if (this.#missesSeals) return undefined;
+    // What the active invalidator cannot check, each reader checks for itself.
+    const hasUnchecked = !records.checking && Object.keys(records.unchecked).length > 0;
+    if (
+      (hasUnchecked && found.unchecked !== JSON.stringify(records.unchecked)) ||
+      found.meanings?.complete === false
+    )
+      return undefined;
     const { used, ...audit } = judge(this.#installed, records, reader, found.meanings);
     if (isTimeToKeep(found, used, records)) return undefined;
     this.#latest = records;
@@ -158,14 +172,16 @@ export class PostgresAuditor {
   /** It goes on if an audit gives up waiting, and the next one joins it. */
   #findMeanings({ lookups }: Reader, installed: Installed, records: AuditRecords): Found {
     const known = this.#meanings.get(lookups);
-    if (known?.version === versionOf(records) && (this.#path || !known.meanings)) return known;
+    const [version, unchecked] = [versionOf(records), JSON.stringify(records.unchecked)];
+    const isStillGood = !known?.meanings || (known.meanings.complete && this.#path);
+    if (known?.version === version && known.unchecked === unchecked && isStillGood) return known;
     const find = async () => {
       if (lookups.length === 0) return undefined;
       const context = await readContext(this.#db);
       this.#path = context.path;
-      return this.#finder.find(lookups, installed, context, records.namesVersion);
+      return this.#finder.find(lookups, installed, context, records);
     };
-    const found = { version: versionOf(records), finding: find() };
+    const found = { version, unchecked, finding: find() };
     found.finding.catch(() => this.#meanings.delete(lookups));
     this.#meanings.set(lookups, found);
     return found;

@@ -27,6 +27,11 @@ const AWAITING = {
   remedy: 'wait for that transaction, or end it',
   passing: true,
 };
+const UNCHECKED = {
+  reason: 'it has not been checked since the schema last changed',
+  remedy: 'the active daemon checks it by itself; if this lasts, run "mcdbridge install"',
+  passing: true,
+};
 const OLD_LEADER = {
   reason: 'the active daemon is of an earlier release, and does not clear it',
   remedy: 'run a daemon of this release',
@@ -52,7 +57,16 @@ export function judgeInstalled(
   const { causes } = records;
   const judgement = judgeWatches(installed, records, reader);
 
-  function causeOf({ id, tables }: Version): Cause | undefined {
+  function uncheckedCause(version: Version | undefined): Cause | undefined {
+    const signature = version && records.unchecked[installed.sealOf(version)?.epoch ?? ''];
+    if (!signature) return undefined;
+    const own = meanings?.checked.get(version.id);
+    if (own?.signature !== signature) return UNCHECKED;
+    return own.cause === undefined ? undefined : { reason: own.cause, remedy: INSTALL };
+  }
+
+  function causeOf(version: Version): Cause | undefined {
+    const { id, tables } = version;
     for (const table of tables) {
       if (!installed.seals.has(rowsSubject(table))) return NOT_INSTALLED;
       const reason = causes[rowsSubject(table)];
@@ -61,7 +75,10 @@ export function judgeInstalled(
     const reason = causes[versionSubject(id)];
     if (reason) return { reason, remedy: INSTALL };
     if (!installed.seals.has(versionSubject(id))) return NOT_INSTALLED;
-    return records.awaiting.includes(id) ? AWAITING : records.oldLeader ? OLD_LEADER : undefined;
+    return (
+      uncheckedCause(version) ??
+      (records.awaiting.includes(id) ? AWAITING : records.oldLeader ? OLD_LEADER : undefined)
+    );
   }
 
   for (const [subject, { lookup, definition }] of ownersOf(reader.lookups)) {
@@ -84,7 +101,7 @@ export function judgeInstalled(
       const isOurs = ours.some(({ id }) => id === sealedId);
       if (sealedDefinition !== definition) cause = EDITED;
       else if (causes[subject]) cause = { reason: causes[subject], remedy: INSTALL };
-      else if (!isOurs) cause = otherMeaning(installed.lookup(sealedId));
+      else cause = (isOurs ? uncheckedCause : otherMeaning)(installed.lookup(sealedId));
       if (isOurs) judgement.used.push(sealedId);
     }
     if (cause) judgement.doubts.push({ subject: `lookup ${lookup.key}`, patterns: [lookup.key], ...cause });

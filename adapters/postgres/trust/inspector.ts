@@ -4,12 +4,15 @@ import { ignore, messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { publishVerdict, VERDICT_EVERY_MS } from '../../../src/trust/verdicts.js';
 import { Session } from '../connection/session.js';
-import { type AuditRecords, stampOwner } from '../formats/audit-records.js';
+import { type AuditAnswer, type AuditRecords, stampOwner } from '../formats/audit-records.js';
 import { readAudit } from './auditor.js';
 import type { Placements } from './placements.js';
+import { Rechecker } from './recheck.js';
 
 /** The first inspection after a restart of PostgreSQL covers every sealed object. */
 const QUERY_TIMEOUT_MS = 30_000;
+/** For analysing lookups again, in each audit. The next verdict must not be late. */
+const CHECK_BUDGET_MS = 300;
 const RETRY_MS = 1000;
 
 export class Inspector {
@@ -43,17 +46,23 @@ export class Inspector {
       await db.query(
         `set default_transaction_isolation = 'read committed'; set statement_timeout = ${QUERY_TIMEOUT_MS}`,
       );
-      for (;;) await Promise.all([this.#audit(db), sleep(VERDICT_EVERY_MS, undefined, { signal })]);
+      const rechecker = new Rechecker(db);
+      for (;;)
+        await Promise.all([this.#audit(db, rechecker), sleep(VERDICT_EVERY_MS, undefined, { signal })]);
     } finally {
       signal.removeEventListener('abort', close);
       close();
     }
   }
 
-  async #audit(db: Session): Promise<void> {
-    const records = await readAudit(db, null);
+  async #audit(db: Session, rechecker: Rechecker): Promise<void> {
+    const hasChecks = (answer: AuditAnswer) =>
+      'unchecked' in answer && rechecker.canCheck(Object.keys(answer.unchecked));
+    let records = await readAudit(db, null);
+    // Before the verdict, so that a harmless migration puts nothing in doubt.
+    if (hasChecks(records)) records = await rechecker.run(CHECK_BUDGET_MS).then(() => readAudit(db, null));
     if ('standby' in records) return;
-    const verdict = JSON.stringify(records);
+    const verdict = JSON.stringify({ ...records, checking: hasChecks(records) });
     for (const { cluster, digest } of this.placements.inUse)
       publishVerdict(cluster, stampOwner(records.history, digest), verdict);
     this.onAudit(records);

@@ -1,6 +1,6 @@
 import type { AuditRecords, SealRecord } from '../formats/audit-records.js';
 import { type LookupEntry, ofKind, type Public, type WatchEntry } from '../formats/catalogue.js';
-import { isTableSubject, lookupSubject } from '../formats/seal-names.js';
+import { isTableSubject, lookupSubject, versionSubject } from '../formats/seal-names.js';
 
 export type Version = Public<LookupEntry>;
 
@@ -29,6 +29,12 @@ export class Installed {
   /** Those of a lookup as a config has it, newest first. They differ in what its names resolve to. */
   versionsOf(subject: string, definition: string): Version[] {
     return this.#byDefinition.get(subject + definition) ?? [];
+  }
+
+  /** Undefined if it has none. Of the versions of a lookup without `watch: auto`, only one has. */
+  sealOf({ id, key, auto }: Version): SealRecord | undefined {
+    const seal = this.seals.get(auto ? versionSubject(id) : lookupSubject(key));
+    return seal?.entry === id ? seal : undefined;
   }
 
   lookup(id: string): Version | undefined {

@@ -1,0 +1,150 @@
+// Migrations that change what a query means, and roles to which it means something else.
+import { describe, expect, test } from 'vitest';
+import { install, PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { Lookups } from '../../src/index.js';
+import { changeUrl } from '../rig/postgres.js';
+import { until } from '../rig/process.js';
+import { automatic } from '../support/auto.js';
+import { closing, recordingLog, roleIn } from '../support/fixtures.js';
+
+const TABLES = `create table t (id int primary key, v text, n int); insert into t values (1, 'Cats', 7), (2, 'Dogs', 8);
+  create table u (k int); insert into u values (7)`;
+const doubtsOf = (reader) => reader.trust.check().then(() => reader.trust.audit.doubts);
+
+const MIGRATIONS = [
+  [
+    'a column under a star',
+    '',
+    'select * -- all\nfrom t where id = $1',
+    'alter table t add more int default 1',
+  ],
+  [
+    'a column that takes over a name',
+    '',
+    'select exists (select from u where k = n) from t where id = $1',
+    'alter table u add n int default 0',
+  ],
+  [
+    'a column of a natural join',
+    '',
+    'select count(*) from t natural join u where id = $1',
+    'alter table u add n int default 0',
+  ],
+  [
+    'an overload that hides a built-in',
+    '',
+    'select round(n) from t where id = $1',
+    `create function round(int) returns int language sql immutable as 'select 0'`,
+  ],
+  [
+    'an operator that hides a built-in',
+    `create function joined(text, int) returns text language sql immutable as $$ select 'ours' $$`,
+    'select v || n from t where id = $1',
+    'create operator || (leftarg = text, rightarg = int, function = joined)',
+  ],
+  [
+    'a text search configuration',
+    'create text search configuration ours (copy = english)',
+    `select to_tsvector('ours', v) from t where id = $1`,
+    'alter text search configuration ours alter mapping for asciiword with simple',
+  ],
+  [
+    "a composite type's field",
+    'create type pair as (a int, b int)',
+    'select to_json(row(id, n)::pair) from t where id = $1',
+    'alter type pair rename attribute a to z',
+  ],
+  [
+    'a table earlier in search_path',
+    `create schema early; do $$ begin execute format('alter role %I set search_path = early, public', current_user); end $$`,
+    'select v from t where id = $1',
+    `create table early.t as select 1 as id, text 'hidden' as v`,
+  ],
+].map(([name, setUp, query, migration]) => ({ name, setUp, query, migration }));
+
+describe.each(MIGRATIONS)('$name', ({ setUp, query, migration }) => {
+  test('is noticed by a reader alone, and repaired by a daemon', async () => {
+    const rig = await automatic(`${TABLES}; ${setUp}`, [{ key: 'k:{id}', query }]);
+    const before = await rig.read('k:1');
+    expect(await rig.missed(['k:1'])).toEqual([]);
+    await rig.running.stop();
+    await rig.sql(migration);
+    expect(await doubtsOf(rig.reader)).toMatchObject([{ subject: 'lookup k:{id}' }]);
+    const after = await rig.read('k:1');
+    expect(after).not.toBe(before);
+    await rig.invalidator();
+    await until(async () => (await rig.missed(['k:1'])).length === 0, 'caching to resume');
+    expect([await rig.read('k:1'), await install(rig.config)]).toEqual([after, []]);
+  });
+});
+
+test('harmless migrations cost no value, with a daemon or without', async () => {
+  const rig = await automatic(`${TABLES}; create type mood as enum ('ok'); alter table t add m mood`, [
+    { key: 'k:{id}', query: 'select upper(v) || coalesce(m::text, $$$$) from t where id = $1' },
+  ]);
+  await rig.read('k:1');
+  for (const withDaemon of [true, false]) {
+    if (!withDaemon) await rig.running.stop();
+    const name = `added_${withDaemon}`;
+    await rig.sql(`alter table t add ${name} int; create index on t (v); grant select on t to public;
+      create function ${name}() returns int language sql as 'select 1'; create schema ${name}; create table ${name}.t ()`);
+    await rig.sql(`alter type mood add value '${name}'`);
+    expect([await doubtsOf(rig.reader), await rig.missed(['k:1'])]).toEqual([[], []]);
+  }
+});
+
+describe.each([['auto'], [undefined]])('with watch: %s, a reader under row security', (watch) => {
+  const DOCS = `create table docs (id int, tenant int, body text); insert into docs values (1, 1, 'secret');
+    create table members (tenant int); insert into members values (1);
+    alter table docs enable row level security; grant select on docs, members to public`;
+
+  async function readers(policy: string) {
+    const rig = await automatic(
+      `${DOCS}; create policy visible on docs using (${policy})`,
+      [{ key: 'doc:{id}', query: 'select body from docs where id = $1', watch }],
+      { watch: watch ? [] : [{ table: 'docs', keys: 'doc:{id}' }] },
+    );
+    async function readerFor(tenant: number) {
+      const { role } = await roleIn(rig.adminUrl);
+      const url = `${changeUrl(rig.url, { username: role, password: role })}?options=-c%20app.tenant%3D${tenant}`;
+      const log = recordingLog();
+      const lookups = new Lookups(
+        rig.client,
+        closing(new PostgresLookupSource({ ...rig.config.postgres, url })),
+        rig.config.lookups,
+        { log },
+      );
+      return { lookups, log, read: async () => (await lookups.get(lookups.match('doc:1')))?.toString() };
+    }
+    return { ...rig, readerFor };
+  }
+
+  test("gets no other tenant's row, and leaves none behind", async () => {
+    const { readerFor, read } = await readers(`tenant = current_setting('app.tenant')::int`);
+    const [one, two] = [await readerFor(1), await readerFor(2)];
+    expect([await two.read(), await one.read(), await read('doc:1'), await two.read()]).toEqual([
+      undefined,
+      'secret',
+      'secret',
+      undefined,
+    ]);
+    expect(two.log.lines).toContainEqual(
+      expect.objectContaining({ reason: expect.stringMatching(/row security.*public.docs/) }),
+    );
+  });
+
+  test('sees a change to a table that the policy reads', async () => {
+    const { readerFor, sql } = await readers('tenant in (table members)');
+    const { read } = await readerFor(1);
+    expect(await read()).toBe('secret');
+    await sql('delete from members');
+    expect(await read()).toBeUndefined();
+  });
+
+  test('shares the cache if its policy shows every row', async () => {
+    const { readerFor, read } = await readers('true');
+    await read('doc:1');
+    const other = await readerFor(1);
+    expect([await other.read(), other.lookups.counts.get('doc:{id}').hits]).toEqual(['secret', 1]);
+  });
+});
