@@ -57,13 +57,16 @@ CREATE FUNCTION mcd.audit(known_seals text) RETURNS jsonb
     AS $$
 declare
   objects record;
+  versions jsonb;
   seals_version text;
 begin
   if pg_is_in_recovery() then return '{"standby": true}'; end if;
-  with versions as materialized (select * from mcd.object_versions())
-  select (select array_agg(object) from versions where changed) as changed,
-    (select array_agg(distinct parent::int8) from versions, unnest(parents) parent) as parents into objects;
-  seals_version := md5(concat((select string_agg(epoch::text, '' order by epoch) from mcd.seals), ' ',
+  with now as materialized (select * from mcd.object_versions())
+  select (select array_agg(object) from now where changed) as changed,
+    (select coalesce(jsonb_object_agg(object, version), '{}') from now) as versions,
+    (select array_agg(distinct parent::int8) from now, unnest(parents) parent) as parents into objects;
+  versions := mcd.catalog_versions(objects.versions);
+  seals_version := md5(concat((select string_agg(concat(epoch, digests is null), '' order by epoch) from mcd.seals), ' ',
     (select concat(count(*), ' ', max(serial)) from mcd.catalogue)));
   return jsonb_build_object(
     'at', date_part('epoch', statement_timestamp()) * 1000,
@@ -74,12 +77,19 @@ begin
     'causes', (select coalesce(jsonb_object_agg(subject, cause), '{}') from mcd.broken_seals(objects.changed)),
     'sealsVersion', seals_version,
     'seals', case when seals_version <> known_seals then array(
-      select to_jsonb(s) from (select subject, patterns, definitions, epoch from mcd.seals) s) end,
+      select to_jsonb(s) from (select subject, patterns, definitions, epoch, entry, digests from mcd.seals) s) end,
     'catalogue', case when seals_version <> known_seals then array(select entry - 'written' from mcd.catalogue order by serial) end,
     'unlisted', array(select entry from mcd.listings group by entry having not bool_or(listed)),
     'awaiting', array(select id from mcd.catalogue where awaits is not null and mcd.is_awaiting(entry, awaits)),
     'hasWaits', exists (select from mcd.catalogue where awaits is not null),
-    'namesVersion', mcd.names_version(),
+    'unchecked', (select coalesce(jsonb_object_agg(epoch, signature), '{}') from mcd.seals s, mcd.signature(uses, versions) signature
+      where broken is null and checked is distinct from signature and s.entry in (select id from mcd.catalogue)),
+    -- Changes whenever a name in some lookup may have come to mean something else, to any role.
+    'namesVersion', (select md5(concat(versions - array(select object from mcd.inspected), sum(hashtext(part)))) from (
+      select concat(setrole, setconfig) from pg_db_role_setting
+        where setdatabase in (0, (select oid from pg_database where datname = current_database())) and setconfig::text ~ 'search_path'
+      union all select concat(oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner) from pg_class
+        where relname = any (array(select name from mcd.inspected)) and relpersistence <> 't') parts (part)),
     'oldLeader', coalesce((select bool_or(objid = 1) and not bool_or(objid = 3) from pg_locks
       where locktype = 'advisory' and granted and classid = 1835230208 and database = (select oid from pg_database where datname = current_database())
       group by pid having bool_or(objid = 1)), false),
@@ -216,6 +226,17 @@ begin
   if problem is not null then raise warning 'mcdbridge: %', problem; end if;
   return result;
 end $$;
+
+CREATE FUNCTION mcd.catalog_versions(relations jsonb DEFAULT NULL::jsonb) RETURNS jsonb
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    AS $$
+  select coalesce(relations, (select jsonb_object_agg(object, version) from mcd.object_versions()), '{}')
+    || coalesce(jsonb_object_agg(proname || '()', version), '{}') || jsonb_build_object('', mcd.shared_version())
+  from (select proname, sum(hashtext(xmin::text)) as version from pg_proc
+        where oid >= 16384 and prorettype <> 'trigger'::regtype group by proname) functions
+$$;
 
 CREATE FUNCTION mcd.changed_facts() RETURNS TABLE(subject text, object text, topic text, state text, harmless boolean)
     LANGUAGE sql STABLE
@@ -721,26 +742,6 @@ CREATE FUNCTION mcd.memcache_stats() RETURNS text
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$ begin return mcd.call('stats'); end $$;
 
-CREATE FUNCTION mcd.names_version() RETURNS text
-    LANGUAGE sql STABLE
-    SET search_path TO 'pg_catalog', 'pg_temp'
-    SET jit TO 'off'
-    AS $$
-  select sum(hashtext(part))::text from (
-    select concat(oid, nspname, nspacl) from pg_namespace where nspname !~ '^pg_'
-    union all select concat(setrole, setconfig) from pg_db_role_setting
-      where setdatabase in (0, (select oid from pg_database where datname = current_database())) and setconfig::text ~ 'search_path'
-    union all select concat(oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner) from pg_class
-      where relname = any (array(select name from mcd.inspected)) and relpersistence <> 't'
-    union all select xmin::text from pg_proc where oid >= 16384 and prorettype <> 'trigger'::regtype
-    union all select xmin::text from pg_operator where oid >= 16384
-    union all select xmin::text from pg_cast where oid >= 16384
-    union all select xmin::text from pg_policy
-    union all select concat(roleid, ' ', member) from pg_auth_members where exists (select from pg_policy)
-    union all select concat(oid, rolsuper, rolbypassrls, rolinherit) from pg_roles where exists (select from pg_policy)
-  ) parts (part)
-$$;
-
 CREATE FUNCTION mcd.object_versions() RETURNS TABLE(object text, version text, changed boolean, parents oid[])
     LANGUAGE plpgsql STABLE
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -760,7 +761,9 @@ begin
     select i.object, i.version as inspected, family.parents, md5(concat(shared, ' ', c.oid, ' ', family.xmins, ' ',
       case when c.oid is null then (select sum(hashtext(xmin::text)) from pg_proc where proname = i.name and pronamespace = n.oid)
       else (select sum(hashtext(xmin::text)) from (
-        select xmin from pg_type where oid = c.reltype
+        -- Its own row type, and that of any relation that could hide it.
+        select xmin from pg_type where typname = c.relname and not pg_is_other_temp_schema(typnamespace)
+        union all select xmin from pg_type where oid = c.reltype
         union all select xmin from pg_attribute where attrelid = c.oid and attnum > 0
         union all select t.xmin from pg_attribute join pg_type t on t.oid = atttypid
           where attrelid = c.oid and attnum > 0 and atttypid >= 16384  -- Not built in.
@@ -825,6 +828,16 @@ begin
   return array(select mcd.as_text(value) from unnest(mcd.call(
     concat_ws(' ', 'bytes', (select string_agg(coalesce(encode(key, 'hex'), ''), ' ') from unnest(keys) key)))::bytea[]) value);
 end $$;
+
+CREATE FUNCTION mcd.record_checks(results jsonb, versions jsonb) RETURNS void
+    LANGUAGE sql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  update mcd.seals s set broken = coalesce(s.broken, r.cause), digests = coalesce(r.digests, '{}') || coalesce(s.digests, '{}'),
+    uses = r.uses, checked = mcd.signature(r.uses, versions)
+  from jsonb_to_recordset(results) r (subject text, epoch uuid, cause text, digests jsonb, uses text[])
+  where (s.subject, s.epoch) = (r.subject, r.epoch) and pg_try_advisory_xact_lock(1835230208, 0)
+$$;
 
 CREATE FUNCTION mcd.refresh_all(sources text[] DEFAULT NULL::text[]) RETURNS void
     LANGUAGE sql
@@ -903,6 +916,42 @@ begin
     perform pg_sleep(pause);
     pause := least(pause * 1.5, 0.025);
   end loop;
+end $$;
+
+CREATE FUNCTION mcd.shared_version() RETURNS text
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET jit TO 'off'
+    AS $$
+  select sum(hashtext(part))::text from (
+    select concat(oid, nspname, nspacl) from pg_namespace where nspname !~ '^pg_'
+    union all select concat(roleid, ' ', member) from pg_auth_members where exists (select from pg_policy)
+    union all select concat(oid, rolsuper, rolbypassrls, rolinherit) from pg_roles where exists (select from pg_policy)
+    union all select xmin::text from (
+      select xmin from pg_operator where oid >= 16384
+      union all select xmin from pg_opclass where oid >= 16384
+      union all select xmin from pg_cast where oid >= 16384
+      union all select xmin from pg_collation where oid >= 16384
+      union all select xmin from pg_constraint where contypid >= 16384
+      union all select xmin from pg_type where oid >= 16384 and typrelid = 0 and typcategory <> 'A'
+      union all select a.xmin from pg_class c join pg_attribute a on attrelid = c.oid where c.oid >= 16384 and relkind = 'c'
+      union all select xmin from pg_enum
+      union all select xmin from pg_policy
+      union all select xmin from pg_ts_config_map
+      union all select xmin from pg_ts_dict) rows
+  ) parts (part)
+$$;
+
+CREATE FUNCTION mcd.signature(uses text[], versions jsonb) RETURNS text
+    LANGUAGE plpgsql IMMUTABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+declare
+  joined text := versions ->> '';
+  name text;
+begin
+  foreach name in array coalesce(uses, '{}') loop joined := concat(joined, ' ', versions ->> name); end loop;
+  return left(md5(joined), 16);
 end $$;
 
 CREATE FUNCTION mcd.sweep() RETURNS void
@@ -1212,7 +1261,11 @@ CREATE TABLE mcd.seals (
     definitions text[] NOT NULL,
     broken text,
     plan jsonb,
-    epoch uuid DEFAULT gen_random_uuid() NOT NULL
+    epoch uuid DEFAULT gen_random_uuid() NOT NULL,
+    entry text,
+    digests jsonb,
+    uses text[],
+    checked text
 );
 
 CREATE TABLE mcd.servers (
@@ -1341,6 +1394,8 @@ REVOKE ALL ON FUNCTION mcd.broken_seals(objects text[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.call(request text) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.catalog_versions(relations jsonb) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.changed_facts() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.check_deadline(deadline timestamp with time zone, pause interval) FROM PUBLIC;
@@ -1437,8 +1492,6 @@ REVOKE ALL ON FUNCTION mcd.memcache_set(key text, val text, expire timestamp wit
 
 REVOKE ALL ON FUNCTION mcd.memcache_stats() FROM PUBLIC;
 
-REVOKE ALL ON FUNCTION mcd.names_version() FROM PUBLIC;
-
 REVOKE ALL ON FUNCTION mcd.object_versions() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.pending_work() FROM PUBLIC;
@@ -1447,6 +1500,8 @@ REVOKE ALL ON FUNCTION mcd.queue_refreshes(targets text[], objects bytea[]) FROM
 
 REVOKE ALL ON FUNCTION mcd.read_many(keys bytea[]) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.record_checks(results jsonb, versions jsonb) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.refresh_all(sources text[]) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.retry_refreshes(targets text[]) FROM PUBLIC;
@@ -1454,6 +1509,10 @@ REVOKE ALL ON FUNCTION mcd.retry_refreshes(targets text[]) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.seal(subject text, patterns text[], definitions text[], topics jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.set_link(url text, password text, timeout interval) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.shared_version() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.signature(uses text[], versions jsonb) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.sweep() FROM PUBLIC;
 
