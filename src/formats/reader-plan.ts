@@ -9,6 +9,8 @@ export interface ReaderPlan {
   tags: Tag[];
   /** Then a value with neither a ttl nor an end of its own is not cached. */
   readsClock: boolean;
+  /** It calls an IMMUTABLE function that may read tables or the clock, whose result a kept plan would hold as a constant. */
+  foldsCalls?: true;
   prefixes?: PrefixPlan;
 }
 
