@@ -71,9 +71,15 @@ export async function applySteps(
         ? new SetupError(`${error.message}. ${outcome}`, { cause: error.cause })
         : error;
     });
-    const pauseMs = Math.max(...together.map((step) => step.pauseMs ?? 0));
-    if (pauseMs > 0) await sleep(pauseMs);
+    await pauseAfter(db, together);
   }
+}
+
+async function pauseAfter(db: Session, steps: Step[]): Promise<void> {
+  let longestMs = 0;
+  for (const { pauseMs = 0, pauseIf } of steps)
+    if (pauseMs > longestMs && (!pauseIf || (await db.query(pauseIf)).length > 0)) longestMs = pauseMs;
+  if (longestMs > 0) await sleep(longestMs);
 }
 
 class StepFailed extends Error {}
@@ -101,6 +107,8 @@ async function inTransaction(
       await db.query(`set local statement_timeout = ${Math.max(1, Math.ceil(giveUpAt - performance.now()))}`);
   };
   const waitMs = Math.min(maxWaitMs, Math.ceil(WAITING_SHARE * lockTimeoutMs));
+  // lock_timeout starts anew for each partition that one statement locks.
+  await inTime();
   if (locking[0])
     await takeLocks(db, sessionUrl(postgres), lockStatements(locking), waitMs).catch(failed(locking[0]));
   for (const step of steps) {
@@ -123,9 +131,8 @@ async function inTransaction(
 function explain(error: unknown, step: Pick<Step, 'ifDenied'>, lockTimeoutMs: number): string {
   switch (faultOf(error)) {
     case 'lock timeout':
-      return `a lock was not free within ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;
     case 'cancelled':
-      return `that would have held up writers for more than ${lockTimeoutMs} ms; try again, or raise postgres.lockTimeoutMs`;
+      return `a lock was not free within ${lockTimeoutMs} ms, or would have been held for longer; try again, or raise postgres.lockTimeoutMs`;
     case 'denied':
       return `${messageOf(error)}; ${step.ifDenied ?? 'the role must own the watched tables, and own schema mcd or be able to create it'}`;
     case 'depended on':

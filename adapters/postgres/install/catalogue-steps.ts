@@ -73,7 +73,10 @@ export class CatalogueEdit {
     const others = known?.listings.filter((other) => !isOwner(listing)(other)) ?? [];
     // Owners with the same lookup under two contexts would otherwise rewrite it in turns.
     const isShared = known?.entry.kind === 'lookup' && others.length > 0;
-    const entry = isShared && isDeepStrictEqual(autoOf(known.entry), autoOf(given)) ? known.entry : given;
+    const isKnown =
+      known &&
+      (isShared ? isDeepStrictEqual(autoOf(known.entry), autoOf(given)) : saysTheSame(known.entry, given));
+    const entry = isKnown ? known.entry : given;
     const sql: string[] = [];
     if (!isDeepStrictEqual(known?.entry, entry))
       sql.push(`insert into mcd.catalogue (id, entry) values (${literal(id)}, ${literal(JSON.stringify(entry))})
@@ -95,7 +98,7 @@ export class CatalogueEdit {
     });
   }
 
-  /** Takes away the listings that `matches`. With `keepIfInUse`, an entry stays for as long as readers ask for it. */
+  /** Takes away the listings that `matches`. With `keepIfInUse`, a lookup or watch stays for as long as readers ask for it. */
   unlist(id: string, matches: (listing: Listing) => boolean, keepIfInUse: boolean): void {
     const known = this.catalogue.get(id);
     const own = known?.listings.filter(matches) ?? [];
@@ -109,7 +112,8 @@ export class CatalogueEdit {
       optional: true,
     });
 
-    if (keepIfInUse && known.mayBeInUse && !others.some(({ listed }) => listed)) {
+    const hasReaders = ['lookup', 'watch'].includes(known.entry.kind);
+    if (keepIfInUse && hasReaders && known.mayBeInUse && !others.some(({ listed }) => listed)) {
       if (!own.some(({ listed }) => listed)) return;
       known.listings = [...others, ...own.map((listing) => ({ ...listing, listed: false }))];
       const sql = `update mcd.listings set listed = false where ${rows};\nupdate mcd.catalogue set used_at = now() where id = ${literal(id)};`;
@@ -121,11 +125,15 @@ export class CatalogueEdit {
       this.catalogue.delete(id);
       this.removed.push(known.entry);
       const sql = `delete from mcd.catalogue where id = ${literal(id)};\n${unsealing(versionSubject(id))}`;
-      (['refresh', 'link'].includes(known.entry.kind) ? this.lastSteps : this.steps).push(
-        step('removed', sql),
-      );
+      (hasReaders ? this.steps : this.lastSteps).push(step('removed', sql));
     }
   }
+}
+
+/** Who installed a lookup matters only under row security. A script is often run by another role than the one that made it. */
+function saysTheSame(known: CatalogueEntry, given: CatalogueEntry): boolean {
+  const forAnyRole = given.kind === 'lookup' && Object.keys(given.context.policies).length === 0;
+  return isDeepStrictEqual(forAnyRole ? { ...known, role: given.role } : known, given);
 }
 
 const autoOf = (entry: CatalogueEntry) => (entry.kind === 'lookup' ? entry.auto : undefined);

@@ -15,10 +15,11 @@ import { planLink, planLinkEnd } from './link-steps.js';
 import { planAutoSeal, planEndOfPlainValues, planPlainSeal } from './lookup-steps.js';
 import { isInstalled, pendingMigrations } from './migrations.js';
 import { planTargets } from './refresh-steps.js';
+import { guarded } from './script.js';
 import { readSeals, watchedTables } from './seals.js';
 import type { Step } from './step.js';
-import { lockStatements } from './table-locks.js';
 import { planTables } from './table-steps.js';
+import { planWithdrawal } from './withdrawal.js';
 
 const ATTEMPTS = 3;
 /** Most transactions are over by then, and a new lookup is cached as soon as `install` returns. */
@@ -98,6 +99,11 @@ async function planInstall(
 
   const owner = { name: config.name ?? '', schema: (await readContext(db)).path[0] ?? '' };
   const edit = new CatalogueEdit(await readCatalogue(db));
+  const before = edit.entries;
+  // Where a script is run, anything may be in use.
+  if (options.dryRun)
+    for (const known of edit.catalogue.values())
+      known.mayBeInUse ||= known.listings.some(({ listed }) => listed);
   const isNew = (id: string) => !edit.catalogue.has(id);
   if (ofKind(entries, 'lookup').some(({ id, auto }) => auto && isNew(id)))
     await refuseIfOldDaemonRuns(db, 'watch: auto');
@@ -118,6 +124,7 @@ async function planInstall(
   const steps = [
     ...migrations,
     ...(await planLink(db, config)),
+    ...planWithdrawal(edit),
     ...edit.steps,
     ...targets.additions,
     ...tableSteps,
@@ -132,21 +139,6 @@ async function planInstall(
     ...(await planLinkEnd(db, edit, ownsOldWatches)),
     ...edit.lastSteps,
   ];
-  return { steps, ids };
-}
-
-/** The steps as a script for a migration tool. */
-export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): string {
-  if (steps.length === 0) return '-- Nothing to do.\n';
-  const header = [
-    '-- Run this in one transaction.',
-    `set local lock_timeout = ${lockTimeoutMs};`,
-    ...lockStatements(steps),
-  ].join('\n');
-  const blocks = steps.map(({ reason, sql, secret }) => {
-    const comment = `-- ${reason.replace(/[\r\n]/g, ' ')}`;
-    if (!secret) return `${comment}\n${sql.trim()}`;
-    return `${comment}\n-- The secret is left out. Pass it as psql -v ${secret.name}=..., or put it in its place.\n${sql.replace(', $1,', `, :'${secret.name}',`)}`;
-  });
-  return `${[header, ...blocks].join('\n\n')}\n`;
+  const recorded = ofKind([...entries, ...edit.removed], 'lookup').flatMap((entry) => entry.tables);
+  return { steps: options.dryRun ? guarded(steps, before, [...new Set(recorded)]) : steps, ids };
 }

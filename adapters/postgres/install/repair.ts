@@ -17,6 +17,7 @@ import { planAutoSeal, planEndOfPlainValues, planPlainSeal } from './lookup-step
 import { readSeals, type Seals, watchedTables } from './seals.js';
 import type { Step } from './step.js';
 import { planTables } from './table-steps.js';
+import { planWithdrawal } from './withdrawal.js';
 
 /** Nobody has asked for this, so a writer must hardly notice it. A busy table is tried again. */
 const MAX_LOCK_WAIT_MS = 200;
@@ -80,6 +81,7 @@ class Repair {
   async run(): Promise<void> {
     const { db } = this;
     const { edit, seals, lookups, tables } = await survey(db);
+    const withdrawal = planWithdrawal(edit);
     const derived: Derived[] = [];
     for (const entry of lookups) {
       const now = await this.#deriveAgain(entry);
@@ -88,7 +90,7 @@ class Repair {
       replace(edit, entry, now.entry);
       for (const table of [...entry.tables, ...now.entry.tables]) tables.add(table);
     }
-    if (!(await this.#apply('the catalogue', edit.steps))) return;
+    if (!(await this.#apply('the catalogue', [...withdrawal, ...edit.steps]))) return;
 
     const unwatched = new Set<string>();
     const work = { entries: edit.entries, seals, tables, ownsOldWatches: false, hasPast: true };

@@ -27,4 +27,6 @@ export interface Step {
   stillFits?(db: Session): Promise<boolean>;
   /** How long readers get to hear of it, before the next transaction. */
   pauseMs?: number;
+  /** A query, run after the commit. If it gives no row, there is no reader to wait for. */
+  pauseIf?: string;
 }

@@ -14,6 +14,7 @@ import { readSeals } from './seals.js';
 import type { Step } from './step.js';
 import { planTables } from './table-steps.js';
 import { planRemoval, readInstalledSets } from './trigger-steps.js';
+import { planWithdrawal } from './withdrawal.js';
 
 /**
  * Removes the lookups, watches and refreshes of the config's `name`, in use or not. Schema `mcd` goes with the last
@@ -63,6 +64,7 @@ async function planUninstall(
   await refuseUnlessOwned(db, tableSteps);
   const { removals } = await planTargets(db, edit, false);
   return [
+    ...planWithdrawal(edit),
     ...edit.steps,
     ...tableSteps,
     ...removals,
