@@ -7,7 +7,7 @@ import {
   readRefreshStatus,
   readStatus,
 } from '../adapters/postgres/delivery/index.js';
-import { requireCurrentSchema } from '../adapters/postgres/install/index.js';
+import { type OwnerStatus, readOwners, requireCurrentSchema } from '../adapters/postgres/install/index.js';
 import type { Client } from '../src/client/client.js';
 import { PROBE, type Server } from '../src/client/connection/server.js';
 import { routerOf } from '../src/client/router.js';
@@ -120,6 +120,11 @@ export function databaseStatus({ url }: PostgresConfig, config: Config): Promise
     const refresh = await readRefreshStatus(db, targetsOf(config));
     return { ...(await readStatus(db)), ...(refresh.length > 0 && { refresh }) };
   });
+}
+
+/** Apart from `databaseStatus`, which the daemon asks for every second. */
+export function databaseOwners({ url }: PostgresConfig): Promise<OwnerStatus[]> {
+  return withSession(url, 'status', QUERY_TIMEOUT_MS, readOwners);
 }
 
 /** Some modules take a reload only every 5 s, and a large one runs for as long again. */

@@ -1,6 +1,8 @@
 import type { Command } from 'commander';
+import { describeOwner } from '../../adapters/postgres/install/index.js';
 import {
   checkTrust,
+  databaseOwners,
   databaseStatus,
   describeNode,
   isKeptTrue,
@@ -15,13 +17,13 @@ import {
 import { messageOf, ReturnCode } from '../../src/common/errors.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { withServices } from '../globals.js';
-import { columns, report } from '../output.js';
+import { columns, report, someOf } from '../output.js';
 
 export function addStatusCommand(program: Command): void {
   program
     .command('status')
     .description(
-      "show the active daemon, the backlog and its lag, each server's health, and what lookups pass over",
+      "show the active daemon, the backlog and its lag, the owners, each server's health, and what lookups pass over",
     )
     .action((_options: object, command: Command) =>
       withServices(command, async (services, config) => {
@@ -29,7 +31,10 @@ export function addStatusCommand(program: Command): void {
         const [servers, { unaudited, ...trust }, outbox] = await Promise.all([
           probeServers(services.client),
           checkTrust(services),
-          postgres && databaseStatus(postgres, config).catch((error) => ({ error: messageOf(error) })),
+          postgres &&
+            databaseStatus(postgres, config)
+              .then(async (status) => ({ ...status, owners: await databaseOwners(postgres) }))
+              .catch((error) => ({ error: messageOf(error) })),
         ]);
         const rows: string[][] = [];
         const known = outbox && 'backlog' in outbox ? outbox : undefined;
@@ -42,6 +47,10 @@ export function addStatusCommand(program: Command): void {
             ['backlog', `${known.backlog} rows`],
             ['lag', `${known.lagSeconds.toFixed(3)} s`],
           );
+          for (const { listed, kept, ...owner } of known.owners) {
+            const keeping = kept.length > 0 ? `; kept while in use: ${someOf(kept)}` : '';
+            rows.push(['owner', `${describeOwner(owner)}: ${someOf(listed) || 'lists nothing'}${keeping}`]);
+          }
           if (unaudited) rows.push(['PostgreSQL', UNAUDITED]);
         }
         for (const { server, error, code } of servers) {
