@@ -15,7 +15,10 @@ const onPostgres = (version: number) => ({
   test: {
     ...shared,
     name: `postgres-${version}`,
-    include: ['test/{postgres,delivery,lookups,trust,refresh}/*.test.ts', 'test/interop/pgbouncer.*'],
+    include: [
+      'test/{postgres,catalogue,delivery,lookups,trust,refresh}/*.test.ts',
+      'test/interop/pgbouncer.*',
+    ],
     // These test our own logic, which is the same on every version.
     exclude: ['**/{races.slow,remedies.slow,several-hosts.slow,refresh.test,trust.test}.*'],
     env: { MCD_POSTGRES_VERSION: String(version) },

@@ -155,9 +155,10 @@ test('stops when memcached evicts, unless told otherwise', async () => {
 });
 
 test('stops when memcached is emptied under it, and fills it straight after a restart', async () => {
-  const { written, memcached, missed } = await automatic(MANY, LOOKUP_ROUTES);
+  const { written, memcached, missed, sql } = await automatic(MANY, LOOKUP_ROUTES);
+  const id = await sql.value('select id from mcd.catalogue');
   const warm = startWarm(written, '--rate', '100');
-  await until(() => memcached.peek('mcdbridge:v:did:100'));
+  await until(() => memcached.peek(`mcdbridge:v:did:100:${id}`));
   await memcached.raw('flush_all\r\n');
   expect(await warm.result()).toMatchObject({
     exit: 1,

@@ -179,15 +179,15 @@ test('while the triggers cannot be checked, neither the page nor status says tha
   const { says, rows, sql, written } = await openPage();
   await says(TRUE);
   // As in a database that is too busy for the audit, and still answers small queries.
-  await sql(`alter function mcd.audit_servers rename to quick;
-    create function mcd.audit_servers() returns jsonb language sql as 'select mcd.quick()::jsonb from pg_sleep(2)'`);
+  await sql(`alter function mcd.audit rename to quick;
+    create function mcd.audit(text) returns jsonb language sql as 'select mcd.quick($1) from pg_sleep(2)'`);
   const unwell = { code: 3, stdout: expect.stringContaining('whether the triggers') };
   const { run } = commandsFor(written);
   expect(await Promise.all([run('status'), run('doctor')])).toMatchObject([unwell, unwell]);
   await sql('alter table routes disable trigger user');
   await says('It is not known', 'whether the triggers');
   expect((await rows('lookups')).map((cells) => cells[1])).toEqual(['not checked', 'not checked']);
-  await sql('drop function mcd.audit_servers; alter function mcd.quick rename to audit_servers');
+  await sql('drop function mcd.audit; alter function mcd.quick rename to audit');
   await says('not all of the cache is in use', 'has been disabled');
 });
 
