@@ -6,8 +6,8 @@ import { Process, tempFolder, until } from '../test/rig/process.js';
 /** Of a table that `pgbench` updates. */
 export const ROWS = 100_000;
 
-export const twin = (name: string) => `
-  create table ${name} (id int primary key, version int not null default 0) with (fillfactor = 50);
+export const twin = (name: string, moreColumns: string[] = []) => `
+  create table ${name} (${['id int primary key', 'version int not null default 0', ...moreColumns].join(', ')}) with (fillfactor = 50);
   insert into ${name} select generate_series(1, ${ROWS});`;
 
 export const drained = (db) =>
@@ -17,9 +17,9 @@ export const drained = (db) =>
     120_000,
   );
 
-export function pgbench(url: string, name: string, args: string) {
+export function pgbench(url: string, name: string, args: string, column = 'version') {
   // Row 1 is left to the latency probe.
-  const script = `\\set id random(2, ${ROWS})\nupdate ${name} set version = version + 1 where id = :id;\n`;
+  const script = `\\set id random(2, ${ROWS})\nupdate ${name} set ${column} = ${column} + 1 where id = :id;\n`;
   return pgbenchScript(url, script, args);
 }
 
@@ -30,8 +30,8 @@ export function pgbenchScript(url: string, script: string, args: string) {
 }
 
 /** Leaves out the first second, in which 32 new backends load their catalogs and compile their triggers. */
-export async function commitRate(url: string, name: string) {
-  const run = pgbench(url, name, '-c 32 -j 2 -T 3 -P 1');
+export async function commitRate(url: string, name: string, column?: string) {
+  const run = pgbench(url, name, '-c 32 -j 2 -T 3 -P 1', column);
   if ((await run.exited) !== 0) throw new Error(run.output);
   const [, ...warm] = [...run.output.matchAll(/^progress: .*?([\d.]+) tps/gm)].map(([, tps]) => Number(tps));
   if (warm.length === 0) throw new Error(run.output);

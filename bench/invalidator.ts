@@ -5,7 +5,18 @@ import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
 import { until } from '../test/rig/process.js';
 import { commitRate, drained, pgbench, ROWS, twin } from './database.js';
-import { inTurns, megabytes, ms, percentile, ratio, skipped, table, timed, whole } from './report.js';
+import {
+  inTurns,
+  isChosen,
+  megabytes,
+  ms,
+  percentile,
+  ratio,
+  skipped,
+  table,
+  timed,
+  whole,
+} from './report.js';
 
 const PGMEMCACHE_TRIGGER = `
   create function clear() returns trigger language plpgsql as $$ begin
@@ -14,7 +25,20 @@ const PGMEMCACHE_TRIGGER = `
   end $$;
   create trigger clear after update on theirs for each row execute function clear()`;
 
-export async function benchInvalidator() {
+const MORE_COLUMNS = ['unread', ...Array.from({ length: 4 }, (_, at) => `c${at}`)].map(
+  (name) => `${name} int default 0`,
+);
+
+/** Every one reads the column that the writers change, so each commit clears a key of each. */
+const lookupsOn = (name: string, count: number) =>
+  Array.from({ length: count }, (_, at) => ({
+    key: `${name}${at}:{id}`,
+    query: `select version + c${at % 4} + ${at} from ${name} where id = $1`,
+    watch: 'auto',
+  }));
+
+/** `--only` picks among writers, autoLookups, commitToMiss, hotKey and backlog. */
+export async function benchInvalidator({ only }) {
   const memcached = await startMemcached();
   const settings = { fsync: 'on', shared_buffers: '512MB', max_wal_size: '8GB' };
   const { url } = await startPostgres({ ...settings, 'pgmemcache.default_servers': memcached.address });
@@ -22,29 +46,48 @@ export async function benchInvalidator() {
   if (!(await db.query('create extension pgmemcache').catch(() => false))) {
     return skipped('the invalidator, as pgmemcache is missing', 'npm run test:interop installs it');
   }
-  await db.query(twin('plain') + twin('theirs') + twin('ours') + PGMEMCACHE_TRIGGER);
+  const tables = ['plain', 'theirs', 'ours', 'one', 'twenty'];
+  await db.query(tables.map((name) => twin(name, MORE_COLUMNS)).join('') + PGMEMCACHE_TRIGGER);
   await db.query('vacuum analyze');
   const cache = { servers: memcached.address };
-  const file = writeConfig({ cache, postgres: { url }, watch: [{ table: 'ours', keys: 'ours:{id}' }] });
+  const file = writeConfig({
+    cache,
+    postgres: { url },
+    watch: [{ table: 'ours', keys: 'ours:{id}' }],
+    lookups: [...lookupsOn('one', 1), ...lookupsOn('twenty', 20)],
+  });
   await mcdbridge(['install', '-c', file]);
   const client = createClient(cache);
   const rig = { db, url, file, client };
 
   const daemon = await startDaemon(file);
-  await writers(rig);
-  await commitToMiss(rig);
-  await hotKey(rig);
+  for (const part of [writers, autoLookups, commitToMiss, hotKey])
+    if (isChosen(part.name, only)) await part(rig);
   await daemon.stop();
-  await backlog(rig);
+  if (isChosen(backlog.name, only)) await backlog(rig);
   await Promise.all([client.close(), db.end()]);
 }
 
+/** Measures the tables in turns, and leaves no work behind for the next. A contender is a table, or `table.column`. */
+function onEach(
+  db,
+  rounds: number,
+  contenders: string[],
+  measure: (name: string, column?: string) => Promise<number>,
+) {
+  const settled = (name: string, column?: string) => () =>
+    measure(name, column).finally(() => drained(db).then(() => db.query(`vacuum ${name}`)));
+  return inTurns(
+    rounds,
+    Object.fromEntries(contenders.map((each) => [each, settled(...(each.split('.') as [string]))])),
+  );
+}
+
+const bulkUpdate = (db, name: string, column = 'version') =>
+  timed(() => db.query(`update ${name} set ${column} = ${column} + 1`));
+
 async function writers({ db, url }) {
-  const each = (rounds, measure) => {
-    const settled = (name) => () =>
-      measure(name).finally(() => drained(db).then(() => db.query(`vacuum ${name}`)));
-    return inTurns(rounds, { plain: settled('plain'), theirs: settled('theirs'), ours: settled('ours') });
-  };
+  const each = (rounds, measure) => onEach(db, rounds, ['plain', 'theirs', 'ours'], measure);
   const row = table(
     'What writers pay',
     'Load',
@@ -55,12 +98,34 @@ async function writers({ db, url }) {
   );
   const rates = await each(5, (name) => commitRate(url, name));
   row('32 writers, commits a second', ...Object.values(rates).map(whole), ratio(rates.ours / rates.theirs));
-  const times = await each(3, (name) => timed(() => db.query(`update ${name} set version = version + 1`)));
+  const times = await each(3, (name) => bulkUpdate(db, name));
   row(
     'One UPDATE of 100,000 rows',
     ...Object.values(times).map(ms),
     `${ratio(times.theirs / times.ours)} faster`,
   );
+}
+
+async function autoLookups({ db, url }) {
+  const row = table('What writers pay for watch: auto', 'Work', 'mcdbridge', 'Peer', "The peer's", 'Ratio');
+  const compare = (figures, show) => (work: string, ours: string, peerName: string, peer: string) =>
+    row(work, show(figures[ours]), peerName, show(figures[peer]), ratio(figures[ours] / figures[peer]));
+
+  const contenders = ['plain', 'theirs', 'one', 'twenty', 'twenty.unread'];
+  const rate = compare(
+    await onEach(db, 5, contenders, (name, column) => commitRate(url, name, column)),
+    whole,
+  );
+  rate('32 writers, one lookup, commits a second', 'one', 'pgmemcache', 'theirs');
+  rate('Twenty lookups', 'twenty', 'one lookup', 'one');
+  rate('Twenty, a column that none reads', 'twenty.unread', 'no trigger', 'plain');
+
+  const time = compare(
+    await onEach(db, 5, ['plain', 'twenty', 'twenty.unread'], (name, column) => bulkUpdate(db, name, column)),
+    ms,
+  );
+  time('One UPDATE of 100,000 rows, twenty lookups', 'twenty', 'no trigger', 'plain');
+  time('The same, a column that none reads', 'twenty.unread', 'no trigger', 'plain');
 }
 
 async function commitToMiss({ db, url, client }) {

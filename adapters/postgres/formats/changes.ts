@@ -9,24 +9,36 @@
 import { isUtf8 } from 'node:buffer';
 import type { TableDependency } from './rules.js';
 
-/** A trigger cuts a link's text off after this, and one more character. */
-export const MAX_LINK_LENGTH = 1000;
+/** A longer text may have been cut short. A trigger keeps one more character than this, which in SQL_ASCII is a byte. */
+export const MAX_LINK_BYTES = 1000;
 
 type Version = [mask: string | null, ...links: (string | null)[]];
 export type Change = [compared: string[], links: string[], versions: Version[]];
 
-/** Undefined if any row may have changed. A database in SQL_ASCII can hold bytes that are no text. */
+/** Undefined if any row may have changed. So it is for a record that cannot be read. */
 export function parseChange(record: Buffer | null): Change | undefined {
   if (!record || !isUtf8(record)) return undefined;
   try {
     const change: unknown = JSON.parse(record.toString());
-    const isList = (value: unknown): value is unknown[][] =>
-      Array.isArray(value) && value.every(Array.isArray);
-    return isList(change) && change.length === 3 && isList(change[2]) ? (change as Change) : undefined;
+    return isChange(change) ? change : undefined;
   } catch {
     return undefined;
   }
 }
+
+function isChange(value: unknown): value is Change {
+  if (!Array.isArray(value) || value.length !== 3 || !value.every(Array.isArray)) return false;
+  const [compared, links, versions] = value as [unknown[], unknown[], unknown[]];
+  const isVersion = (version: unknown) =>
+    Array.isArray(version) &&
+    version.length === 1 + links.length &&
+    version.every((text) => text === null || isText(text));
+  return compared.every(isText) && links.every(isText) && versions.every(isVersion);
+}
+
+const isText = (value: unknown) => typeof value === 'string';
+const mayBeCut = (text: string) =>
+  text.length * 3 > MAX_LINK_BYTES && Buffer.byteLength(text) > MAX_LINK_BYTES;
 
 /** The texts of the dependency's `sources` in each version that matters to it. Undefined if any key may be affected. */
 export function sourcesIn(
@@ -46,6 +58,6 @@ export function sourcesIn(
   // A NULL equals nothing, so such a row leads to no key.
   const rows = relevant
     .map((version) => fields.map((at) => version[at]))
-    .filter((texts) => texts.every((text) => typeof text === 'string'));
-  return rows.some((texts) => texts.some(({ length }) => length > MAX_LINK_LENGTH)) ? undefined : rows;
+    .filter((texts) => texts.every(isText));
+  return rows.some((texts) => texts.some(mayBeCut)) ? undefined : rows;
 }

@@ -9,7 +9,7 @@ import { inOrder, TABLE_TOPICS, type TableContext, type TablePlan, triggersFit }
 import { planTriggers, type TriggerSet, tagOf } from './trigger-steps.js';
 import { changeFunctions } from './triggers/change-functions.js';
 
-export function planRows({ table, entries, seals, encoding, installed }: TableContext): TablePlan {
+export function planRows({ table, entries, seals, installed }: TableContext): TablePlan {
   const lookups = ofKind(entries, 'lookup');
   const dependenciesOf = ({ auto }: LookupEntry) =>
     auto?.dependencies.filter((each) => each.table === table.name) ?? [];
@@ -26,7 +26,7 @@ export function planRows({ table, entries, seals, encoding, installed }: TableCo
     purpose: 'rows',
     wasMigrated: Boolean(seal?.cause),
     table,
-    functions: changeFunctions(table, fitting.flatMap(dependenciesOf), tag, encoding),
+    functions: changeFunctions(table, fitting.flatMap(dependenciesOf), tag),
   };
   const triggers = planTriggers(set, installed.get(tag));
 
