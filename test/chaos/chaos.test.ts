@@ -4,7 +4,6 @@ import { runChaos } from './run.js';
 test('a short chaos run ends with no stale key and no failed write', { timeout: 180_000 }, async () => {
   const report = await runChaos(1, 15);
   expect(report).toMatchObject({ stale: [], failedWrites: [], ended: [] });
-  expect(
-    Math.min(report.writes, report.reads, report.compared, report.autoHits, report.strictHits),
-  ).toBeGreaterThan(20);
+  for (const count of ['writes', 'reads', 'compared', 'autoHits', 'strictHits'])
+    expect(report[count], count).toBeGreaterThan(20);
 });

@@ -1,7 +1,7 @@
 // Lookups with `watch: auto` through migrations, sweeps and outages.
 import { expect, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
-import { lookupId, tagName } from '../../src/formats/stored-names.js';
+import { tagName } from '../../src/formats/stored-names.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
 import { bridge } from '../support/fixtures.js';
@@ -26,7 +26,7 @@ test('once a sweep or an install has settled, the old values are gone, also for 
   const { sql, read, config, reader } = await automatic(OFFERS, PRICE);
   await read('o:1');
   reader.trust.stop();
-  await sql('begin; update offers set price = 6; delete from mcd.outbox; commit; select mcd.sweep()');
+  await sql('begin; update offers set price = 6; delete from mcd.changes; commit; select mcd.sweep()');
   expect([await sql.value(`select mcd.settled('20 s')`), await read('o:1')]).toEqual([true, '6']);
   await sql('alter table offers disable trigger user; update offers set price = 7');
   await install(config);
@@ -60,16 +60,17 @@ test('while a server is down, a change that reaches many keys parks few rows', a
   await memcached.stop();
   for (const change of [`select mcd.memcache_delete('k')`, 'update teams set n = 1']) {
     await sql(change);
-    await until(async () => (await sql('select from mcd.outbox')).length === 0);
+    await until(async () => (await sql('select from mcd.backlog where waiting_for is null')).length === 0);
   }
   expect((await sql('select from mcd.parked')).length).toBe(1 + 64);
 });
 
 test('the tag of a name that has no row expires', async () => {
   const lookup = { key: 't:{code}', query: 'select n from teams where lower(code) = lower($1)', ttl: 60 };
-  const { read, memcached } = await automatic(TEAMS, [lookup]);
+  const { read, memcached, sql } = await automatic(TEAMS, [lookup]);
   await read('t:nobody');
-  const tag = tagName(lookupId(lookup.key), [{ parameter: 0, likeness: 'case' }], ['nobody']);
+  const id = await sql.value(`select entry ->> 'id' from mcd.catalogue where entry ? 'auto'`);
+  const tag = tagName(id, [{ parameter: 0, likeness: 'case' }], ['nobody']);
   expect(await memcached.ttl(tag)).toBeCloseTo(120, -1);
 });
 

@@ -32,14 +32,13 @@ test('a tree reads back wherever its lines are broken, and no part of one passes
 });
 
 test('the bytes of a constant, and a name that looks like a field', () => {
-  expect(parseNodeTree('{CONST :constvalue 5 [ 20 0 ] :resname :odd :last true}')).toEqual(
-    new Node(
-      'CONST',
-      new Map([
-        ['constvalue', '5'],
-        ['resname', ':odd'],
-        ['last', 'true'],
-      ]),
-    ),
-  );
+  expect(parseNodeTree('{CONST :constvalue 5 [ 20 0 ] :resname :odd :last true}')).toEqual({
+    type: 'CONST',
+    fields: new Map([
+      ['constvalue', '5'],
+      ['resname', ':odd'],
+      ['last', 'true'],
+    ]),
+    datum: [20, 0],
+  });
 });

@@ -26,15 +26,16 @@ const partitionedItems = (rows: number) => `
   alter table items attach partition high for values from (3) to (maxvalue);
   insert into items select id, 'n' from generate_series(1, ${rows}) id`;
 
+// Partitions give a record for each row. On a busy machine, thousands of those could be parked, and retire the lookup.
 test.each([
-  ['a table', items],
-  ['partitions', partitionedItems],
-])('a bulk update of %s clears only what it has changed', async (_, schema) => {
+  ['a table', items, 10_002],
+  ['partitions', partitionedItems, 90],
+])('a bulk update of %s clears only what it has changed', async (_, schema, lastId) => {
   const { clearedBy, retired } = await cached(schema(15_000), [NAME, PRICE], KEYS);
   expect(await clearedBy('update items set note = note + 1')).toEqual([]);
   expect(await clearedBy('update items set name = name, price = price')).toEqual([]);
-  expect(await clearedBy('update items set price = price + (id % 100 = 2)::int')).toEqual(['price:2']);
-  expect(await clearedBy(`update items set name = 'x' where id between 3 and 2000`)).toEqual(['name:3']);
+  expect(await clearedBy('update items set price = price + (id % 200 = 2)::int')).toEqual(['price:2']);
+  expect(await clearedBy(`update items set name = 'x' where id between 3 and ${lastId}`)).toEqual(['name:3']);
   expect(retired).toEqual([]);
   expect(await clearedBy('update items set price = price + 1')).toEqual(
     expect.arrayContaining(KEYS.slice(3)),

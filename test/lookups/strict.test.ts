@@ -1,18 +1,29 @@
 import { describe, expect, test } from 'vitest';
+import { Session } from '../../adapters/postgres/connection/session.js';
+import { Outbox } from '../../adapters/postgres/delivery/outbox.js';
+import { Resolver } from '../../adapters/postgres/delivery/resolver.js';
 import { startSqlLink } from '../../adapters/postgres/index.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { exchange, freeze } from '../rig/memcached.js';
 import { startPostgres } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
-import { bridge, closing, LOOKUP_ROUTES, roleIn, sqlSession, stopping } from '../support/fixtures.js';
+import {
+  bridge,
+  closing,
+  LOOKUP_ROUTES,
+  PATIENT_MS,
+  roleIn,
+  sqlSession,
+  stopping,
+} from '../support/fixtures.js';
 import { LINK_PASSWORD, linked } from '../support/linked.js';
 import { STRICT_KINDS, strict } from '../support/strict.js';
 
 test.each(STRICT_KINDS)(
   'a strict lookup cleared $kind gives no old value with the invalidator stopped, a late commit, or parked work',
   async ({ key, table, write, start }) => {
-    const { sql, url, read, missed, running, memcached, drained } = await start();
+    const { sql, url, read, missed, running, memcached, drained, log } = await start();
     const late = await sqlSession(url);
     await late(`begin; ${write(1)}`);
     await sql(`update ${table} set n = 9 where id = 2`).then(() => drained());
@@ -22,11 +33,13 @@ test.each(STRICT_KINDS)(
     expect(await read(key)).toBe('1');
 
     // The readers reach the server, and the invalidator's deletes do not.
-    await sql(
-      `insert into mcd.parked (server, op, key, queued_at) select $1, op, key, now() from mcd.outbox`,
-      [memcached.address],
-    );
-    await sql('delete from mcd.outbox');
+    const db = closing(await Session.open(url, 'parking', PATIENT_MS));
+    const outbox = new Outbox(db, 'md5');
+    const { batch, entries } = await closing(new Resolver(db, log, {})).read(outbox, true);
+    await outbox.acknowledge(batch, [[memcached.address, entries]]);
+    expect(await sql('select distinct waiting_for from mcd.backlog')).toEqual([
+      { waiting_for: memcached.address },
+    ]);
     expect(await read(key)).toBe('1');
   },
 );
