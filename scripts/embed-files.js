@@ -3,7 +3,7 @@ import { pathToFileURL } from 'node:url';
 
 const READERS = [
   'dist/src/common/version.js',
-  'dist/adapters/postgres/install/sql-files.js',
+  'dist/adapters/postgres/formats/sql-files.js',
   'dist/bridge/status-page/assets.js',
 ];
 

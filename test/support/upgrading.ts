@@ -22,7 +22,7 @@ const numbers = (from: number) => Array.from({ length: 30 }, (_, at) => `${from 
 export const [BUSY, RARE, QUIET] = [numbers(0), numbers(30), numbers(60)];
 
 /** One that can be cut off, and keeps its keys meanwhile. A frozen one would obey what it was sent, once thawed. */
-async function cuttableMemcached() {
+export async function cuttableMemcached() {
   const memcached = await ownMemcached();
   let isCut = false;
   const intercept = () => {

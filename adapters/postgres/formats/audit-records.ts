@@ -1,7 +1,9 @@
 // What mcd.audit() gives. The active invalidator publishes the same in memcached as its verdict, less the seals and the catalogue.
+
 import type { PlacementRules } from '../../../src/client/placement/placement.js';
 import type { Leftovers } from '../../../src/trust/sweep.js';
 import type { CatalogueEntry, Definitions, Public } from './catalogue.js';
+import type { SchemaObject } from './schema-objects.js';
 
 export interface SealRecord {
   subject: string;
@@ -68,7 +70,7 @@ export interface AuditRecords {
   }[];
 }
 
-export type AuditAnswer = AuditRecords | { standby: true };
+export type AuditAnswer = AuditRecords | { standby: true } | { missing: SchemaObject[] };
 
 /** Names a database and a placement, by the part of mcd.current_history() that a failover leaves as it is. */
 export function stampOwner(history: string, placementDigest: string): string {

@@ -14,6 +14,7 @@ import { refuseIfPublished, refuseUnlessOwned } from './hazards.js';
 import { planLink, planLinkEnd } from './link-steps.js';
 import { planAutoSeal, planEndOfPlainValues, planPlainSeal } from './lookup-steps.js';
 import { isInstalled, pendingMigrations } from './migrations.js';
+import { CATCHING_UP, planRebuild } from './rebuild.js';
 import { planTargets } from './refresh-steps.js';
 import { guarded } from './script.js';
 import { readSeals, watchedTables } from './seals.js';
@@ -57,10 +58,17 @@ export function requirePostgres({ postgres }: Pick<Config, 'postgres'>): Postgre
 export async function install(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   const postgres = requirePostgres(config);
   const plan = (db: Session) => inReadOnlyTransaction(db, () => planInstall(db, config, options));
-  if (options.dryRun) return (await withInstallSession(postgres, plan)).steps;
+  if (options.dryRun)
+    return withInstallSession(postgres, async (db) => {
+      const rebuild = await planRebuild(db);
+      return rebuild.length > 0 ? rebuild : (await plan(db)).steps;
+    });
   return exclusively(postgres, async (db) => {
+    const rebuild = await planRebuild(db);
+    await applySteps(db, rebuild, postgres);
     for (let attempt = 1; ; attempt++) {
       const { steps, ids } = await plan(db);
+      if (rebuild.length > 0) steps.push(CATCHING_UP);
       try {
         await applySteps(db, steps, postgres);
       } catch (error) {
@@ -69,7 +77,7 @@ export async function install(config: Config, options: InstallOptions = {}): Pro
       }
       if (options.inUse) await db.query('select mcd.keep($1)', [ids]);
       await settle(db);
-      return steps;
+      return [...rebuild, ...steps];
     }
   });
 }

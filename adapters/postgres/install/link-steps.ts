@@ -12,7 +12,7 @@ const DBLINK_SCHEMA = 'mcd_dblink';
 
 export async function planLink(db: Queryable, config: Config): Promise<Step[]> {
   const wanted = wantedLink(config);
-  if (!wanted) return [];
+  if (!wanted || (await isHidden(db))) return [];
   const { hasTable, hasDblink } = await queryRow<{ hasTable: boolean; hasDblink: boolean }>(
     db,
     `select to_regclass('mcd.link') is not null as "hasTable",
@@ -52,6 +52,7 @@ export async function planLinkEnd(
 ): Promise<Step[]> {
   if (catalogue.has('link') || !(ownsOldLink || removed.some(({ kind }) => kind === 'link'))) return [];
   if ((await db.query(`select where to_regclass('mcd.link') is not null`)).length === 0) return [];
+  if (await isHidden(db)) return [];
   return (await db.query('select from mcd.link')).map(() => ({
     reason: 'the SQL link is no longer configured',
     done: { what: 'removed the SQL link' },
@@ -59,6 +60,13 @@ export async function planLinkEnd(
     transaction: 'link',
     lock: { table: 'mcd.link', readersToo: true },
   }));
+}
+
+/** A role that only invalidates may not see the link, but can still compare the rest with its config. */
+async function isHidden(db: Queryable): Promise<boolean> {
+  return (
+    (await db.query(`select where not has_table_privilege(to_regclass('mcd.link'), 'select')`)).length > 0
+  );
 }
 
 export async function planLinkRemoval(db: Queryable): Promise<Step[]> {

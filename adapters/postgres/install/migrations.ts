@@ -1,20 +1,17 @@
 import { SetupError } from '../../../src/common/errors.js';
 import { isFault } from '../connection/faults.js';
 import { type Queryable, queryRow } from '../connection/session.js';
-import { MIGRATIONS, type Migration } from './sql-files.js';
+import { MISSING_OBJECTS, SCHEMA_OBJECTS, type SchemaObject } from '../formats/schema-objects.js';
+import { MIGRATIONS, type Migration } from '../formats/sql-files.js';
+import { renewedGrants } from './grants.js';
 import type { Step } from './step.js';
+import { FUNCTION_NAMES } from './trigger-steps.js';
 
 const FIRST_SUPPORTED_SERVER = 13_0000;
 
 // Only statements that start a line, which leaves out those in the bodies of functions.
-const CREATED_NAMES = /(?<=^create \w+ mcd\.)\w+/gm;
 const INSERTS = /^insert into mcd\.[^;]+;/gm;
 const PRIVILEGES = /^(grant|revoke) [^;]+;/gm;
-
-const NAMES_IN_SCHEMA = `
-  select relname as name from pg_class where relnamespace = to_regnamespace('mcd')
-  union select proname from pg_proc where pronamespace = to_regnamespace('mcd')
-  union select typname from pg_type where typnamespace = to_regnamespace('mcd')`;
 
 function findAll(pattern: RegExp, migrations: Migration[]): string[] {
   return migrations.flatMap(({ sql }) => sql.match(pattern) ?? []);
@@ -22,8 +19,7 @@ function findAll(pattern: RegExp, migrations: Migration[]): string[] {
 
 /** A regular expression for the names in schema `mcd` that the migrations create. Users' objects can end up there too. */
 export function migratedNames(): string {
-  const names = findAll(CREATED_NAMES, MIGRATIONS);
-  return `^(${names.join('|')}|memcache_(set|add|replace|append|prepend|incr|decr))$`;
+  return `^(${SCHEMA_OBJECTS.map(({ name }) => name).join('|')})$`;
 }
 
 /**
@@ -33,7 +29,8 @@ export function migratedNames(): string {
 export async function pendingMigrations(db: Queryable): Promise<Step[]> {
   const { latest, requiredToInstall } = await installedVersions(db);
   refuseIfNewer(requiredToInstall);
-  const applied = Math.max(latest, await versionOfObjects(db));
+  const applied = Math.max(latest, versionOfObjects(await missingObjects(db)));
+  const renewals = applied < MIGRATIONS.length ? await renewedGrants(db) : [];
   return [
     ...MIGRATIONS.slice(latest, applied).map((migration) => ({
       reason: `migration ${migration.file} is applied, but not recorded`,
@@ -46,18 +43,42 @@ export async function pendingMigrations(db: Queryable): Promise<Step[]> {
       done: applied === 0 ? { what: 'created schema mcd' } : { what: 'upgraded schema mcd', name: file },
       sql,
     })),
+    ...renewals.map((sql) => ({ reason: 'a grant has to cover what the migrations add', sql })),
   ];
 }
 
-/** A dump of the schema alone has the objects but empty ledgers. This is the last migration whose objects all exist. */
-async function versionOfObjects(db: Queryable): Promise<number> {
-  const present = new Set((await db.query<{ name: string }>(NAMES_IN_SCHEMA)).map(({ name }) => name));
-  const isApplied = (migration: Migration, at: number, all: Migration[]) => {
-    const earlier = findAll(CREATED_NAMES, all.slice(0, at));
-    const added = findAll(CREATED_NAMES, [migration]).filter((name) => !earlier.includes(name));
-    return added.length > 0 && added.every((name) => present.has(name));
+async function missingObjects(db: Queryable): Promise<SchemaObject[]> {
+  return (await queryRow<{ missing: SchemaObject[] }>(db, `select ${MISSING_OBJECTS} as missing`)).missing;
+}
+
+/**
+ * The last migration that has left a function, or all of its objects. The ledgers may be gone, and in a dump of the
+ * schema alone they are empty. One table proves nothing, since it may be a user's.
+ */
+function versionOfObjects(missing: SchemaObject[]): number {
+  const shows = (_: Migration, at: number) => {
+    const [all = [], gone = []] = [SCHEMA_OBJECTS, missing].map((objects) =>
+      objects.filter(({ version }) => version === at + 1),
+    );
+    const functionsIn = (objects: SchemaObject[]) => objects.filter(({ kind }) => kind === 'function').length;
+    return (all.length > 0 && gone.length === 0) || functionsIn(gone) < functionsIn(all);
   };
-  return MIGRATIONS.findLastIndex(isApplied) + 1;
+  return MIGRATIONS.findLastIndex(shows) + 1;
+}
+
+/** What the applied migrations have created, and somebody has dropped since. */
+export async function lostObjects(db: Queryable): Promise<SchemaObject[]> {
+  const { latest } = await installedVersions(db);
+  const missing = await missingObjects(db);
+  const triggerFunctions = await db.query(
+    `select from pg_proc where pronamespace = to_regnamespace('mcd') and proname ~ $1 limit 1`,
+    [FUNCTION_NAMES],
+  );
+  const applied = Math.max(latest, versionOfObjects(missing), triggerFunctions.length);
+  const lost = missing.filter(({ version }) => version <= applied);
+  // Our migrations would undo those of a later release.
+  if (lost.length > 0) refuseIfNewer(latest);
+  return lost;
 }
 
 /** After `pg_dump --no-privileges`, every role may execute every function, and only the schema keeps them out. */
@@ -90,7 +111,7 @@ export async function requireCurrentSchema(db: Queryable): Promise<void> {
 }
 
 export async function isInstalled(db: Queryable): Promise<boolean> {
-  return (await installedVersions(db)).latest > 0 || (await versionOfObjects(db)) > 0;
+  return (await installedVersions(db)).latest > 0 || versionOfObjects(await missingObjects(db)) > 0;
 }
 
 /** The latest migration that is applied, and the latest that a daemon, and `install`, have to know. */

@@ -33,7 +33,12 @@ export async function repair(postgres: PostgresConfig, signal: AbortSignal): Pro
   const outcome: RepairOutcome = { mended: [], left: [] };
   const isNeeded = await withInstallSession(postgres, async (db) => {
     const { edit, tables, lookups } = await survey(db);
-    return edit.steps.length + tables.size + lookups.length > 0;
+    if (edit.steps.length + tables.size + lookups.length === 0) return false;
+    if ((await db.query(`select where has_table_privilege('mcd.catalogue', 'update')`)).length > 0)
+      return true;
+    const reason = 'this role does not own it; run "mcdbridge install" as the role that does';
+    outcome.left.push({ subject: 'schema mcd', reason, passing: false });
+    return false;
   });
   if (isNeeded) await exclusively(postgres, (db) => new Repair(db, postgres, outcome).run(), signal);
   return outcome;

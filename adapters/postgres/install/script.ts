@@ -34,10 +34,12 @@ export function toScript(steps: Step[], { lockTimeoutMs }: PostgresConfig): stri
     `set local lock_timeout = ${lockTimeoutMs};`,
     ...lockStatements(steps),
   ].join('\n');
-  const blocks = steps.map(({ reason, sql, secret }) => {
-    const comment = `-- ${reason.replace(/[\r\n]/g, ' ')}`;
-    if (!secret) return `${comment}\n${sql.trim()}`;
-    return `${comment}\n-- The secret is left out. Pass it as psql -v ${secret.name}=..., or put it in its place.\n${sql.replace(', $1,', `, :'${secret.name}',`)}`;
-  });
+  const blocks = steps
+    .filter(({ sql }) => sql)
+    .map(({ reason, sql, secret }) => {
+      const comment = `-- ${reason.replace(/[\r\n]/g, ' ')}`;
+      if (!secret) return `${comment}\n${sql.trim()}`;
+      return `${comment}\n-- The secret is left out. Pass it as psql -v ${secret.name}=..., or put it in its place.\n${sql.replace(', $1,', `, :'${secret.name}',`)}`;
+    });
   return `${[header, ...blocks].join('\n\n')}\n`;
 }

@@ -9,6 +9,7 @@ import { refuseIfCalled, refuseIfDependedOn, refuseUnlessOwned } from './hazards
 import { type InstallOptions, requirePostgres } from './install.js';
 import { planLinkEnd, planLinkRemoval } from './link-steps.js';
 import { isInstalled, migratedNames, requireCurrentSchema } from './migrations.js';
+import { planRebuild } from './rebuild.js';
 import { planTargets } from './refresh-steps.js';
 import { readSeals } from './seals.js';
 import type { Step } from './step.js';
@@ -23,9 +24,12 @@ import { planWithdrawal } from './withdrawal.js';
 export function uninstall(config: Config, options: InstallOptions = {}): Promise<Step[]> {
   const postgres = requirePostgres(config);
   return (options.dryRun ? withInstallSession : exclusively)(postgres, async (db) => {
+    const rebuild = await planRebuild(db);
+    if (options.dryRun && rebuild.length > 0) return rebuild;
+    await applySteps(db, rebuild, postgres);
     const steps = await inReadOnlyTransaction(db, () => planUninstall(db, config, options));
     if (!options.dryRun) await applySteps(db, steps, postgres);
-    return steps;
+    return [...rebuild, ...steps];
   });
 }
 

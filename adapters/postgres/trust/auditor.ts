@@ -11,6 +11,7 @@ import type { AuditAnswer, AuditRecords } from '../formats/audit-records.js';
 import { KEPT_SECONDS } from '../formats/catalogue.js';
 import { textArray } from '../formats/literals.js';
 import type { TableDependency } from '../formats/rules.js';
+import { describeObjects, MISSING_OBJECTS, type SchemaObject } from '../formats/schema-objects.js';
 import { judgeInstalled } from './catalogue-doubts.js';
 import { Installed } from './installed.js';
 import { MeaningFinder, type Meanings } from './meanings.js';
@@ -31,8 +32,15 @@ const STANDBY = {
   remedy: 'point postgres.url at the primary',
 };
 
+/** If part of schema `mcd` is missing, changes may be going unrecorded. It then gives that part instead. */
 export async function readAudit(db: Queryable, knownSeals: string | null): Promise<AuditAnswer> {
+  const { missing } = await queryRow<{ missing: SchemaObject[] }>(db, `select ${MISSING_OBJECTS} as missing`);
+  if (missing.length > 0) return { missing };
   return (await queryRow<{ answer: AuditAnswer }>(db, 'select mcd.audit($1) as answer', [knownSeals])).answer;
+}
+
+function incomplete(missing: SchemaObject[]) {
+  return { ...NOT_INSTALLED, reason: `${NOT_INSTALLED.reason}: it lacks ${describeObjects(missing)}` };
 }
 
 /** What one reader's lookups mean, as of one version of the catalogue and of the names in the database. */
@@ -146,9 +154,10 @@ export class PostgresAuditor {
     await this.#db.query('select');
     const [askedAt, known] = [performance.now(), this.#installed];
     const answer = await readAudit(this.#db, known.version).catch(ignoring('undefined'));
-    if (!answer || 'standby' in answer) {
+    if (!answer || 'standby' in answer || 'missing' in answer) {
       [this.#latest, this.#missesSeals] = [undefined, false];
-      return { doubts: [answer ? STANDBY : NOT_INSTALLED], servers: {}, patterns: [] };
+      const doubt = !answer ? NOT_INSTALLED : 'missing' in answer ? incomplete(answer.missing) : STANDBY;
+      return { doubts: [doubt], servers: {}, patterns: [] };
     }
     const installed = answer.seals ? new Installed(answer.sealsVersion, answer) : known;
     this.#installed = installed;

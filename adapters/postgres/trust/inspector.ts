@@ -61,7 +61,7 @@ export class Inspector {
     let records = await readAudit(db, null);
     // Before the verdict, so that a harmless migration puts nothing in doubt.
     if (hasChecks(records)) records = await rechecker.run(CHECK_BUDGET_MS).then(() => readAudit(db, null));
-    if ('standby' in records) return;
+    if ('standby' in records || 'missing' in records) return;
     const verdict = JSON.stringify({ ...records, checking: hasChecks(records) });
     for (const { cluster, digest } of this.placements.inUse)
       publishVerdict(cluster, stampOwner(records.history, digest), verdict);

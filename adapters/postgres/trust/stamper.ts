@@ -46,6 +46,8 @@ export class Stamper {
   }
 
   async stampAll(): Promise<void> {
+    const rebuilt = await this.db.query(`select from mcd.history where history = ''`);
+    if (rebuilt.length > 0) throw new Error('schema mcd has been rebuilt');
     const rows = await this.db.query<{ placement: number; server: string; stamp: string | null }>({
       name: 'stamps',
       text: 'select placement, server, stamp from mcd.servers',
