@@ -47,7 +47,7 @@ async function installed(options = {}) {
 
 test('every single object is missed, fails no write, and is put back', { timeout: 600_000 }, async () => {
   const { sql, config, drops } = await installed({
-    database: `encoding 'LATIN1' locale 'C' template template0`,
+    database: `encoding 'LATIN1' locale 'C'`,
   });
   expect(drops).toHaveLength(SCHEMA_OBJECTS.length);
   const whole = await sql(SHAPE);

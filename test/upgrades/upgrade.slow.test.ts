@@ -1,10 +1,12 @@
 // Upgrades from real builds of earlier releases: the first, unless a test names another.
 import { expect, test } from 'vitest';
 import { LEADER } from '../../adapters/postgres/formats/locks.js';
+import { openBridge } from '../../bridge/index.js';
+import { writeConfig } from '../rig/daemon.js';
 import { RELEASES } from '../rig/old-release.js';
 import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
-import { roleIn, sqlSession } from '../support/fixtures.js';
+import { closing, LOOKUP_ROUTES, PATIENT_MS, recordingLog, roleIn, sqlSession } from '../support/fixtures.js';
 import { BUSY, QUIET, RARE, upgrading } from '../support/upgrading.js';
 
 const MOVED = { servers: [0, 1, 2] };
@@ -173,4 +175,28 @@ test('a role that may not end the old leader says so, and leads after it', async
   expect(daemon.logs('may not end its session')).toHaveLength(1);
   await stop(0);
   await until(daemon.leads);
+});
+
+test('a daemon of the first release that leads again leaves mcd.changes to the next new one', async () => {
+  const { memcacheds, url, sql, install, start, stop, write, isEmpty } = await upgrading();
+  await install('new');
+  const config = writeConfig({
+    name: 'program',
+    cache: { servers: memcacheds.slice(0, 2).map(({ address }) => address), timeoutMs: PATIENT_MS },
+    postgres: { url, lookupTimeoutMs: PATIENT_MS },
+    lookups: [{ ...LOOKUP_ROUTES[0], key: 'auto:{did}', watch: 'auto' }],
+  });
+  const program = closing(await openBridge(config, { install: true, log: recordingLog() }));
+  await until((await start(1, 'new')).leads);
+  await until(() => isEmpty('sweeps'));
+  expect(await program.get('auto:30')).toBe('0');
+  const old = await start(0, 'old');
+  await stop(1);
+  await until(old.leads);
+  await write(['30']);
+  await until(async () => (await isEmpty('outbox')) && (await program.get('auto:30')) === '1');
+  expect(await sql('select from mcd.changes')).toHaveLength(1);
+  await start(1, 'new');
+  await until(() => isEmpty('changes'));
+  expect(await program.get('auto:30')).toBe('1');
 });

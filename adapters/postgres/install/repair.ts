@@ -3,6 +3,7 @@
 import { messageOf, SetupError } from '../../../src/common/errors.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
 import { type Derived, Deriver } from '../analysis/derive.js';
+import { tablesWithOldLookups } from '../compat/old-lookups.js';
 import { isBadQuery } from '../connection/faults.js';
 import { inReadOnlyTransaction } from '../connection/read-only.js';
 import type { Session } from '../connection/session.js';
@@ -54,8 +55,9 @@ async function survey(db: Session) {
     const seal = seals.get(auto ? versionSubject(id) : lookupSubject(key));
     return auto ? seal?.cause !== null : seal?.definitions[1] === id && seal.cause !== null;
   });
+  const outdated = await tablesWithOldLookups(db);
   const unwatched = edit.entries.flatMap((entry) =>
-    entry.tables.filter((table) => !isWatchedFor(entry, table, seals)),
+    entry.tables.filter((table) => !isWatchedFor(entry, table, seals) || outdated.includes(table)),
   );
   return {
     edit,
