@@ -388,6 +388,13 @@ CREATE FUNCTION mcd.enqueue(op mcd.operation, key bytea, value bytea, expires_at
     LANGUAGE plpgsql
     AS $$
 begin
+  -- The caller may be a trigger, whose write must go ahead. This block writes nothing, so it uses up no subtransaction id.
+  begin
+    perform from mcd.outbox where false;
+  exception when undefined_table then
+    raise warning 'mcdbridge: nothing was queued, because mcd.outbox has been dropped; run "mcdbridge install"';
+    return false;
+  end;
   -- The invalidator waits for a missing id until all older transactions have ended,
   -- so this one needs its transaction id before it draws a row id.
   perform pg_current_xact_id();
@@ -467,6 +474,26 @@ begin
       ) f
       where attrelid = class.oid and attnum > 0 and not attisdropped;
 end $$;
+
+CREATE FUNCTION mcd.grant_invalidator(grantee name) RETURNS void
+    LANGUAGE plpgsql
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $_$
+begin
+  execute format('
+    grant usage on schema mcd to %1$I;
+    grant select on mcd.migrations, mcd.compatible_migrations, mcd.additive_migrations, mcd.backlog,
+      mcd.catalogue, mcd.listings, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
+    grant insert (subject, patterns, definitions) on mcd.seals to %1$I;
+    grant select, delete on mcd.outbox, mcd.changes to %1$I;
+    grant select, insert, update, delete on mcd.parked, mcd.placements, mcd.servers, mcd.sweeps, mcd.history,
+      mcd.refresh_nodes, mcd.refresh_targets, mcd.refreshes to %1$I;
+    grant execute on function %2$s to %1$I', grantee, (
+      select string_agg(oid::regprocedure::text, ', ') from pg_proc where pronamespace = 'mcd'::regnamespace and proname in (
+        'distrust', 'sweep', 'current_history', 'timeline', 'inspect_seals', 'end_waits', 'undelivered', 'pending_work',
+        'broken_seals', 'object_versions', 'compare_facts', 'facts', 'catalog_versions', 'shared_version', 'signature', 'record_checks',
+        'add_refresh_target', 'queue_refreshes', 'refresh_all', 'retry_refreshes')));
+end $_$;
 
 CREATE FUNCTION mcd.grant_to(grantee name) RETURNS void
     LANGUAGE plpgsql
@@ -1417,6 +1444,8 @@ REVOKE ALL ON FUNCTION mcd.expiry(interval) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.expiry(timestamp with time zone) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.facts(object text) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.grant_invalidator(grantee name) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.grant_to(grantee name) FROM PUBLIC;
 
