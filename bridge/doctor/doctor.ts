@@ -21,7 +21,8 @@ export async function examine(services: OpenServices, config: LoadedConfig): Pro
   await checkSwitches(findings, config);
   await checkNodes(findings, targetsOf(config));
   const { doubts, unswept, unaudited } = await checkTrust(services);
-  for (const { subject, reason, remedy } of unexplained(doubts, reachable))
+  // With no audit, a server is in doubt only for want of one.
+  for (const { subject, reason, remedy } of unexplained(doubts, unaudited ? [] : reachable))
     findings.problem(
       subject,
       `passed over: ${reason}`,

@@ -63,7 +63,7 @@ export function tagOf(purpose: Purpose, table: string): string {
 const READ_SETS = `
   with ours as (
     select p.*, parts[1] as purpose, parts[2] as tag from pg_proc p, regexp_match(proname, '${FUNCTION_NAMES}') parts
-    where pronamespace = to_regnamespace('mcd') and parts[2] = coalesce($1, parts[2])),
+    where pronamespace = to_regnamespace('mcd') and strpos(proname, coalesce($1, '')) > 0 and parts[2] = coalesce($1, parts[2])),
   triggers as (
     select tag, json_agg(json_build_object('table', format('%s.%I', relnamespace::regnamespace, relname),
       'name', quote_ident(tgname), 'fires', tgenabled, 'cloned', tgparentid <> 0) order by relname, tgname) as triggers
@@ -140,6 +140,7 @@ export function planTriggers(set: TriggerSet, installed: InstalledSet | undefine
     wasWorking: true,
   };
 
+  const replacing: Step[] = [];
   for (const kind of kinds) {
     const [current, { body, statements }] = [
       functions.find(({ name }) => name === nameOf(kind)),
@@ -148,7 +149,7 @@ export function planTriggers(set: TriggerSet, installed: InstalledSet | undefine
     const steps = ensureFunction(nameOf(kind), set, kind, current);
     const isReplaced = current !== undefined && steps.some(({ lock }) => lock);
     if (isReplaced) plan.replaced.push({ from: current.body, to: body });
-    plan[isReplaced ? 'own' : 'preparing'].push(...steps);
+    (isReplaced ? replacing : plan.preparing).push(...steps);
     plan.wasWorking &&= statements.every((statement) => current?.body.includes(statement));
   }
 
@@ -169,6 +170,8 @@ export function planTriggers(set: TriggerSet, installed: InstalledSet | undefine
     }
     plan.wasDisabled ||= off.some(({ fires }) => fires === 'D' || (fires === 'R' && trigger.fires === 'O'));
   }
+  // Last, because doctor shows only the first few reasons, and a missing or disabled trigger is the graver one.
+  plan.own.push(...replacing);
   return plan;
 }
 
