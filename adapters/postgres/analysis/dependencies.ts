@@ -1,7 +1,7 @@
 // From the analysis of a query to the rules by which the invalidator gets from a changed row to its keys.
 import pg from 'pg';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
-import { textOf } from '../formats/key-style.js';
+import { fromText, textOf } from '../formats/key-style.js';
 import { MAX_KEYS_BY_NAME, type Rule, type TableDependency } from '../formats/rules.js';
 import { anchorsAlong, type Path } from './paths.js';
 import type { Anchor, ColumnTerm } from './scope.js';
@@ -37,7 +37,7 @@ function followJoins(start: Path, anchors: Anchor[], sources: string[]): string 
   const field = (at: number, name: string) =>
     at === 0 ? `t0.c${sources.indexOf(name)}` : `t${at}.${pg.escapeIdentifier(name)}`;
   const term = (at: number, { column, wrap }: ColumnTerm) => {
-    const value = at === 0 ? `${field(at, column.name)}::${column.type}` : field(at, column.name);
+    const value = at === 0 ? fromText(field(at, column.name), column.type) : field(at, column.name);
     if (wrap === 'text') return `${value}::text`;
     return wrap
       ? `${wrap}(${value}${at === 0 && column.collation ? ` collate ${column.collation}` : ''})`

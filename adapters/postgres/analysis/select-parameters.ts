@@ -1,6 +1,7 @@
 // From the analysis of a query to the parameters for which its tables have rows.
 import pg from 'pg';
 import { SetupError } from '../../../src/common/errors.js';
+import { textOf } from '../formats/key-style.js';
 import type { Analysis } from './analyze.js';
 import type { ColumnTerm, Scan } from './scope.js';
 
@@ -63,9 +64,9 @@ function selectFrom(tree: JoinTree, parameters: number): string {
   const texts = Array.from({ length: parameters }, (_, parameter) => {
     const [text] = scans.flatMap((scan) => {
       const anchor = anchorOf(scan, parameter);
-      return anchor ? term({ scan, ...anchor }) : [];
+      return anchor ? textOf(term({ scan, ...anchor }), anchor.column.type) : [];
     });
-    return `${text}::text collate "C"`;
+    return `${text} collate "C"`;
   });
   return `select array[${texts.join(', ')}] from ${tables.join(' ')}`;
 }

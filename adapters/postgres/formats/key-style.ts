@@ -16,9 +16,18 @@ export const CANONICAL_STYLE = [
 /** For the rest of a transaction. */
 export const SET_CANONICAL_STYLE = CANONICAL_STYLE.map((setting) => `set local ${setting}`).join('; ');
 
+export const mayHaveOwnCasts = (baseType: string) => !baseType.startsWith('pg_catalog.');
+
 /** SQL for the text of a value. Anybody may give their own type a cast to text, which could fail or lose a difference. */
 export function textOf(value: string, baseType: string): string {
-  return baseType.startsWith('pg_catalog.')
-    ? `${value}::pg_catalog.text`
-    : `case when not pg_catalog.num_nulls(${value})::pg_catalog.bool then pg_catalog.format('%s', ${value}) end`;
+  return mayHaveOwnCasts(baseType)
+    ? `case when not pg_catalog.num_nulls(${value})::pg_catalog.bool then pg_catalog.format('%s', ${value}) end`
+    : `${value}::pg_catalog.text`;
+}
+
+/** The reverse of `textOf`. json_to_record calls the type's input function, and no cast. */
+export function fromText(text: string, baseType: string): string {
+  return mayHaveOwnCasts(baseType)
+    ? `(select v from pg_catalog.json_to_record(pg_catalog.json_build_object('v', ${text})) parsed (v ${baseType}))`
+    : `${text}::${baseType}`;
 }

@@ -1,10 +1,11 @@
 // Writes the trigger functions that queue keys, for one table's hand-written watches and refreshes.
 import pg from 'pg';
+import { parseKeyTemplate } from '../../../../src/common/key-template.js';
 import type { Watch } from '../../../../src/config/schema.js';
 import type { Source as RefreshSource } from '../../../../src/refresh/targets.js';
 import { patternsOf } from '../../../../src/trust/key-patterns.js';
 import { type Column, findColumn, type Table } from '../../analysis/tables.js';
-import { CANONICAL_STYLE } from '../../formats/key-style.js';
+import { CANONICAL_STYLE, mayHaveOwnCasts } from '../../formats/key-style.js';
 import { distrustCall } from '../../trust/distrust.js';
 import { oneRow } from './one-row.js';
 import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
@@ -52,22 +53,35 @@ export function keyFunctions(
     return column;
   };
   const textOf = (written: string) => columnText(use(written));
+  const inKeys = [
+    ...watches.flatMap(({ keys }) => keys.flatMap((key) => parseKeyTemplate(key).names)),
+    ...refreshes.flatMap(({ keyColumns }) => keyColumns),
+  ];
+  const casts = inKeys.filter((name) => mayHaveOwnCasts(findColumn(table, name).baseType)).map(textOf);
   const byHand = (change: Change) =>
     watches.length > 0 ? [watchStatement(watches, change, textOf, encoding)] : [];
   const refreshing = (change: Change, sources = refreshes) =>
     sources.length > 0 ? [refreshStatement(sources, change, textOf, encoding)] : [];
   const refreshingAll = refreshes.map(refreshAllStatement);
+  const givingUp = (reason: string) =>
+    [
+      ...(watches.length > 0 ? [sweepStatement(reason, watches)] : []),
+      ...refreshingAll,
+      'queued := true',
+    ].join(';\n  ');
   const queue = (change: Change) => {
-    const statements = [
+    const queueing = [
       ...byHand(change).map((statement) => `${statement};\n  queued := found`),
       ...refreshing(change).map((statement) => `${statement};\n  queued := queued or found`),
     ].join(';\n  ');
+    const statements =
+      casts.length > 0
+        ? unlessCastFails(casts, change, queueing, givingUp("a key column's cast to text failed"))
+        : queueing;
     if (![...used].some(({ virtual }) => virtual)) return statements;
     // PostgreSQL computes a virtual column only for a query that reads it, so it may well fail for some rows.
-    const sweeping =
-      watches.length > 0 ? [sweepStatement('a virtual column could not be computed', watches)] : [];
     return `begin ${statements};
-  exception when data_exception then ${[...sweeping, ...refreshingAll, 'queued := true'].join(';\n  ')};
+  exception when data_exception then ${givingUp('a virtual column could not be computed')};
   end`;
   };
 
@@ -149,6 +163,18 @@ export function keyFunctions(
 function sweepStatement(reason: string, watches: Watch[]): string {
   return `begin perform ${distrustCall({ scope: 'patterns', patterns: patternsOf({ watch: watches }) }, reason)};
     exception when ${DROPPED} then null; end`;
+}
+
+/** Tries the casts first, in a block that writes nothing and so uses up no subtransaction id. */
+function unlessCastFails(casts: Expression[], change: Change, statements: string, fallback: string): string {
+  const tries = change.map(
+    ({ row, from }) => `perform ${casts.map((cast) => `pg_catalog.count(${cast(row)})`).join(', ')}${from}`,
+  );
+  return `begin ${tries.join('; ')};
+  exception when others then ${fallback};
+  end;
+  if not queued then ${statements};
+  end if`;
 }
 
 /** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Those take `fallback`. */

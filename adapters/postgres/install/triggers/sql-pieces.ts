@@ -5,6 +5,7 @@
 import pg from 'pg';
 import type { KeyTemplate } from '../../../../src/common/key-template.js';
 import type { Column } from '../../analysis/tables.js';
+import { textOf } from '../../formats/key-style.js';
 import { LOCKS, WAKE_CHANNEL } from '../../formats/locks.js';
 
 /** In UTF-8, where a character of another encoding can become four. */
@@ -33,8 +34,11 @@ export const WAKE_INVALIDATOR = `if (pg_catalog.current_setting('mcd.has_queued'
     perform pg_catalog.pg_notify('${WAKE_CHANNEL}', '');
   end if;`;
 
-/** SQL for a text, given the name of the row that it is taken from. */
-export type Expression = (row: string) => string;
+/**
+ * SQL for a text, given the name of the row that it is taken from. A key is spelled as `::text` gives it, even by
+ * a user's own cast. That may lose a difference, so a text that is only compared is asked for as `exact`.
+ */
+export type Expression = (row: string, exact?: boolean) => string;
 
 /** Where rows come from: a table, or one of a row trigger's two records. */
 export interface Source {
@@ -55,8 +59,10 @@ export function columnValue({ name, virtual }: Column, fieldOf: (column: string)
 
 // Bytes decide what is equal, not a case-insensitive collation.
 export function columnText(column: Column): Expression {
-  return (row) =>
-    `${columnValue(column, (name) => field(row, name))}::pg_catalog.text collate pg_catalog."C"`;
+  return (row, exact) => {
+    const value = columnValue(column, (name) => field(row, name));
+    return `${exact ? textOf(value, column.baseType) : `${value}::pg_catalog.text`} collate pg_catalog."C"`;
+  };
 }
 
 /** NULL if any of its columns is, and such a row has no key. */

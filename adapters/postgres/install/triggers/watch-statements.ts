@@ -35,7 +35,8 @@ export function keysOfChange(
   [before, after]: Change,
 ): string[] {
   if (!after) return [`select distinct ${key(before.row)}${before.from}`];
-  const fields = compared ? [key, ...compared, () => 'pg_catalog.row_number() over ()'] : [key];
+  const exactly = (text: Expression) => (row: string) => text(row, true);
+  const fields = compared ? [key, ...compared.map(exactly), () => 'pg_catalog.row_number() over ()'] : [key];
   const select = ({ row, from }: Source) => `select ${fields.map((field) => field(row)).join(', ')}${from}`;
   const [old, current] = [select(before), select(after)];
   if (!compared) return [old, current];
