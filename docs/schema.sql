@@ -390,7 +390,7 @@ CREATE FUNCTION mcd.enqueue(op mcd.operation, key bytea, value bytea, expires_at
 begin
   -- The caller may be a trigger, whose write must go ahead. This block writes nothing, so it uses up no subtransaction id.
   begin
-    perform from mcd.outbox where false;
+    perform 'mcd.outbox_id_seq'::regclass from mcd.outbox where false;
   exception when undefined_table then
     raise warning 'mcdbridge: nothing was queued, because mcd.outbox has been dropped; run "mcdbridge install"';
     return false;

@@ -23,7 +23,8 @@ const DROPS = `
   order by 1`;
 
 const SHAPE = `
-  select array(select md5(pg_get_functiondef(oid)) || proacl::text from pg_proc where pronamespace = 'mcd'::regnamespace order by 1) as functions,
+  select array(select md5(pg_get_functiondef(oid)) || array(select unnest(proacl)::text order by 1)::text
+               from pg_proc where pronamespace = 'mcd'::regnamespace order by 1) as functions,
     array(select concat(relname, ' ', attname, ' ', attidentity) from pg_class c join pg_attribute on attrelid = c.oid
           where relnamespace = 'mcd'::regnamespace order by 1) as columns,
     array(select pg_get_constraintdef(oid) from pg_constraint where connamespace = 'mcd'::regnamespace order by 1) as constraints`;
