@@ -164,7 +164,7 @@ test('a role that may not end the old leader says so, and leads after it', async
   const old = await start(0, 'old');
   await install('new');
   const { role } = await roleIn(adminUrl);
-  await queryOnce(adminUrl, `grant all on all tables in schema mcd, public to ${role}`);
+  await queryOnce(adminUrl, `select mcd.grant_invalidator('${role}'); grant select on routes to ${role}`);
   const daemon = await start(1, 'new', { postgresUrl: changeUrl(url, { username: role, password: role }) });
   await until(daemon.isReady);
   await stale(RARE);

@@ -89,7 +89,8 @@ async function planPrivileges(db: Queryable, applied: Migration[]): Promise<Step
   return lost.map(() => ({
     reason: 'schema mcd has lost its privileges',
     done: { what: 'repaired schema mcd' },
-    sql: findAll(PRIVILEGES, applied).join('\n'),
+    // Migration 6 names it without arguments, and migration 13 overloads it.
+    sql: findAll(PRIVILEGES, applied).join('\n').replace('mcd.broken_seals,', 'mcd.broken_seals(),'),
   }));
 }
 
