@@ -1,6 +1,11 @@
 // The reader of change records, against a model of what a trigger has seen.
 import { expect, test } from 'vitest';
-import { MAX_LINK_BYTES, parseChange, sourcesIn } from '../../adapters/postgres/formats/changes.js';
+import {
+  MAX_LINK_BYTES,
+  mergeChanges,
+  parseChange,
+  sourcesIn,
+} from '../../adapters/postgres/formats/changes.js';
 import type { Rule } from '../../adapters/postgres/formats/rules.js';
 import { seeded } from '../rig/random.js';
 
@@ -39,6 +44,27 @@ test('a record gives the links of just those rows in which a column that is read
     expect(sourcesIn(parseChange(record), { ...BY_ID, columns, sources }), `seed ${seed}`).toEqual(expected);
   }
   expect(found).toBeGreaterThan(SEEDS.length);
+});
+
+test('merged records lead to the same links as they do one by one', () => {
+  const linksIn = (changes, dependency) => {
+    const found = changes.map((change) => sourcesIn(change, dependency));
+    return found.includes(undefined) ? 'any' : new Set(found.flat().map((texts) => JSON.stringify(texts)));
+  };
+  for (const seed of SEEDS) {
+    const { random, some, compared, links, record } = generate(seed);
+    const sameColumns = bytesOf([
+      compared,
+      links,
+      [[null, ...links.map(() => random.pick([null, 'null', '']))]],
+    ]);
+    const records = random.times(5, () => random.pick([record, sameColumns, generate(seed + 1).record]));
+    if (seed % 10 === 0) records.splice(random.below(5), 0, null);
+    const dependency = { ...BY_ID, columns: some(COLUMNS), sources: some(some(links)) };
+    expect(linksIn(mergeChanges(records), dependency), `seed ${seed}`).toEqual(
+      linksIn(records.map(parseChange), dependency),
+    );
+  }
 });
 
 test('a record that is cut short at any byte may concern any key', () => {

@@ -39,7 +39,7 @@ export function sortByServer(entries: Entry[], { cluster, log }: DeliveryContext
       continue;
     }
     try {
-      const { key, server } = cluster.locate(entry.key ?? '');
+      const { key, server } = cluster.locate(entry.derivedKey ?? entry.key ?? '');
       shares.get(server)?.push({ key, entry });
     } catch (error) {
       log.warn(
@@ -138,6 +138,6 @@ function rethrowIfBroken({ connection }: Route, error: unknown): undefined {
   return undefined;
 }
 
-function describe({ key }: Entry): string | undefined {
-  return key?.toString('utf8', 0, 250);
+function describe({ key, derivedKey }: Entry): string | undefined {
+  return derivedKey?.slice(0, 250) ?? key?.toString('utf8', 0, 250);
 }

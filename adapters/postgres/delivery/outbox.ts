@@ -15,8 +15,8 @@ export interface Entry {
   ttl: number | null;
   /** Seconds since it was queued. */
   age: number;
-  /** Whether this stands for the row `id` with another key, as do the deletes that a change has led to. */
-  derived?: true;
+  /** In place of `key`, for a delete that the row `id` has led to. They are many, and a Buffer for each would be slow. */
+  derivedKey?: string;
 }
 
 interface Row extends Entry {
@@ -121,7 +121,7 @@ export class Outbox {
     const servers = parking.flatMap(([server, waiting]) => waiting.map(() => server));
     const parkedIds = parking.flatMap(([, waiting]) => waiting.map(({ id }) => id));
     const derivedKeys = parking.flatMap(([, waiting]) =>
-      waiting.map(({ key, derived }) => (derived ? key : null)),
+      waiting.map(({ derivedKey }) => (derivedKey === undefined ? null : Buffer.from(derivedKey))),
     );
     const { xid, oldest } = await queryRow<{ xid: string; oldest: string }>(
       this.#db,

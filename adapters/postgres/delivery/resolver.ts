@@ -3,7 +3,7 @@ import { OWN_KEYS } from '../../../src/client/placement/keys.js';
 import type { Logger } from '../../../src/common/log.js';
 import { generationNames, lookupId } from '../../../src/formats/stored-names.js';
 import type { Queryable } from '../connection/session.js';
-import { parseChange, sourcesIn } from '../formats/changes.js';
+import { mergeChanges, sourcesIn } from '../formats/changes.js';
 import { MAX_KEYS_BY_NAME, namesFor, type Rule, retiredBy } from '../formats/rules.js';
 import { Joins } from './joins.js';
 import { LookupVersions } from './lookup-versions.js';
@@ -13,17 +13,16 @@ import type { Batch, Entry, Outbox } from './outbox.js';
 const MAX_NAMES_TO_PARK = 100;
 const OWN_START = OWN_KEYS.charCodeAt(0);
 
-/** What a batch does to one version of a lookup. What comes of it is acknowledged with the `first` entry. */
-interface Effect {
-  first: Entry;
-  /** For each rule, the texts that it starts from. Undefined if the lookup is retired. */
-  rows: Map<Rule, string[][]> | undefined;
-}
+/** For each rule of a lookup, the texts that it starts from. */
+type Sources = Map<Rule, string[][]>;
 
 interface Work {
   /** Those that name their keys. */
   entries: Entry[];
-  effects: Map<string, Effect>;
+  /** By the id of a lookup's version. */
+  effects: Map<string, Sources | 'retire'>;
+  /** The oldest of the rows behind the effects. What comes of those is acknowledged, or parked, with it. */
+  cause?: Entry;
 }
 
 export interface ResolverOptions {
@@ -53,8 +52,8 @@ export class Resolver {
     const first = await outbox.read();
     if (first.entries.length === 0) return { batch: first, entries: [] };
     const work = await this.#sort(first);
-    const needsJoins = [...work.effects.values()].some(({ rows }) =>
-      [...(rows?.keys() ?? [])].some(({ query }) => query),
+    const needsJoins = [...work.effects.values()].some(
+      (effect) => effect !== 'retire' && [...effect.keys()].some(({ query }) => query),
     );
     if (!needsJoins) return { batch: first, entries: await this.#resolve(work, maxNames) };
     // A link that a later commit has cut would be missed, and its key cleared only with that commit's work.
@@ -78,39 +77,45 @@ export class Resolver {
   async #sort(batch: Batch): Promise<Work> {
     await this.#versions.catchUp(batch.catalogue);
     const work: Work = { entries: [], effects: new Map() };
-    const effectOn = (id: string, first: Entry) => {
-      const effect = work.effects.get(id) ?? { first, rows: new Map() };
-      work.effects.set(id, effect);
-      return effect;
-    };
-
+    const recordsByTable = new Map<string, (Buffer | null)[]>();
     for (const entry of batch.entries) {
       const { op, key, value } = entry;
       const retired = op === 'delete' && key?.[0] === OWN_START ? retiredBy(String(key)) : undefined;
-      if (retired) effectOn(retired, entry).rows = undefined;
-      else if (op !== 'change') {
+      if (retired) {
+        work.cause ??= entry;
+        work.effects.set(retired, 'retire');
+      } else if (op === 'change') {
+        work.cause ??= entry;
+        const table = String(key);
+        if (!recordsByTable.get(table)?.push(value)) recordsByTable.set(table, [value]);
+      } else {
         work.entries.push(entry);
         if (op === 'delete')
-          work.entries.push(...this.#versions.valuesBehind(key).map((name) => deleting(name, entry)));
-      } else {
-        const change = parseChange(value);
-        for (const { lookup, dependency } of this.#versions.dependentsOf(String(key))) {
-          const found = sourcesIn(change, dependency);
-          if (found?.length === 0) continue;
-          const effect = effectOn(lookup.id, entry);
-          if (!found || !dependency.rule) effect.rows = undefined;
-          else if (!effect.rows?.has(dependency.rule)) effect.rows?.set(dependency.rule, found);
-          else effect.rows.get(dependency.rule)?.push(...found);
-        }
+          for (const name of this.#versions.valuesBehind(key)) work.entries.push(deleting(name, entry));
       }
     }
+    for (const [table, records] of recordsByTable) this.#addEffects(work, table, records);
     return work;
   }
 
-  async #resolve({ entries, effects }: Work, maxNames: number): Promise<Entry[]> {
-    for (const [id, { first, rows }] of effects) {
-      const names = rows && (await this.#follow(id, rows, maxNames));
-      for (const name of names ?? generationNames(id)) entries.push(deleting(name, first));
+  #addEffects({ effects }: Work, table: string, records: (Buffer | null)[]): void {
+    for (const change of mergeChanges(records))
+      for (const { lookup, dependency } of this.#versions.dependentsOf(table)) {
+        const effect: Sources | 'retire' = effects.get(lookup.id) ?? new Map();
+        const [found, { rule }] = [sourcesIn(change, dependency), dependency];
+        if (effect === 'retire' || found?.length === 0) continue;
+        effects.set(
+          lookup.id,
+          found && rule ? effect.set(rule, found.concat(effect.get(rule) ?? [])) : 'retire',
+        );
+      }
+  }
+
+  async #resolve({ entries, effects, cause }: Work, maxNames: number): Promise<Entry[]> {
+    if (!cause) return entries;
+    for (const [id, effect] of effects) {
+      const names = effect === 'retire' ? undefined : await this.#follow(id, effect, maxNames);
+      for (const name of names ?? generationNames(id)) entries.push(deleting(name, cause));
       const pattern = this.#versions.byId(id)?.key;
       if (!names) this.options.onRetired?.(pattern === undefined ? id : lookupId(pattern));
     }
@@ -118,15 +123,12 @@ export class Resolver {
   }
 
   /** Undefined if they are too many, or a join cannot be followed. */
-  async #follow(
-    id: string,
-    rowsByRule: Map<Rule, string[][]>,
-    maxNames: number,
-  ): Promise<Set<string> | undefined> {
+  async #follow(id: string, sources: Sources, maxNames: number): Promise<Set<string> | undefined> {
     const names = new Set<string>();
-    for (const [rule, all] of rowsByRule) {
-      // An update that leaves the links as they were gives each row twice.
-      const rows = [...new Map(all.map((texts) => [texts.join('\0'), texts])).values()];
+    for (const [rule, all] of sources) {
+      // Where a row simply names its value, `names` drops the duplicates at less cost.
+      const isDirect = rule.namesValue && !rule.query && !rule.prefixes && all.length <= MAX_KEYS_BY_NAME;
+      const rows = isDirect ? all : [...new Map(all.map((texts) => [texts.join('\0'), texts])).values()];
       if (rows.length > MAX_KEYS_BY_NAME) return undefined;
       const found = rule.query === undefined ? rows : await this.#joins.follow(rule, rows);
       if (!found) return undefined;
@@ -138,5 +140,5 @@ export class Resolver {
 }
 
 function deleting(name: string, { id, age }: Entry): Entry {
-  return { id, age, op: 'delete', key: Buffer.from(name), value: null, ttl: null, derived: true };
+  return { id, age, op: 'delete', key: null, value: null, ttl: null, derivedKey: name };
 }

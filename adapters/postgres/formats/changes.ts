@@ -40,6 +40,25 @@ const isText = (value: unknown) => typeof value === 'string';
 const mayBeCut = (text: string) =>
   text.length * 3 > MAX_LINK_BYTES && Buffer.byteLength(text) > MAX_LINK_BYTES;
 
+/** The records of one table as few changes, each version once, so that every lookup has little to go through. */
+export function mergeChanges(records: (Buffer | null)[]): (Change | undefined)[] {
+  const byColumns = new Map<string, { change: Change; seen: Set<string> }>();
+  for (const record of records) {
+    const change = parseChange(record);
+    if (!change) return [undefined];
+    const [compared, links, versions] = change;
+    const columns = JSON.stringify([compared, links]);
+    const merged = byColumns.get(columns) ?? { change: [compared, links, []], seen: new Set() };
+    byColumns.set(columns, merged);
+    for (const version of versions) {
+      const text = JSON.stringify(version);
+      if (!merged.seen.has(text)) merged.change[2].push(version);
+      merged.seen.add(text);
+    }
+  }
+  return [...byColumns.values()].map(({ change }) => change);
+}
+
 /** The texts of the dependency's `sources` in each version that matters to it. Undefined if any key may be affected. */
 export function sourcesIn(
   change: Change | undefined,
