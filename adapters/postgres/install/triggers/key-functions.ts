@@ -12,6 +12,7 @@ import { refreshAllStatement, refreshStatement } from './refresh-statements.js';
 import {
   type Change,
   columnText,
+  type Expression,
   field,
   literal,
   op,
