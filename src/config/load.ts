@@ -9,6 +9,7 @@ import { ConfigError, type Problem } from '../common/config-error.js';
 import { readTextFile } from '../common/text-file.js';
 import { validate } from './fields.js';
 import { type Config, configSchema } from './schema.js';
+import { unreachableLookups } from './unreachable.js';
 import { parseYaml, type YamlFile } from './yaml.js';
 
 export interface LoadOptions {
@@ -84,6 +85,8 @@ function check({ data, placeOf }: YamlFile, env: Environment): LoadedConfig {
     const message = 'has no effect on the daemon, the commands or openBridge: they always use TCP';
     notes.push({ ...placeOrImport(['cache', 'udp']), key: 'cache.udp', message });
   }
+  for (const [index, message] of unreachableLookups(config.lookups))
+    notes.push({ ...placeOf(['lookups', index, 'key']), key: `lookups[${index}].key`, message });
   return { ...config, notes };
 }
 

@@ -139,3 +139,18 @@ test('a key template parses back to its parts', () => {
     expect(parseKeyTemplate(text.join('')), `seed ${seed}`).toEqual({ literals, names });
   }
 });
+
+test.each([
+  [['user:{id}', 'user:{id}:posts'], ['user:{id}:posts is never used, since user:{id} comes first']],
+  [['{a}:{b}', 'x', 'rate:{n}'], ['rate:{n} is never used, since {a}:{b} comes first']],
+  [['user:{id}', 'user:{name}'], ['user:{name} is never used, since user:{id} comes first']],
+  [['user:{id}:posts', 'user:{id}', 'user{rest}'], []],
+])('of the lookups %j, those that no key can reach are noted', async (keys, starts) => {
+  const { notes } = await load(
+    JSON.stringify({
+      postgres: { url: 'postgres://db/x' },
+      lookups: keys.map((key) => ({ key, query: 'select 1' })),
+    }),
+  );
+  expect(notes.map(({ message }) => message)).toEqual(starts.map((start) => expect.stringContaining(start)));
+});

@@ -70,6 +70,15 @@ const HIDING = `${TABLES};
   create function past_comment(int) returns int language sql as $$ select reads -- which
     ($1) $$;
   create function harmless(r a) returns bool language sql as 'select r.x + 1 is distinct from r.id';
+  create function at(text) returns date language sql as 'select $1::date';
+  create function opened() returns date language sql as $$ select date 'today' $$;
+  create function chatty(s text) returns bool language sql as $$ select s = 'today' from unnest(array[1]) -- from now() $$;
+  create function anything(anyelement) returns int language sql as 'select reads(1)';
+  create function procedural(r a) returns bigint language plpgsql as 'begin return r.total + (### 1); end';
+  create function procedural_clock() returns date language plpgsql as $$ begin return 'today'; end $$;
+  create view stamped as select id, now() as at from c;
+  create function unstamped() returns int language sql as 'select id from stamped';
+  create function stamp() returns timestamptz language sql as 'select at from stamped';
   create view fresh as select 'now'::text::timestamptz as at`;
 
 const inputsOf = ({ opaque, readsClock }) => [...opaque, ...(readsClock ? ['clock'] : [])].join(' ');
@@ -83,6 +92,16 @@ test('where a table read or the clock can hide', async () => {
     ['select harmless(a) from a', ''],
     ['select is_open()', 'clock'],
     ['select at from fresh', 'clock'],
+    [`select at('today')`, 'clock'],
+    ['select opened()', 'clock'],
+    [`select 'é', $x$now$x$::date`, 'clock'],
+    [`select chatty(s), at from a`, ''],
+    [`select at from a where s = 'today'`, ''],
+    ['select anything(1)', 'public.reads'],
+    ['select procedural(a) from a', 'public.reads public.total'],
+    ['select procedural_clock()', 'clock'],
+    ['select unstamped()', 'public.unstamped'],
+    ['select stamp()', 'public.stamp clock'],
     [`select timestamp '10:00 tomorrow'`, 'clock'],
     [`select daterange '[today,)'`, 'clock'],
     [`select id as "current_date" from a where s = 'today'`, ''],

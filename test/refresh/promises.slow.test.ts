@@ -109,6 +109,19 @@ describe('what is sent', () => {
     expect(seen.length).toBeLessThanOrEqual(4 + seconds / 2);
   }, 120_000);
 
+  test('a table that is swapped in is reloaded, and then watched, with nobody there', async () => {
+    const { node, after, daemon, refreshed, sql } = await oneNode({ command: DELETE, all: ALL });
+    await daemon();
+    await sql(
+      `create table next as table routes; alter table routes rename to old; alter table next rename to routes`,
+    );
+    await node.called(1);
+    await refreshed();
+    expect(node.calls.splice(0)).toEqual([ALL]);
+    expect(await after(CHANGE)).toEqual([['htable.delete', 'routes', '100']]);
+    expect(await after('delete from old')).toEqual([]);
+  });
+
   test('changes that no trigger saw are made up for: after a migration, and after a restore', async () => {
     const { node, after, config, daemon, refreshed, sql } = await oneNode({ command: DELETE, all: ALL });
     const running = await daemon();

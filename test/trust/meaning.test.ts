@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { install, PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { Lookups } from '../../src/index.js';
-import { changeUrl } from '../rig/postgres.js';
+import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
 import { closing, recordingLog, roleIn } from '../support/fixtures.js';
@@ -10,6 +10,12 @@ import { closing, recordingLog, roleIn } from '../support/fixtures.js';
 const TABLES = `create table t (id int primary key, v text, n int); insert into t values (1, 'Cats', 7), (2, 'Dogs', 8);
   create table u (k int); insert into u values (7)`;
 const doubtsOf = (reader) => reader.trust.check().then(() => reader.trust.audit.doubts);
+
+const BODIES = {
+  sql: (value: string) => `create function f(int) returns int language sql as $$ select ${value} $$`,
+  plpgsql: (value: string) =>
+    `create function f(int) returns int language plpgsql as $$ declare r int; begin execute 'select ${value}' into r using $1; return r; end $$`,
+};
 
 const MIGRATIONS = [
   [
@@ -60,11 +66,52 @@ const MIGRATIONS = [
     'select v from t where id = $1',
     `create table early.t as select 1 as id, text 'hidden' as v`,
   ],
+  [
+    "a field of a table's row type",
+    '',
+    'select to_json(row(n)::u) from t where id = $1',
+    'alter table u rename k to z',
+  ],
+  [
+    "an aggregate's step",
+    `create function step(int, int) returns int language sql as 'select $1 + $2';
+     create aggregate total(int) (sfunc = step, stype = int, initcond = 1)`,
+    'select total(n) from t where id = $1',
+    `create or replace function step(int, int) returns int language sql as 'select $1 * $2'`,
+  ],
+  ...Object.entries(BODIES).flatMap(([language, f]) => [
+    [
+      `a view under a function in ${language}`,
+      `create view w as select k from u; ${f('(select k from w)')}`,
+      'select f($1)',
+      'create or replace view w as select k + 1 as k from u',
+    ],
+    [
+      `a function under a view under a function in ${language}`,
+      `create function g() returns int language sql as 'select k from u'; create view w as select g(); ${f('(select g from w)')}`,
+      'select f($1)',
+      `create or replace function g() returns int language sql as 'select -k from u'`,
+    ],
+    [
+      `an overload that a body in ${language} comes to call`,
+      `create function g(bigint) returns int language sql as 'select 1'; ${f('public.g($1)')}`,
+      'select f($1)',
+      `create function g(int) returns int language sql as 'select 2'`,
+    ],
+    [
+      `a type that a body in ${language} names`,
+      `create type pair as (a int, b int); ${f('length(to_json(row($1, 2)::pair)::text)')}`,
+      'select f($1)',
+      'alter type pair rename attribute a to longer',
+    ],
+  ]),
 ].map(([name, setUp, query, migration]) => ({ name, setUp, query, migration }));
 
 describe.each(MIGRATIONS)('$name', ({ setUp, query, migration }) => {
   test('is noticed by a reader alone, and repaired by a daemon', async () => {
-    const rig = await automatic(`${TABLES}; ${setUp}`, [{ key: 'k:{id}', query }]);
+    const rig = await automatic(`${TABLES}; ${setUp}`, [
+      { key: 'k:{id}', query, reads: query.includes('f($1)') ? { f: ['u'] } : undefined },
+    ]);
     const before = await rig.read('k:1');
     expect(await rig.missed(['k:1'])).toEqual([]);
     await rig.running.stop();
@@ -76,6 +123,40 @@ describe.each(MIGRATIONS)('$name', ({ setUp, query, migration }) => {
     await until(async () => (await rig.missed(['k:1'])).length === 0, 'caching to resume');
     expect([await rig.read('k:1'), await install(rig.config)]).toEqual([after, []]);
   });
+});
+
+test.each([
+  [
+    'another table',
+    'select n as k from t order by id desc',
+    /has come to read public.t; add that to "reads"/,
+  ],
+  ['the clock', `select k + (now() > '2000-01-01')::int as k from u`, /reads the clock/],
+])('a view under a function that comes to read %s is not repaired', async (_, view, reason) => {
+  const { read, sql, log, reader } = await automatic(
+    `${TABLES}; create view w as select k from u; ${BODIES.sql('(select k from w limit 1)')}`,
+    [{ key: 'k:{id}', query: 'select f($1)', reads: { f: ['u'] } }],
+  );
+  expect(await read('k:1')).toBe('7');
+  await sql(`create or replace view w as ${view}`);
+  await until(() => log.lines.some((line) => line.message === 'cannot repair' && reason.test(line.reason)));
+  expect([await doubtsOf(reader), await read('k:1')]).toMatchObject([[{ subject: 'lookup k:{id}' }], '8']);
+});
+
+test('a view that is handed to an owner whom row security restricts', async () => {
+  const rig = await automatic(
+    `${TABLES}; alter table t enable row level security; create policy some_rows on t using (id > 1);
+     grant select on t to public; create view w as table t; grant select on w to public`,
+    [{ key: 'k:{id}', query: 'select v from w where id = $1' }],
+  );
+  expect(await rig.read('k:1')).toBe('Cats');
+  const { role } = await roleIn(rig.adminUrl);
+  await rig.running.stop();
+  await queryOnce(rig.adminUrl, `alter view w owner to ${role}; grant select on w to public`);
+  expect([await doubtsOf(rig.reader), await rig.read('k:1')]).toMatchObject([
+    [{ subject: 'lookup k:{id}' }],
+    undefined,
+  ]);
 });
 
 test('harmless migrations cost no value, with a daemon or without', async () => {

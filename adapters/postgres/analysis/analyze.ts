@@ -1,3 +1,4 @@
+import { SetupError } from '../../../src/common/errors.js';
 import type { Queryable, Session } from '../connection/session.js';
 import { PARAM, unknownKind } from './known-nodes.js';
 import { type CatalogObject, namesOf, objectsIn } from './meaning.js';
@@ -11,7 +12,7 @@ import { findScans } from './scans.js';
 export interface Analysis extends RoutineInputs {
   /** What its names resolve to. For two queries of one text it is the same only if they give the same answers. */
   meaning: unknown[];
-  /** Those of users and extensions that it names. */
+  /** Those of users and extensions that it names, or that its functions do. */
   objects: CatalogObject[];
   /** The tables that it reads with the rights of whoever runs it. */
   guarded: string[];
@@ -25,12 +26,22 @@ export interface Analysis extends RoutineInputs {
   unknown: string[];
 }
 
+/** Such a query is valid, and yet every read of it would fail. */
+export class LocksRows extends SetupError {
+  constructor(lookup = '') {
+    super(
+      `${lookup && `lookup ${lookup}: `}it locks rows, as with FOR UPDATE or FOR SHARE, and a lookup runs in a read-only transaction; take the clause out`,
+    );
+  }
+}
+
 /** To be called in a transaction. Rejects if the query is not valid. */
 export async function analyze(db: Session, sql: string, catalog: Queryable = db): Promise<Analysis> {
   const tree = await readQueryTree(db, sql, catalog);
   const nodes = [...nodesIn(tree.query)];
   const { scans, systemColumns } = findScans(tree);
-  const inputs = await findRoutineInputs(catalog, tree, sql);
+  const inputs = await findRoutineInputs(db, catalog, tree);
+  if (inputs.locksRows) throw new LocksRows();
   if (systemColumns) inputs.unwatchable.push('a system column');
   if (nodes.some(({ type }) => type === 'TABLESAMPLECLAUSE')) inputs.unwatchable.push('TABLESAMPLE');
   const parameters = nodes.filter(
@@ -41,11 +52,11 @@ export async function analyze(db: Session, sql: string, catalog: Queryable = db)
     relation.name,
     Object.values(relation.columns).filter(({ name }) => columns.has(name)),
   ]);
-  const objects = objectsIn(nodes);
+  const objects = [...objectsIn(nodes), ...inputs.inBodies.objects];
   const checkedAsReader = nodes.filter((node) => node.text('checkAsUser') === '0');
   return {
     ...inputs,
-    meaning: [await namesOf(catalog, objects), columnsRead, outputs, inputs.calledByName],
+    meaning: [await namesOf(catalog, objects), columnsRead, outputs],
     objects,
     guarded: checkedAsReader.flatMap((node) => tree.relations.get(node.number('relid'))?.name ?? []),
     parameters: Math.max(0, ...parameters.map((node) => node.number('paramid'))),

@@ -13,7 +13,7 @@ import { planPrefixes } from './prefix-table.js';
 import type { Relation } from './query-tree.js';
 import { remembering } from './remembering.js';
 import { EXPIRES_AT } from './subquery.js';
-import { describeTable } from './tables.js';
+import { describeTable, refuseHypertable } from './tables.js';
 
 const BY_HAND = 'or leave "watch: auto" out and give the lookup a ttl';
 const KINDS: Record<string, string> = {
@@ -51,7 +51,10 @@ export async function planAutoLookup(
       ...analysis.paths.map((path) => dependencyOf(path, lookup.key)),
       ...(await declaredReads(catalog, lookup, analysis)),
     ];
-    for (const { table } of dependencies) await refuseForeignPartitions(catalog, table);
+    for (const { table } of dependencies) {
+      await refuseForeignPartitions(catalog, table);
+      await refuseHypertable(catalog, table);
+    }
     const prefixes =
       lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis.paths);
     if (prefixes) dependencies.push(prefixes.dependency);
@@ -61,6 +64,7 @@ export async function planAutoLookup(
     const forReaders = {
       tags: [...new Set(tags)].sort().map((tag) => JSON.parse(tag)),
       readsClock: analysis.readsClock,
+      foldsCalls: analysis.foldsCalls || undefined,
       prefixes: prefixes?.plan,
     };
     return { lookup, analysis, dependencies, forReaders };
@@ -111,12 +115,12 @@ async function refuseForeignPartitions(db: Queryable, table: string): Promise<vo
 async function declaredReads(
   db: Queryable,
   { reads = {} }: Lookup,
-  { opaque }: Analysis,
+  { listedAs }: Analysis,
 ): Promise<Dependency[]> {
   const plain = (name: string) => name.replaceAll('"', '').replace(/\(\)$/, '').toLowerCase();
-  const unnamed = opaque.find(
-    (name) => !Object.keys(reads).some((written) => `.${plain(name)}`.endsWith(`.${plain(written)}`)),
-  );
+  const isListed = (name: string) =>
+    Object.keys(reads).some((written) => `.${plain(name)}`.endsWith(`.${plain(written)}`));
+  const [unnamed] = listedAs.find((names) => !names.some(isListed)) ?? [];
   if (unnamed) {
     throw new SetupError(
       `it calls ${unnamed}, which may read tables; name them in the lookup as "reads: { ${unnamed}: [a_table] }", with [] if it reads none`,

@@ -41,15 +41,26 @@ const rowOf = (catalog: string) =>
 const digestsIn = (catalog: string, oids: number[]) => `
   select concat_ws(' ', case when type <> 'table' then type end, identity) as name,
     md5(concat(${rowOf(catalog)}, (${ELSEWHERE[catalog] ?? 'select null'}))) as digest,
-    ${catalog === 'pg_proc' ? 'proname::text' : 'null'} as routine
+    ${catalog === 'pg_proc' ? 'proname::text' : 'null'} as routine,
+    ${catalog === 'pg_class' ? `case when relkind <> 'c' then identity end` : 'null'} as relation
   from pg_catalog.${catalog} o, pg_identify_object(o.tableoid, o.oid, 0) where o.oid = any ('{${oids}}')`;
+
+/** Which rows a view's or a function's owner sees of the table `relations`. */
+const rightsOf = (
+  owner: string,
+) => `concat((select rolsuper or rolbypassrls from pg_roles where oid = ${owner}),
+  pg_has_role(${owner}, relations.relowner, 'usage'), array(
+    select polname from pg_policy, unnest(polroles) role
+    where polrelid = relations.oid and case role when 0 then false else pg_has_role(${owner}, role, 'usage') end order by 1))`;
 
 /** An xmin shows a change that has been undone since. */
 const OF_RELATIONS = `
   with relations as (select name, c.* from pg_class c, ${NAMED('$1', '(relname, relnamespace)')})
   select name, md5(concat(r.xmin, ' ', ev_action, (${ELSEWHERE.pg_class}))) as digest from relations o join pg_rewrite r on ev_class = o.oid and ev_type = '1'
   union all select 'row security on ' || name, md5(concat(relrowsecurity, relforcerowsecurity,
-    (select array_agg(xmin::text order by oid) from pg_policy where polrelid = relations.oid))) from relations
+    (select array_agg(xmin::text order by oid) from pg_policy where polrelid = relations.oid),
+    (select array_agg(concat(v.reloptions, ${rightsOf('v.relowner')}) order by v.name) from relations v where v.relkind = 'v' and relations.relrowsecurity),
+    (select array_agg(${rightsOf('proowner')} order by p.oid) from pg_proc p where p.oid = any ($6) and prosecdef and relrowsecurity))) from relations
   union all select format('column %s of %s', attname, name), md5(concat_ws(' ', attrelid, attnum, atttypid, attcollation,
     (select adbin from pg_attrdef where (adrelid, adnum) = (attrelid, attnum) and attgenerated <> '')))
   from unnest($2::text[], $3::text[]) read (name, col) join relations using (name) join pg_attribute on attrelid = oid and attname = col
@@ -64,28 +75,33 @@ export async function readDefinitions(
   analysis: Analysis,
   declared: string[],
 ): Promise<Definitions> {
-  const { objects, userDefined, routineNames, views, paths } = analysis;
+  const { objects, userDefined, routineNames, views, inBodies, paths } = analysis;
   const reached = await db.query<{ catalog: string; oids: number[] }>(REACHED, [
     objects.map(([catalog]) => catalog),
     objects.map(([, oid]) => oid),
     userDefined,
     declared,
   ]);
-  const relations = [...new Set([...views, ...declared, ...paths.map(({ scan }) => scan.relation.name)])];
+  const relations = [
+    ...new Set([...views, ...inBodies.views, ...declared, ...paths.map(({ scan }) => scan.relation.name)]),
+  ];
   const columns = paths.flatMap(({ scan }) =>
     [...scan.columns].map((column) => [scan.relation.name, column]),
   );
   // Text search takes its configuration from a setting or from a value as well, and so leaves no dependency.
   const searchesText = routineNames.some((name) => /^ts_|to_ts(vector|query)$/.test(name));
 
-  type Row = { name: string; digest: string; routine?: string | null };
+  const oidsIn = (wanted: string) => reached.find(({ catalog }) => catalog === wanted)?.oids ?? [];
+
+  type Row = { name: string; digest: string; routine?: string | null; relation?: string | null };
   const rows = [
     ...(await db.query<Row>(OF_RELATIONS, [
       relations,
       columns.map(([table]) => table),
       columns.map(([, column]) => column),
-      reached.find(({ catalog }) => catalog === 'pg_type')?.oids ?? [],
+      oidsIn('pg_type'),
       searchesText,
+      oidsIn('pg_proc'),
     ])),
     ...(reached.length === 0
       ? []
@@ -94,8 +110,10 @@ export async function readDefinitions(
         )),
   ];
   const routines = new Set([...routineNames, ...rows.flatMap(({ routine }) => routine ?? [])]);
+  const indirect = [...new Set([...inBodies.views, ...rows.flatMap(({ relation }) => relation ?? [])])];
   return {
+    indirect,
     digests: Object.fromEntries(rows.map(({ name, digest }) => [name, digest.slice(0, 12)])),
-    uses: [...relations, ...[...routines].map((name) => `${name}()`)].sort(),
+    uses: [...new Set([...relations, ...indirect]), ...[...routines].map((name) => `${name}()`)].sort(),
   };
 }

@@ -52,6 +52,7 @@ export class Deriver {
       context,
       role: session.role,
       guarded,
+      unwatched: planned && analysis.inBodies.tables.filter((table) => !declared.includes(table)),
       auto: planned && { plan: planned.forReaders, dependencies },
       written: lookup,
     };

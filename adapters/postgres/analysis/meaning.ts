@@ -2,12 +2,12 @@
 // of the database.
 import type { Queryable } from '../connection/session.js';
 import type { Node } from './node-tree.js';
-import { FIRST_USER_OID } from './query-tree.js';
+import { FIRST_USER_OID, ROUTINE_FIELDS } from './query-tree.js';
 
 /** For each catalog, the fields of a parse tree that refer to its rows. */
 const FIELDS = {
   pg_class: ['relid'],
-  pg_proc: ['funcid', 'opfuncid', 'aggfnoid', 'winfnoid'],
+  pg_proc: ROUTINE_FIELDS,
   pg_type: [
     'vartype',
     'paramtype',

@@ -1,12 +1,16 @@
 // Has PostgreSQL parse a lookup's query, and looks up in its catalog all that the tree names by number.
 
 import { SetupError } from '../../../src/common/errors.js';
-import type { Queryable, Session } from '../connection/session.js';
+import type { Notice, Queryable, Session } from '../connection/session.js';
+import { literal } from '../formats/literals.js';
 import { type Node, nodesIn, parseNodeTree } from './node-tree.js';
 import { asSubquery } from './subquery.js';
 
 /** Objects that come with PostgreSQL have lower numbers. */
 export const FIRST_USER_OID = 16384;
+
+/** The fields of a parse tree that refer to functions. */
+export const ROUTINE_FIELDS = ['funcid', 'opfuncid', 'aggfnoid', 'winfnoid'];
 
 export interface Attribute {
   name: string;
@@ -22,8 +26,6 @@ export interface Relation {
   /** As in pg_class.relkind. */
   kind: string;
   builtIn: boolean;
-  /** A view's query. */
-  definition: string | null;
   /** By their numbers. */
   columns: Record<number, Attribute>;
 }
@@ -37,6 +39,8 @@ export interface Routine {
 export interface QueryTree {
   /** With names resolved and views expanded. */
   query: Node;
+  /** The text that the locations in the tree refer to. */
+  source: string;
   relations: Map<number, Relation>;
   routines: Map<number, Routine>;
   /** The type under each domain, and any other type's own name. An enum is `anyenum`. */
@@ -63,7 +67,6 @@ export const typeName = (oid: string) =>
 const DESCRIBE = `select
   (select json_agg(json_build_array(c.oid::int8, json_build_object(
      'name', format('%s.%I', relnamespace::regnamespace, relname), 'kind', relkind, 'builtIn', c.oid < ${FIRST_USER_OID},
-     'definition', case when relkind = 'v' then pg_get_viewdef(c.oid) end,
      'columns', (select coalesce(json_object_agg(attnum, json_build_object('name', attname, 'type', ${typeName('atttypid')}, 'collation', (
                    select format('%s.%I', collnamespace::regnamespace, collname) from pg_collation where oid = attcollation and collname <> 'default'))), '{}')
                  from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped))))
@@ -89,19 +92,46 @@ interface Described {
 
 /** To be called in a transaction, which may be read-only, and goes on if this rejects. Runs nothing of the query. */
 export async function readQueryTree(db: Session, sql: string, catalog: Queryable = db): Promise<QueryTree> {
-  const query = await parse(db, sql);
+  const source = `select * from ${asSubquery(sql)}`;
+  const wrapper = (await printedTrees(db, () => db.parse(source))).at(-1);
+  const query = wrapper?.nodes('rtable')[0]?.node('subquery');
+  if (!query)
+    throw new SetupError(
+      'PostgreSQL did not give its parse tree; connect to it with no proxy that drops notices',
+    );
+  return describeTree(catalog, query, source);
+}
+
+/**
+ * The statements of a function in LANGUAGE sql, as the check in CREATE FUNCTION parses them, under its own `search_path`
+ * if it has one. With polymorphic arguments there are none, since the types are known only in a call.
+ */
+export async function readBodyTrees(
+  db: Session,
+  { oid, source, path }: { oid: number; source: string; path: string | null },
+  catalog: Queryable,
+): Promise<QueryTree[]> {
+  const [_validating, ...statements] = await printedTrees(db, () =>
+    db.noticesOf(`select pg_catalog.set_config('check_function_bodies', 'on', true),
+      ${path === null ? '' : `pg_catalog.set_config('search_path', ${literal(path)}, true),`} pg_catalog.fmgr_sql_validator(${oid})`),
+  );
+  return Promise.all(statements.map((statement) => describeTree(catalog, statement, source)));
+}
+
+export async function describeTree(catalog: Queryable, query: Node, source: string): Promise<QueryTree> {
   const nodes = [...nodesIn(query)];
   const numbers = (...fields: string[]) => [
     ...new Set(nodes.flatMap((node) => fields.map((field) => node.number(field))).filter(Boolean)),
   ];
   const [found] = await catalog.query<Described>(DESCRIBE, [
     numbers('relid'),
-    numbers('funcid', 'opfuncid', 'aggfnoid', 'winfnoid'),
+    numbers(...ROUTINE_FIELDS),
     numbers('vartype', 'paramtype', 'resulttype', 'consttype', 'funcresulttype'),
     numbers('opno'),
   ]);
   return {
     query,
+    source,
     relations: new Map(found?.relations),
     routines: new Map(found?.routines),
     types: new Map(found?.types),
@@ -111,23 +141,18 @@ export async function readQueryTree(db: Session, sql: string, catalog: Queryable
 }
 
 /**
- * Any role may have the server print the tree. It goes to the server's log too. The query must not be planned, since
- * the planner runs immutable functions, and prints the trees of their bodies after ours.
+ * Any role may have the server print the trees of what `parse` has it parse. They go to the server's log too. Nothing
+ * must be planned, since the planner runs immutable functions, and prints the trees of their bodies after ours.
  */
-async function parse(db: Session, sql: string): Promise<Node> {
+async function printedTrees(db: Session, parse: () => Promise<Notice[]>): Promise<Node[]> {
   await db.query(`savepoint parsing; set local client_min_messages = log;
     set local debug_pretty_print = off; set local debug_print_rewritten = on`);
   try {
     // Settings such as log_duration add notices of their own. This one's text is never translated.
-    const notices = await db.parse(`select * from ${asSubquery(sql)}`);
-    const printed = notices.findLast(({ message }) => message === 'rewritten parse tree:')?.detail;
-    const [wrapper] = printed ? nodesIn(parseNodeTree(printed)) : [];
-    const query = wrapper?.nodes('rtable')[0]?.node('subquery');
-    if (!query)
-      throw new SetupError(
-        'PostgreSQL did not give its parse tree; connect to it with no proxy that drops notices',
-      );
-    return query;
+    return (await parse()).flatMap(({ message, detail }) => {
+      const [first] = message === 'rewritten parse tree:' && detail ? nodesIn(parseNodeTree(detail)) : [];
+      return first ?? [];
+    });
   } finally {
     await db.query('rollback to savepoint parsing; release savepoint parsing');
   }

@@ -1,49 +1,44 @@
 // What the functions in a query may depend on besides their arguments.
-import type { Queryable } from '../connection/session.js';
-import { nodesIn } from './node-tree.js';
-import { FIRST_USER_OID, type QueryTree } from './query-tree.js';
+import { isBadQuery, isFault } from '../connection/faults.js';
+import type { Queryable, Session } from '../connection/session.js';
+import { callsByName, readBodyWords } from './body-words.js';
+import { type ClockSigns, clockSigns } from './clock.js';
+import { unknownKind } from './known-nodes.js';
+import { type CatalogObject, objectsIn } from './meaning.js';
+import { Node, nodesIn, parseNodeTree } from './node-tree.js';
+import {
+  describeTree,
+  FIRST_USER_OID,
+  type QueryTree,
+  ROUTINE_FIELDS,
+  readBodyTrees,
+  readQueryTree,
+} from './query-tree.js';
+import { findScans } from './scans.js';
 
 const CLOCK_FUNCTIONS =
   /^(now|(clock|statement|transaction)_timestamp|timeofday|current_(date|time|timestamp)|localtime(stamp)?)$/;
-const CLOCK_KEYWORDS = /\b(current_(date|time|timestamp)|localtime(stamp)?)\b/i;
-/** These read the clock when they are taken as a date or a time, alone or in a range or an array. */
-const CLOCK_LITERALS = /'([^']*[\d[({,"])?\s*(now|today|tomorrow|yesterday)\b[^']*'/i;
-const TIME_TYPES = /^pg_catalog\._?(date|time|ts(tz)?(multi)?range)/;
 /** Stable by PostgreSQL's word, yet they read tables, the catalog or the session. */
 const PRYING_FUNCTIONS =
   /^(pg_(?!sleep|typeof|size_|input_)|has_|to_reg|lo_|txid_|inet_(client|server)|current_|session_user|system_user|getpgusername|enum_(range|first|last)|ts_(stat|rewrite)|format_type|row_security)|_to_xml|_description$/;
-/** SQL and PL/pgSQL cannot read a table without one of these words. */
-const READING_WORDS =
-  /\b(from|table|execute|call|fetch|operator|show|current_(user|role|schema)|session_user)\b/i;
-const HARMLESS_FROM =
-  /\bdistinct +from\b|(?<!')\b(extract|substring|trim|overlay)\s*\([\w\s'.$^]*?\bfrom\b/gi;
 /** SQLValueFunction.op: below this are CURRENT_DATE and its kin, and from it on CURRENT_USER and its kin. */
 const FIRST_SESSION_VALUE = 9;
+/** Query.commandType */
+const SELECT = 1;
 
-const COLUMNS = `
+const DESCRIBE = `
   select p.oid::int8::float8 as oid, format('%s.%I', pronamespace::regnamespace, proname) as name, proname as "bareName",
-         p.oid < ${FIRST_USER_OID} as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments, prokind as kind,
-         pg_function_is_visible(p.oid) as visible,
+         p.oid < ${FIRST_USER_OID} as "builtIn", provolatile as volatility, lanname as language, pronargs as arguments,
          exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) as "inExtension",
          case when p.oid >= ${FIRST_USER_OID} and lanname in ('sql', 'plpgsql') then
            coalesce(nullif(prosrc, ''), substring(pg_get_functiondef(p.oid) from '\\n(?:RETURN|BEGIN ATOMIC).*')) end as source,
-         case when p.oid >= ${FIRST_USER_OID} then pg_get_expr(proargdefaults, 0) end as defaults
-  from pg_proc p join pg_language l on l.oid = prolang`;
+         (select substring(setting from '^search_path=(.*)') from unnest(proconfig) setting where setting ~ '^search_path=') as path,
+         proargdefaults::text as defaults,
+         (select array_remove(array[aggtransfn, aggfinalfn, aggcombinefn, aggserialfn, aggdeserialfn, aggmtransfn, aggminvtransfn,
+            aggmfinalfn]::oid[]::int8[]::float8[], 0::float8) from pg_aggregate where aggfnoid = p.oid) as steps
+  from pg_proc p join pg_language l on l.oid = prolang where p.oid = any ($1) order by p.oid`;
 
-/**
- * All that some SQL may call. It names functions, not overloads, so all of a name count. It calls others unnamed:
- * as a field of a row, through an operator, or by a cast, which may be implicit.
- */
-const CALLED = `${COLUMNS}
-  where proname = any ($1) or p.oid >= ${FIRST_USER_OID} and (
-    proname = any ($2) and pronargs - pronargdefaults <= 1 and (select typtype from pg_type where oid = proargtypes[0]) in ('c', 'p')
-    or not exists (select from pg_depend where (classid, objid, deptype) = ('pg_proc'::regclass, p.oid, 'e')) and (
-      p.oid in (select oprcode from pg_operator where strpos($3, oprname) > 0) or p.oid in (select castfunc from pg_cast)))`;
-const NAME = String.raw`(?:"((?:[^"]|"")+)"|([\p{L}_][\p{L}\d_$]*))`;
-const CALL = new RegExp(String.raw`${NAME}(?:\s|/\*.*?\*/|--[^\n]*\n)*\(`, 'gsu');
-const FIELD = new RegExp(String.raw`\.\s*${NAME}`, 'gu');
-
-interface Row {
+interface Routine {
   oid: number;
   name: string;
   bareName: string;
@@ -51,11 +46,13 @@ interface Row {
   volatility: 'i' | 's' | 'v';
   arguments: number;
   language: string;
-  visible: boolean;
   inExtension: boolean;
   source: string | null;
-  /** The defaults of its arguments, which are put into a call only after it has been parsed. */
+  path: string | null;
+  /** The tree of its arguments' defaults, which are put into a call only after that has been parsed. */
   defaults: string | null;
+  /** The functions that an aggregate is made of. */
+  steps: number[] | null;
 }
 
 export interface RoutineInputs {
@@ -63,84 +60,209 @@ export interface RoutineInputs {
   routineNames: string[];
   /** Those that users or extensions have made, also where only another of them makes the call. */
   userDefined: string[];
-  /** Of those, the ones that a function's body may reach by a bare name, under this `search_path`. */
-  calledByName: string[];
   /** Of those, the ones that may read tables. */
   opaque: string[];
+  /** For each way to one of those, the names under which `reads` may list its tables. Its own is the first. */
+  listedAs: string[][];
   /** Built-in functions whose result can change with no write to a table. */
   unwatchable: string[];
   readsClock: boolean;
+  /** Whether a plan may hold as a constant what changes: `'now'`, or an IMMUTABLE call that reads a table or the clock. */
+  foldsCalls: boolean;
+  /** Whether it or a function has `FOR UPDATE`, or the like. */
+  locksRows: boolean;
+  /** What the functions' bodies name, as far as can be seen. */
+  inBodies: { objects: CatalogObject[]; views: string[]; tables: string[] };
+  /** Whether this role lacks the right to parse some body, so that another may find more. */
+  wasDenied: boolean;
 }
 
-export async function findRoutineInputs(db: Queryable, tree: QueryTree, sql: string): Promise<RoutineInputs> {
+/** How the query gets to a function. */
+interface Route {
+  /** The aggregate that it is a part of, or the function that reads the view that calls it. */
+  behind?: string;
+  underImmutable?: boolean;
+}
+
+export async function findRoutineInputs(
+  db: Session,
+  catalog: Queryable,
+  tree: QueryTree,
+): Promise<RoutineInputs> {
+  const search = new Search(db, catalog);
   const nodes = [...nodesIn(tree.query)];
-  const values = nodes.filter(({ type }) => type === 'SQLVALUEFUNCTION').map((node) => node.number('op'));
-  const inputs: RoutineInputs = {
+  if (nodes.some(isSessionValue)) search.found.unwatchable.push('current_user');
+  search.noteClock(tree, nodes, {});
+  await search.follow(callsIn(nodes), {});
+  return search.result(nodes);
+}
+
+const isSessionValue = (node: Node) =>
+  node.type === 'SQLVALUEFUNCTION' && node.number('op') >= FIRST_SESSION_VALUE;
+const isRowLock = ({ type }: Node) => type === 'ROWMARKCLAUSE';
+const callsIn = (nodes: Node[]) =>
+  nodes.flatMap((node) => ROUTINE_FIELDS.map((field) => node.number(field))).filter(Boolean);
+const unique = (names: string[]) => [...new Set(names)].sort();
+
+/** A column of a view counts only if something reads it. */
+function evaluatedNodes(tree: QueryTree): Node[] {
+  const all = [...nodesIn(tree.query)];
+  return tree.query.number('commandType') === SELECT && !all.some(unknownKind)
+    ? findScans(tree).evaluated
+    : all;
+}
+
+class Search {
+  readonly found: RoutineInputs = {
     routineNames: [],
     userDefined: [],
-    calledByName: [],
     opaque: [],
-    unwatchable: values.some((op) => op >= FIRST_SESSION_VALUE) ? ['current_user'] : [],
-    readsClock: values.some((op) => op < FIRST_SESSION_VALUE) || hasClockLiteral(tree, sql),
+    listedAs: [],
+    unwatchable: [],
+    readsClock: false,
+    foldsCalls: false,
+    locksRows: false,
+    inBodies: { objects: [], views: [], tables: [] },
+    wasDenied: false,
   };
-  const seen = new Set<number>();
-  let rows = await db.query<Row>(`${COLUMNS} where p.oid = any ($1)`, [[...tree.routines.keys()]]);
-  while (rows.length > 0) {
-    for (const { oid } of rows) seen.add(oid);
-    inputs.routineNames.push(...rows.map(({ bareName }) => bareName));
-    const code = rows.flatMap((row) => classify(row, inputs)).join('\n');
-    if (CLOCK_KEYWORDS.test(code) || CLOCK_LITERALS.test(code)) inputs.readsClock = true;
-    const found = code ? await db.query<Row>(CALLED, [namesIn(code, CALL), namesIn(code, FIELD), code]) : [];
-    inputs.calledByName.push(
-      ...found
-        .filter(({ builtIn, visible, name }) => !builtIn && visible && !code.includes(name))
-        .map(({ name }) => name),
-    );
-    rows = found.filter(({ oid }) => !seen.has(oid));
+  readonly #seen = new Set<string>();
+  readonly #signs: ClockSigns[] = [];
+  #hasUnparsedBody = false;
+  #callsImmutable = false;
+
+  constructor(
+    readonly db: Session,
+    readonly catalog: Queryable,
+  ) {}
+
+  result(queryNodes: Node[]): RoutineInputs {
+    const { found } = this;
+    const { objects, views, tables } = found.inBodies;
+    // A text may be passed from one function to another before it is cast.
+    const any = (sign: keyof ClockSigns) => this.#signs.some((signs) => signs[sign]);
+    if (any('text') && (any('castsToTime') || (this.#hasUnparsedBody && any('hasTimes'))))
+      this.#readsClock({ underImmutable: this.#callsImmutable });
+    return {
+      ...found,
+      routineNames: unique(found.routineNames),
+      userDefined: unique(found.userDefined),
+      opaque: unique(found.opaque),
+      unwatchable: unique(found.unwatchable),
+      locksRows: found.locksRows || queryNodes.some(isRowLock),
+      inBodies: { objects, views: unique(views), tables: unique(tables) },
+    };
   }
-  const unique = (names: string[]) => [...new Set(names)].sort();
-  return {
-    ...inputs,
-    userDefined: unique(inputs.userDefined),
-    calledByName: unique(inputs.calledByName),
-    routineNames: unique(inputs.routineNames),
-    opaque: unique(inputs.opaque),
-    unwatchable: unique(inputs.unwatchable),
-  };
-}
 
-function hasClockLiteral({ types, relations }: QueryTree, sql: string): boolean {
-  const texts = [sql, ...[...relations.values()].map(({ definition }) => definition ?? '')];
-  return (
-    [...types.values()].some((type) => TIME_TYPES.test(type)) &&
-    texts.some((text) => CLOCK_LITERALS.test(text))
-  );
-}
+  noteClock(tree: QueryTree, nodes: Node[], route: Route): void {
+    const signs = clockSigns(tree, nodes);
+    this.#signs.push(signs);
+    this.found.foldsCalls ||= signs.literal;
+    if (signs.literal || nodes.some((node) => node.type === 'SQLVALUEFUNCTION' && !isSessionValue(node)))
+      this.#readsClock(route);
+  }
 
-function namesIn(code: string, pattern: RegExp): string[] {
-  return [...code.matchAll(pattern)].map(
-    ([, quoted, bare = '']) => quoted?.replaceAll('""', '"') ?? bare.toLowerCase(),
-  );
-}
+  async follow(oids: number[], route: Route): Promise<void> {
+    const name = (oid: number) => `${oid} ${route.behind} ${route.underImmutable ?? false}`;
+    const fresh = [...new Set(oids)].filter((oid) => !this.#seen.has(name(oid)));
+    if (fresh.length === 0) return;
+    for (const oid of fresh) this.#seen.add(name(oid));
+    for (const routine of await this.catalog.query<Routine>(DESCRIBE, [fresh])) {
+      this.found.routineNames.push(routine.bareName);
+      if (routine.builtIn) this.#noteBuiltIn(routine, route);
+      else await this.#readRoutine(routine, route);
+    }
+  }
 
-/** Adds a function to `inputs`. Returns the SQL that a call of it runs, where that is known. */
-function classify(row: Row, inputs: RoutineInputs): string[] {
-  const { name, bareName, volatility, source } = row;
-  if (row.builtIn) {
-    if (CLOCK_FUNCTIONS.test(bareName) || (bareName === 'age' && row.arguments === 1))
-      inputs.readsClock = true;
+  #noteBuiltIn({ bareName, volatility, arguments: count }: Routine, route: Route): void {
+    if (CLOCK_FUNCTIONS.test(bareName) || (bareName === 'age' && count === 1)) this.#readsClock(route);
     else if (
       volatility !== 'i' &&
       !bareName.startsWith('pg_sleep') &&
       (volatility === 'v' || PRYING_FUNCTIONS.test(bareName))
     )
-      inputs.unwatchable.push(bareName);
-    return [];
+      this.found.unwatchable.push(bareName);
   }
-  inputs.userDefined.push(name);
-  const defaults = row.defaults === null || row.inExtension ? [] : [row.defaults];
-  // IMMUTABLE is only its author's word, which is good for an extension, and often given lightly in SQL.
-  if (volatility === 'i' && (row.inExtension || row.language === 'c')) return defaults;
-  if (source === null || READING_WORDS.test(source.replace(HARMLESS_FROM, ''))) inputs.opaque.push(name);
-  return source === null ? defaults : [source, ...defaults];
+
+  async #readRoutine(routine: Routine, outer: Route): Promise<void> {
+    const { name, volatility, inExtension, language, source, defaults, steps } = routine;
+    this.found.userDefined.push(name);
+    if (defaults !== null && !inExtension) {
+      const row = new Node('ROWEXPR', new Map([['args', parseNodeTree(defaults)]]));
+      await this.#readTree(await describeTree(this.catalog, row, ''), routine, outer);
+    }
+    // IMMUTABLE is only its author's word, which is good for an extension, and often given lightly in SQL.
+    if (volatility === 'i' && (inExtension || language === 'c')) return;
+    if (steps) return this.follow(steps, { ...outer, behind: outer.behind ?? name });
+
+    const route = volatility === 'i' ? { ...outer, underImmutable: true } : outer;
+    this.#callsImmutable ||= volatility === 'i';
+    if (source === null) return this.#mayRead(routine, route);
+    const trees =
+      language === 'sql'
+        ? await this.#unlessRefused(readBodyTrees(this.db, { ...routine, source }, this.catalog))
+        : [];
+    if (!trees?.length) return this.#readWords(routine, source, route);
+    for (const tree of trees) await this.#readTree(tree, routine, route);
+  }
+
+  /** `tree` is a statement of the routine's, its defaults, or a view that it names. */
+  async #readTree(tree: QueryTree, routine: Routine, route: Route): Promise<void> {
+    const { inBodies } = this.found;
+    const [all, nodes] = [[...nodesIn(tree.query)], evaluatedNodes(tree)];
+    const relations = [...tree.relations.values()];
+    for (const { name, kind } of relations) inBodies[kind === 'v' ? 'views' : 'tables'].push(name);
+    inBodies.objects.push(...objectsIn(all));
+    this.found.locksRows ||= all.some(isRowLock);
+    if (relations.length > 0 || nodes.some(isSessionValue) || all.some(unknownKind))
+      this.#mayRead(routine, route);
+    this.noteClock(tree, nodes, route);
+
+    // Whoever wrote `reads` need not know which functions a view calls.
+    const hasView = relations.some(({ kind }) => kind === 'v');
+    const isOwn = (oid: number) =>
+      !hasView || callsByName(routine.source ?? '', tree.routines.get(oid)?.name ?? '');
+    const calls = callsIn(nodes);
+    await this.follow(calls.filter(isOwn), route);
+    await this.follow(
+      calls.filter((oid) => !isOwn(oid)),
+      { ...route, behind: route.behind ?? routine.name },
+    );
+  }
+
+  async #readWords(routine: Routine, source: string, route: Route): Promise<void> {
+    const { inBodies, routineNames } = this.found;
+    const words = await readBodyWords(this.catalog, source, routine.path);
+    this.#hasUnparsedBody = true;
+    routineNames.push(...words.callNames);
+    inBodies.objects.push(...words.objects);
+    if (words.mayRead) this.#mayRead(routine, route);
+    if (words.readsClock) this.#readsClock(route);
+    await this.follow(words.calls, route);
+    for (const { name, kind } of words.relations) {
+      inBodies[kind === 'v' ? 'views' : 'tables'].push(name);
+      const tree =
+        kind === 'v' && (await this.#unlessRefused(readQueryTree(this.db, `table ${name}`, this.catalog)));
+      if (tree) await this.#readTree(tree, routine, route);
+    }
+  }
+
+  /** A body need not be valid until it is called, and one that is SECURITY DEFINER may name what this role cannot. */
+  #unlessRefused<T>(parsing: Promise<T>): Promise<T | undefined> {
+    return parsing.catch((error) => {
+      if (!isBadQuery(error)) throw error;
+      this.found.wasDenied ||= isFault(error, 'denied');
+      return undefined;
+    });
+  }
+
+  #mayRead({ name }: Routine, { behind, underImmutable = false }: Route): void {
+    this.found.opaque.push(name);
+    this.found.listedAs.push(behind ? [name, behind] : [name]);
+    this.found.foldsCalls ||= underImmutable;
+  }
+
+  #readsClock({ underImmutable = false }: Route): void {
+    this.found.readsClock = true;
+    this.found.foldsCalls ||= underImmutable;
+  }
 }

@@ -15,6 +15,8 @@ export interface Reads {
   scans: Scan[];
   /** Whether it reads a column such as `xmin` or `ctid`. */
   systemColumns: boolean;
+  /** The expressions that the result rests on, with all their parts. */
+  evaluated: Node[];
 }
 
 export function findScans(tree: QueryTree): Reads {
@@ -26,6 +28,7 @@ export function findScans(tree: QueryTree): Reads {
 class Walk implements Reads {
   readonly scans: Scan[] = [];
   systemColumns = false;
+  readonly evaluated: Node[] = [];
   readonly #tree: QueryTree;
   readonly #equalities: Equalities;
   readonly #subLinks = new Map<Scope, Map<Node, Scope>>();
@@ -148,6 +151,7 @@ class Walk implements Reads {
   #read(tree: Tree | undefined, scope: Scope): void {
     if (Array.isArray(tree)) for (const item of tree) this.#read(item, scope);
     if (!(tree instanceof Node)) return;
+    this.evaluated.push(tree);
     if (tree.type === 'VAR') {
       this.#readColumn(scope.up(tree.number('varlevelsup')), tree.number('varno'), tree.number('varattno'));
     } else if (tree.type === 'SUBLINK') {

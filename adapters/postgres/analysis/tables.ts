@@ -67,7 +67,23 @@ export async function describeTable(db: Queryable, written: string): Promise<Tab
   if (oid === undefined) throw new SetupError(`watch: table ${written} does not exist`);
   const [table] = await db.query<Table>(DESCRIBE, [oid]);
   if (!table) throw new SetupError(`watch: ${written} is not a table; for a view, watch the tables under it`);
+  await refuseHypertable(db, table.name);
   return table;
+}
+
+/** TimescaleDB forbids some of our triggers on its chunks, and fires none when it drops or compresses one. */
+export async function refuseHypertable(db: Queryable, name: string): Promise<void> {
+  const [timescale] = await db.query(`select from pg_class
+    where relname = 'hypertable' and relnamespace = to_regnamespace('_timescaledb_catalog') and has_schema_privilege(relnamespace, 'usage')`);
+  if (!timescale) return;
+  const [found] = await db.query(
+    `select from _timescaledb_catalog.hypertable where format('%I.%I', schema_name, table_name) = $1`,
+    [name],
+  );
+  if (found)
+    throw new SetupError(
+      `watch: ${name} is a TimescaleDB hypertable, whose chunks can change with no trigger firing; keep the rows that you need in an ordinary table, or leave it unwatched and rely on a ttl`,
+    );
 }
 
 async function findBySqlRules(db: Queryable, written: string): Promise<number | undefined> {

@@ -1,9 +1,8 @@
 // A column as a query compares it, which is what an index has to hold.
 
-import type { Queryable } from '../connection/session.js';
+import { type Queryable, queryRow } from '../connection/session.js';
 import type { QueryPlan } from './generic-plan.js';
 import type { Anchor, Wrap } from './scope.js';
-import { describeTable } from './tables.js';
 
 export interface Term {
   column: { name: string };
@@ -34,7 +33,9 @@ export async function termsOfAnchors(
   anchors: Anchor[],
   { conditions }: QueryPlan,
 ): Promise<Term[]> {
-  const { bareName } = await describeTable(db, table);
+  const { bareName } = await queryRow<{ bareName: string }>(db, 'select (parse_ident($1))[2] as "bareName"', [
+    table,
+  ]);
   const own = conditions.filter((condition) => condition.table === bareName);
   // A partitioned table is read under the names of its partitions.
   const text = (own.length > 0 ? own : conditions).map((condition) => normalize(condition.text)).join(' ');

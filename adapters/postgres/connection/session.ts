@@ -11,7 +11,7 @@ import { withCurrentLogin } from './url.js';
 
 const CONNECT_TIMEOUT_MS = 3000;
 
-type Notice = Pick<pg.DatabaseError, 'detail'> & { message: string | undefined };
+export type Notice = Pick<pg.DatabaseError, 'detail'> & { message: string | undefined };
 
 export type Queryable = Pick<Session, 'query'>;
 
@@ -100,13 +100,22 @@ export class Session {
 
   /** Has the server resolve a statement's names and expand its views, and neither plan nor run it. Gives its notices. */
   parse(text: string): Promise<Notice[]> {
+    return this.#noticesDuring(() =>
+      exchange(this.#client, (connection) => connection.parse({ name: '', text, types: [] }, true)),
+    );
+  }
+
+  /** Runs a statement for the sake of its notices. */
+  noticesOf(text: string): Promise<Notice[]> {
+    return this.#noticesDuring(() => this.#client.query(text));
+  }
+
+  #noticesDuring(ask: () => Promise<unknown>): Promise<Notice[]> {
     return this.#inTurn(async () => {
       const notices: Notice[] = [];
       const keep = (notice: Notice) => notices.push(notice);
       this.#client.on('notice', keep);
-      await exchange(this.#client, (connection) =>
-        connection.parse({ name: '', text, types: [] }, true),
-      ).finally(() => this.#client.off('notice', keep));
+      await ask().finally(() => this.#client.off('notice', keep));
       return notices;
     });
   }

@@ -21,6 +21,8 @@ export interface Definitions {
   digests: Record<string, string>;
   /** Its relations, and the names of its functions with `()`. */
   uses: string[];
+  /** Of those, the views that its functions read, and the relations whose row types it uses. */
+  indirect: string[];
 }
 
 interface Common {
@@ -40,6 +42,8 @@ export interface LookupEntry extends Common {
   role: string;
   /** The tables that are read with the reader's own rights, and not with those of a view's owner. */
   guarded: string[];
+  /** The tables that its functions were seen to read, and that nothing watches for it. A repair adds none. */
+  unwatched?: string[];
   /** For `watch: auto`. */
   auto?: { plan: Omit<ReaderPlan, 'id' | 'epoch'>; dependencies: TableDependency[] };
   written: Lookup;

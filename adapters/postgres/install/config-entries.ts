@@ -2,6 +2,7 @@
 import { SetupError } from '../../../src/common/errors.js';
 import type { Config, Lookup, Watch } from '../../../src/config/schema.js';
 import { type Target, targetsOf } from '../../../src/refresh/targets.js';
+import { LocksRows } from '../analysis/analyze.js';
 import { type Derived, Deriver } from '../analysis/derive.js';
 import { remembering } from '../analysis/remembering.js';
 import { describeTable, findColumn, namedColumns } from '../analysis/tables.js';
@@ -34,7 +35,10 @@ export async function entriesOf(
     const deriving = deriver.derive({ ...lookup, ttl: lookup.ttl ?? config.cache.defaultTtl }, definition);
     const derived = await (lookup.watch
       ? unlessInvalid(deriving)
-      : deriving.catch((error) => (isBadQuery(error) ? undefined : Promise.reject(error))));
+      : deriving.catch((error) => {
+          if (error instanceof LocksRows) onInvalid(new LocksRows(lookup.key));
+          return isBadQuery(error) ? undefined : Promise.reject(error);
+        }));
     entries.push(derived?.entry);
     if (derived || !lookup.watch) lookups.push({ lookup, definition, derived });
   }

@@ -16,7 +16,7 @@ const transaction = 'lookups';
 function sealingLookup(
   subject: string,
   definitions: string[],
-  { entry, analysis }: Derived,
+  { entry, analysis, definitions: { indirect } }: Derived,
   watched: string[],
 ): string {
   const tables = [
@@ -24,7 +24,7 @@ function sealingLookup(
     ...analysis.paths.map(({ scan }) => scan.relation.name).filter((name) => watched.includes(name)),
   ];
   const topics = Object.fromEntries([
-    ...analysis.views.map((view) => [view, ['identity']]),
+    ...[...analysis.views, ...indirect].map((view) => [view, ['identity']]),
     ...tables.map((table) => [table, ['identity', 'files', 'rewrite']]),
   ]);
   return `${sealing(subject, [entry.key], definitions, topics)}

@@ -133,6 +133,11 @@ class Repair {
         throw new SetupError(
           `row security applies to it, and it was installed by another role, ${entry.role}`,
         );
+      const unlisted = now.entry.unwatched?.find((table) => !entry.unwatched?.includes(table));
+      if (unlisted)
+        throw new SetupError(
+          `a function that it calls has come to read ${unlisted}; add that to "reads", and run install`,
+        );
       return { ...now, entry: { ...now.entry, role: entry.role } };
     } catch (error) {
       this.outcome.left.push({

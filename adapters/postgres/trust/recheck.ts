@@ -91,6 +91,7 @@ export class Rechecker {
       return void this.#leftToReaders.add(epoch);
     try {
       const now = await deriver.derive(entry.written, entry.definition);
+      if (now.analysis.wasDenied && ours.role !== entry.role) return void this.#leftToReaders.add(epoch);
       const isKeptAlike = isDeepStrictEqual(now.entry.auto, entry.auto);
       const cause =
         whatHasChanged({ id: entry.id, digests }, now) ??
