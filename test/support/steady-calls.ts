@@ -38,7 +38,7 @@ export async function steadyCalls(port: number, perSecond: number, keyOf: (call:
     for (const due = ((performance.now() - started.at) * perSecond) / 1000; sent < due; sent++) {
       const { socket, asked } = peers[sent % CONNECTIONS];
       asked.push(sent);
-      socket.write(`GET /mcdget?key=${keyOf(sent)} HTTP/1.1\r\n\r\n`);
+      socket.write(`GET /mcdget?key=${keyOf(sent)} HTTP/1.1\r\nHost: localhost\r\n\r\n`);
     }
   }
   await work;
