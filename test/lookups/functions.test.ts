@@ -123,3 +123,10 @@ test('a hypertable is refused by name, and fails nothing else', async () => {
   await install(byTtl);
   expect(await explainLookups(byTtl)).toMatchObject([{ refusal: null }, { refusal: null }]);
 });
+
+test('a body that this role may not parse is judged by its words', async () => {
+  const { plan, sql } = await setUp();
+  await sql('revoke execute on function vat, twice from public, current_user');
+  expect(await plan('select twice(1)')).toEqual(ACCEPTED);
+  expect(await plan('select vat()')).toMatch('it calls public.vat');
+});

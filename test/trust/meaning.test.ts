@@ -143,16 +143,18 @@ test.each([
   expect([await doubtsOf(reader), await read('k:1')]).toMatchObject([[{ subject: 'lookup k:{id}' }], '8']);
 });
 
-test('a view that is handed to an owner whom row security restricts', async () => {
+test('a view whose owner comes under row security', async () => {
   const rig = await automatic(
     `${TABLES}; alter table t enable row level security; create policy some_rows on t using (id > 1);
      grant select on t to public; create view w as table t; grant select on w to public`,
     [{ key: 'k:{id}', query: 'select v from w where id = $1' }],
   );
-  expect(await rig.read('k:1')).toBe('Cats');
   const { role } = await roleIn(rig.adminUrl);
   await rig.running.stop();
-  await queryOnce(rig.adminUrl, `alter view w owner to ${role}; grant select on w to public`);
+  await queryOnce(rig.adminUrl, `alter role ${role} bypassrls; alter view w owner to ${role}`);
+  await install(rig.config);
+  expect([await doubtsOf(rig.reader), await rig.read('k:1')]).toEqual([[], 'Cats']);
+  await queryOnce(rig.adminUrl, `alter role ${role} nobypassrls`);
   expect([await doubtsOf(rig.reader), await rig.read('k:1')]).toMatchObject([
     [{ subject: 'lookup k:{id}' }],
     undefined,
