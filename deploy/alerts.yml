@@ -29,6 +29,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot tell whether the cache is true. Look for load on PostgreSQL."
 
+      - alert: McdbridgeSheddingLoad
+        expr: increase(mcdbridge_lookup_shed_total[1m]) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} refuses reads of {{ $labels.lookup }}, since PostgreSQL cannot answer in time."
+
       - alert: McdbridgeSwitchNotRefreshed
         expr: max by (node) (mcdbridge_refresh_ok) == 0
         for: 30s

@@ -19,6 +19,18 @@ create or replace view mcd.backlog as
 
 alter table mcd.sweeps add marked_at timestamptz not null default clock_timestamp();
 
+-- No row with a lower id is queued, or can still be. An old snapshot keeps delivered rows from being vacuumed, and
+-- scans that start here need not wade through them. It is a sequence, since a row's versions would pile up too.
+create sequence mcd.delivered_below minvalue 0;
+
+-- 0 if the ids have been reset.
+create function mcd.first_undelivered() returns bigint language plpgsql as $$
+declare
+  id bigint := pg_sequence_last_value('mcd.delivered_below');
+begin
+  return case when id <= pg_sequence_last_value('mcd.outbox_id_seq') + 1 then id else 0 end;
+end $$;
+
 -- These read the queues by their indexes, since the tables may be all dead rows.
 
 -- For lookups with `consistency: strict`. Null if there is none; adapters/postgres/reads/deliveries.ts reads it.
@@ -26,36 +38,39 @@ create function mcd.undelivered() returns json language plpgsql stable security 
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
 declare
   stuck_before timestamptz := statement_timestamp() - interval '50 ms';
+  first_id bigint := mcd.first_undelivered();
 begin
-  if not exists (select from mcd.outbox) and not exists (select from mcd.changes)
+  if not exists (select from mcd.outbox where id >= first_id) and not exists (select from mcd.changes where id >= first_id)
     and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
     return null;
   end if;
   return json_build_object(
     'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
     'keys', array(
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox order by id limit 501)
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox where id >= first_id order by id limit 501)
       union all
       (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
     'changes', array(
       select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
-      from mcd.changes order by id limit 501));
+      from mcd.changes where id >= first_id order by id limit 501));
 end $$;
 
 create or replace function mcd.last_queued() returns bigint language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+declare
+  first_id bigint := mcd.first_undelivered();
 begin
   if pg_is_in_recovery() then
     raise object_not_in_prerequisite_state using message = 'mcdbridge: a standby cannot tell what has been delivered; ask the primary';
   end if;
-  return greatest((select max(id) from mcd.outbox), (select max(id) from mcd.changes));
+  return greatest((select max(id) from mcd.outbox where id >= first_id), (select max(id) from mcd.changes where id >= first_id));
 end $$;
 
 -- Whether all is done that was committed when mcd.last_queued() gave `last_id`. A parked row has a new id, but its old time.
 create or replace function mcd.is_delivered(last_id bigint, asked_at timestamptz) returns boolean language sql stable security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
-  select not exists (select from mcd.outbox where id <= last_id)
-     and not exists (select from mcd.changes where id <= last_id)
+  select not exists (select from mcd.outbox where id between (select mcd.first_undelivered()) and last_id)
+     and not exists (select from mcd.changes where id between (select mcd.first_undelivered()) and last_id)
      and not exists (select from mcd.parked where queued_at <= asked_at)
      and not exists (select from mcd.sweeps)
 $$;
@@ -103,7 +118,7 @@ begin
 end $$;
 
 -- It shows keys, which may be people's numbers. So it goes to those who may see them in mcd.pending_work().
-revoke all on function mcd.undelivered from public;
+revoke all on function mcd.undelivered, mcd.first_undelivered from public;
 do $$
 declare
   grantee text;

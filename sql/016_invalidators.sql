@@ -11,6 +11,7 @@ begin
     grant select on mcd.migrations, mcd.compatible_migrations, mcd.additive_migrations, mcd.backlog,
       mcd.catalogue, mcd.listings, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
     grant insert (subject, patterns, definitions) on mcd.seals to %1$I;
+    grant update on mcd.delivered_below to %1$I;
     grant select, delete on mcd.outbox, mcd.changes to %1$I;
     grant select, insert, update, delete on mcd.parked, mcd.placements, mcd.servers, mcd.sweeps, mcd.history,
       mcd.refresh_nodes, mcd.refresh_targets, mcd.refreshes to %1$I;

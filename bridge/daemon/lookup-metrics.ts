@@ -18,6 +18,7 @@ export class LookupMetrics {
   constructor(
     readonly reads: Counter,
     readonly retirements: Counter,
+    readonly shed: Counter,
   ) {}
 
   follow(lookups: Lookups | undefined): void {
@@ -35,6 +36,7 @@ export class LookupMetrics {
       for (const [lookup, now] of counts) {
         for (const [field, outcome] of OUTCOMES)
           this.reads.inc({ lookup, outcome }, now[field] - (added.get(lookup)?.[field] ?? 0));
+        this.shed.inc({ lookup }, now.shed - (added.get(lookup)?.shed ?? 0));
         added.set(lookup, { ...now });
       }
     }

@@ -59,6 +59,9 @@ export class Metrics {
   readonly lookups = new LookupMetrics(
     this.#counter('lookup_reads_total', 'Reads through a lookup', ['lookup', 'outcome']),
     this.#counter('lookup_retirements_total', "Changes that cleared all of a lookup's values", ['lookup']),
+    this.#counter('lookup_shed_total', 'Reads refused because PostgreSQL could not answer in time', [
+      'lookup',
+    ]),
   );
 
   constructor() {

@@ -74,7 +74,14 @@ export class Reporter {
 
     return {
       daemon: `mcdbridge ${VERSION} on ${ownName()}`,
-      ...judge({ database, servers, ...trust, unwatched, unchecked: known ? unchecked : [] }),
+      ...judge({
+        database,
+        servers,
+        ...trust,
+        unwatched,
+        shedding: lookups?.shedding,
+        unchecked: known ? unchecked : [],
+      }),
       lagSeconds: known?.lagSeconds ?? null,
       backlog: known?.backlog ?? null,
       reads: sum(

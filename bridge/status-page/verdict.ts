@@ -37,6 +37,8 @@ export interface Facts extends CacheTrust {
   unwatched: string[];
   /** Those whose queries could not be analysed. */
   unchecked: string[];
+  /** Those that have lately refused reads. */
+  shedding?: { key: string; reason: string }[];
 }
 
 export function judge(facts: Facts): { truth: Truth; headline: string; problems: Problem[] } {
@@ -87,7 +89,21 @@ function* ofDatabase({ database, servers, unaudited }: Facts): Generator<Problem
     };
 }
 
-function* ofCache({ servers, doubts, unswept, unwatched, unchecked }: Facts): Generator<Problem> {
+function* ofCache({
+  servers,
+  doubts,
+  unswept,
+  unwatched,
+  unchecked,
+  shedding = [],
+}: Facts): Generator<Problem> {
+  for (const { key, reason } of shedding.slice(0, 10))
+    yield {
+      truth: 'partly',
+      what: `Load is being shed, so some calls of ${key} fail: ${reason}`,
+      remedy:
+        'it ends as the cache fills. If it lasts, look for locks, and for a missing index with "mcdbridge explain"',
+    };
   for (const { server, error, code = ReturnCode.TIMEOUT } of servers.filter(({ up }) => !up))
     yield {
       truth: 'partly',

@@ -37,6 +37,8 @@ export interface Audit {
   /** Tells the stamps of this database and placement from others. */
   stampOwner?: string;
   doubts: Doubt[];
+  /** Changes whenever a query may have come to mean something else. */
+  catalogState?: string;
   /** What `install` has worked out for each lookup with `watch: auto`, by its key. */
   plans?: Record<string, ReaderPlan>;
   servers: Record<string, ServerAudit>;

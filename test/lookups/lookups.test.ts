@@ -88,7 +88,7 @@ test.each([
   const { read, sql, memcached } = await withLookup(query, { postgres });
   await sql('create sequence numbers');
   await expect(read('q:x')).rejects.toThrow(message);
-  expect(await memcached.peek('q:x')).toBeUndefined();
+  await until(async () => (await memcached.peek('q:x')) === undefined, 'the lease to be released', 2000);
 });
 
 test('queries are limited in number, and one key is loaded once', async () => {

@@ -7,6 +7,7 @@ export function exchange<Row>(
   client: pg.ClientBase,
   write: (connection: pg.Connection) => void,
   onRow: (row: Row) => void = ignore,
+  onColumns: (columns: { name: string }[]) => void = ignore,
 ): Promise<void> {
   return new Promise((resolve, reject) => {
     const query = {
@@ -19,10 +20,22 @@ export function exchange<Row>(
       // pg wraps this, to clear its own timer.
       callback: (error?: Error) => (error ? reject(error) : resolve()),
       handleDataRow: ({ fields }: { fields: Row }) => onRow(fields),
+      handleRowDescription: ({ fields }: { fields: { name: string }[] }) => onColumns(fields),
       handleCommandComplete: ignore,
       handleError: (error: Error) => query.callback(error),
       handleReadyForQuery: () => query.callback(),
     };
     client.query(query);
   });
+}
+
+/** The names of a query's columns. It takes no values for the parameters, since a domain may forbid even NULL. */
+export async function columnsOf(client: pg.ClientBase, text: string): Promise<string[]> {
+  let names: string[] = [];
+  const write = (connection: pg.Connection) => {
+    connection.parse({ name: '', text, types: [] }, true);
+    connection.describe({ type: 'S', name: '' }, true);
+  };
+  await exchange(client, write, ignore, (columns) => (names = columns.map(({ name }) => name)));
+  return names;
 }

@@ -67,7 +67,7 @@ export type Fault =
   | 'undefined'
   /** The statement cannot be run as it is written. */
   | 'invalid'
-  /** A value does not fit its type. */
+  /** A value does not fit its type or its domain. */
   | 'bad value'
   /** Other objects depend on what was to be dropped. */
   | 'depended on'
@@ -89,7 +89,7 @@ const FAULTS: [RegExp, Fault][] = [
   [/^(3F000|42P01|42703|42883|42704)/, 'undefined'],
   [/^55P03/, 'lock timeout'],
   [/^(42|0A|54|55)/, 'invalid'],
-  [/^22/, 'bad value'],
+  [/^(22|23502|23514)/, 'bad value'],
   [/^2BP01/, 'depended on'],
   [/^40P01/, 'deadlock'],
   [/^57014/, 'cancelled'],

@@ -34,10 +34,6 @@ export class Pool {
     this.#queryTimeoutMs = 2 * timeoutMs;
   }
 
-  get waitingCount(): number {
-    return this.#current?.pool.waitingCount ?? 0;
-  }
-
   connect(): Promise<pg.PoolClient> {
     return this.#use(async (client) => client);
   }

@@ -31,6 +31,7 @@ const RECONNECT_MS = 250;
 const STANDBY_POLL_MS = 250;
 const RENEW_MS = 2000;
 const PLACEMENTS_POLL_MS = 250;
+const PROGRESS_MS = 100;
 const STRAY_CHECK_MS = 10_000;
 
 // An acknowledgement that a crash undoes only repeats work, so it need not wait for the disk.
@@ -215,12 +216,15 @@ export class Invalidator {
     const schedule = new PollSchedule(db, wakeups);
     const vacuum = new Vacuum(db.url, this.#log, session.signal);
     const sweeper = new Sweeper(db, placements, this.#log, session);
+    // After a restore, what is published may be ahead of the rows.
+    await outbox.publishProgress();
     await placements.refresh();
     const stamper = await Stamper.start(db, placements, this.#log);
     await stamper.stampAll();
     await drain.resume();
     await sweeper.startDue();
     repeat(PLACEMENTS_POLL_MS, session, () => placements.refresh().then(() => sweeper.startDue()));
+    repeat(PROGRESS_MS, session, () => outbox.publishProgress());
     repeat(AUDIT_EVERY_MS, session, () => stamper.stampAll());
     const { postgres } = this.#options;
     const upkeep = postgres.repair === false ? undefined : new Upkeep(postgres, this.#log, session.signal);

@@ -101,6 +101,7 @@ export class Outbox {
   readonly #hashLongKeys: boolean;
   readonly #budget = new ReadBudget();
   #unseen = new UnseenIds();
+  #published: number | undefined;
 
   constructor(db: Session, longKeys: 'md5' | 'reject') {
     this.#db = db;
@@ -134,6 +135,18 @@ export class Outbox {
           },
     );
     this.#unseen.remove(ids, complete, { xid: BigInt(xid), oldestRunning: BigInt(oldest) });
+  }
+
+  /** Tells strict reads where to start looking. */
+  async publishProgress(): Promise<void> {
+    const { lowest } = this.#unseen;
+    if (lowest === this.#published) return;
+    this.#published = lowest;
+    await this.#db.query({
+      name: 'progress',
+      text: `select setval('mcd.delivered_below', $1)`,
+      values: [lowest],
+    });
   }
 
   /** Starts over if a row lies where no read would look, as after someone has reset the sequence. */

@@ -31,6 +31,10 @@ export class UnseenIds {
     ];
   }
 
+  get lowest(): number {
+    return this.#gaps[0]?.from ?? this.#next;
+  }
+
   includes(id: number): boolean {
     return id >= this.#next || this.#gaps.some(({ from, to }) => from <= id && id <= to);
   }

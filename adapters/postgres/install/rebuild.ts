@@ -116,6 +116,7 @@ function detaching({ name, columns }: Relation): string {
 function overSurvivors(migration: string, types: string[]): string {
   return migration
     .replace(/create (function|view) mcd\./g, 'create or replace $1 mcd.')
+    .replace(/^create sequence (mcd\.\w+)/gm, 'drop sequence if exists $1;\n$&')
     .replace(/^create type mcd\.(\w+)[\s\S]*?\);$/gm, (creating, name) =>
       types.includes(name) ? '' : creating,
     );

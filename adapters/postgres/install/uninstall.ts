@@ -103,8 +103,8 @@ async function dropSchema(db: Queryable): Promise<Step> {
     `select format('drop %s %s;', o.type, string_agg(o.identity, ',\n  ' order by o.identity)) as sql
      from pg_depend d, pg_identify_object(classid, objid, objsubid) o
      where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
-       and o.type in ('function', 'view', 'table', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
-     group by o.type order by array_position(array['function', 'view', 'table', 'type'], o.type)`,
+       and o.type in ('function', 'view', 'table', 'sequence', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
+     group by o.type order by array_position(array['function', 'view', 'table', 'sequence', 'type'], o.type)`,
     [migratedNames()],
   );
   const { rows } = await queryRow<{ rows: string }>(db, 'select count(*) as rows from mcd.backlog');

@@ -1,12 +1,19 @@
 import { within } from '../../../src/common/deadline.js';
 import { ignore } from '../../../src/common/errors.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
-import type { Deliveries, LookupSource, QueryResult } from '../../../src/lookups/source/source.js';
+import type {
+  Deliveries,
+  LookupSource,
+  QueryHints,
+  QueryResult,
+} from '../../../src/lookups/source/source.js';
 import type { Audit, Reader } from '../../../src/trust/audit.js';
 import { Pool, queryable } from '../connection/pool.js';
 import type { Queryable } from '../connection/session.js';
 import { AUDIT_TIMEOUT_MS, PostgresAuditor } from '../trust/auditor.js';
 import { recordRefusedFlush } from '../trust/distrust.js';
+import { Admission } from './admission.js';
+import { Connections } from './connections.js';
 import { PostgresDeliveries } from './deliveries.js';
 import { Queries } from './queries.js';
 import { describe } from './statement.js';
@@ -46,8 +53,9 @@ export class PostgresLookupSource implements LookupSource {
       PGOPTIONS,
     ]);
     this.#pool = new Pool(url, 'lookups', lookupConnections, lookupTimeoutMs);
-    this.#queries = new Queries(this.#pool, lookupConnections, lookupTimeoutMs, () =>
-      this.#auditor.askNextTime(),
+    this.#queries = new Queries(
+      new Admission(new Connections(this.#pool, lookupConnections), lookupTimeoutMs),
+      () => this.#auditor.askNextTime(),
     );
     this.#auditPool = new Pool(url, 'audit', 1, AUDIT_TIMEOUT_MS, AUDIT_IDLE_MS);
     this.#deliveriesPool = new Pool(url, 'deliveries', DELIVERIES_CONNECTIONS, lookupTimeoutMs);
@@ -58,13 +66,14 @@ export class PostgresLookupSource implements LookupSource {
     );
   }
 
-  query(sql: string, parameters: string[], stopsEarly = false): Promise<QueryResult> {
-    return this.#queries.run({ sql, stopsEarly }, parameters);
+  query(sql: string, parameters: string[], stopsEarly = false, hints?: QueryHints): Promise<QueryResult> {
+    return this.#queries.run({ sql, stopsEarly, ...hints }, parameters);
   }
 
   /** Has PostgreSQL check a query without running it. The locks that this takes show which tables it reads. */
   check(sql: string): Promise<{ parameters: number; tables: string[] }> {
-    return this.#queries.inTransaction(async (db) => {
+    const { admission } = this.#queries;
+    return admission.runTask(admission.newLane(), async (db) => {
       const { types } = await describe(db, { sql, stopsEarly: false }, 'true');
       const { rows } = await db.query<{ name: string }>(
         `select distinct format('%s.%I', relnamespace::regnamespace, relname) as name
@@ -84,8 +93,9 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   #follow(audit: Audit | undefined): Audit | undefined {
-    if (audit) this.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
-    return audit;
+    const { catalogState, asAudited } = this.#auditor;
+    if (audit) this.#queries.followAudit(catalogState, asAudited);
+    return audit && { ...audit, catalogState };
   }
 
   /** True once all that was committed before the call has been delivered, and false if that takes longer than `timeoutMs`. */

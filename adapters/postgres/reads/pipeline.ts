@@ -1,26 +1,25 @@
 // Runs one statement for several sets of parameters, in one round trip and one read-only transaction.
 import type pg from 'pg';
 import { exchange } from '../connection/exchange.js';
-import { queryable } from '../connection/pool.js';
-import { announcedPid, backendPid } from '../connection/session.js';
+import type { Connection } from './connections.js';
 import type { Row, Statement } from './statement.js';
 
 /** Each takes up memory in its backend. */
 const MAX_PREPARED = 128;
 
-/** For each connection, the names that it has prepared, the last used last. Null behind a pooler, where a name would not last. */
-const preparedOn = new WeakMap<pg.PoolClient, Set<string> | null>();
+/** For each connection, the names that it has prepared, the last used last. */
+const preparedOn = new WeakMap<pg.PoolClient, Set<string>>();
 
 /** `onRow` is called for each set in turn. An error belongs to the first that had no row, and leaves the transaction open. */
 export async function runPipeline(
-  db: pg.PoolClient,
+  { client: db, hasOwnBackend }: Connection,
   statement: Statement,
   parameterSets: string[][],
-  timeoutMs: number,
+  { statementMs, lockWaitMs }: { statementMs: number; lockWaitMs: number },
   onRow: (row: Row) => void,
 ): Promise<void> {
-  if (!preparedOn.has(db)) preparedOn.set(db, (await hasOwnBackend(db)) ? new Set() : null);
-  const prepared = statement.name ? preparedOn.get(db) : null;
+  if (hasOwnBackend && !preparedOn.has(db)) preparedOn.set(db, new Set());
+  const prepared = statement.name ? preparedOn.get(db) : undefined;
   const name = (prepared && statement.name) || '';
   // Until this has worked, there is no telling whether the statement is there.
   const isPrepared = prepared?.delete(name);
@@ -38,8 +37,9 @@ export async function runPipeline(
     for (const old of [leastUsed, !isPrepared && name])
       if (old) connection.close({ type: 'S', name: old }, true);
     command('begin read only');
-    command(`set local statement_timeout = ${timeoutMs}`);
-    command(`set local plan_cache_mode = force_${statement.generic ? 'generic' : 'custom'}_plan`);
+    command(`set local statement_timeout = ${statementMs}`);
+    command(`set local lock_timeout = ${lockWaitMs}`);
+    for (const text of statement.prelude) command(text);
     if (!isPrepared) connection.parse({ name, text: statement.text, types: [] }, true);
     for (const values of parameterSets) execute(name, values);
     command('rollback');
@@ -47,8 +47,4 @@ export async function runPipeline(
   if (leastUsed) prepared?.delete(leastUsed);
   await exchange(db, write, onRow);
   prepared?.add(name);
-}
-
-async function hasOwnBackend(db: pg.PoolClient): Promise<boolean> {
-  return (await backendPid(queryable(db))) === announcedPid(db);
 }

@@ -1,9 +1,13 @@
 // Turns a lookup's query into the statement that is run for a miss.
 import { createHash } from 'node:crypto';
 import pg from 'pg';
+import type { QueryHints } from '../../../src/lookups/source/source.js';
 import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
+import { typeName } from '../analysis/query-tree.js';
 import { asSubquery, EXPIRES_AT } from '../analysis/subquery.js';
-import { PLAIN_TYPES } from '../formats/key-style.js';
+import { columnsOf } from '../connection/exchange.js';
+import { isFault } from '../connection/faults.js';
+import { CANONICAL_STYLE, PLAIN_TYPES, textOf } from '../formats/key-style.js';
 
 /** memcached's default item size. */
 export const MAX_VALUE_BYTES = 1024 * 1024;
@@ -22,7 +26,7 @@ export type Row = [
   ...parameters: string[],
 ];
 
-export interface Query {
+export interface Query extends Pick<QueryHints, 'watchesRows' | 'foldsCalls'> {
   sql: string;
   /** Whether no scan goes far before its LIMIT ends it. */
   stopsEarly: boolean;
@@ -36,55 +40,77 @@ export interface Statement {
   types: string[];
   /** Whether the text of one of them depends on settings such as TimeZone. */
   styled: boolean;
-  /** Whether one plan will do for every key. */
-  generic: boolean;
+  /** The commands that come before it, in its transaction. */
+  prelude: string[];
+  /** Gives just the parameters' texts, as a trigger would format them. Undefined if there are none. */
+  spelling?: Statement;
 }
-
-export const textsOf = (types: string[]) => types.map((type, at) => `$${at + 1}::${type}::text`);
 
 /** To be called in a transaction that is then rolled back. `isTrusted` is SQL for whether an answer may be cached. */
 export async function describe(
   db: pg.PoolClient,
-  { sql, stopsEarly }: Query,
+  { sql, stopsEarly, watchesRows, foldsCalls }: Query,
   isTrusted: string,
   catalogState = '',
 ): Promise<Statement> {
   const rows = asSubquery(sql);
   const name = uniqueName();
   await db.query(`prepare ${name} as select from ${rows}`);
-  const { rows: parameters } = await db.query<{ type: string; plain: boolean }>(
-    `select format_type(type, -1) as type, type = any (${PLAIN_TYPES}) as plain
+  const { rows: parameters } = await db.query<{
+    type: string;
+    oid: number;
+    baseType: string;
+    plain: boolean;
+  }>(
+    `select format_type(type, -1) as type, type::oid as oid, ${typeName('type')} as "baseType", type = any (${PLAIN_TYPES}) as plain
      from pg_prepared_statements, unnest(parameter_types) with ordinality p (type, n) where name = $1 order by n`,
     [name],
   );
   await db.query(`deallocate ${name}`);
   const types = parameters.map(({ type }) => type);
-  const { fields } = await db.query(
-    `select * from ${rows} limit 0`,
-    types.map(() => null),
+  const names = await columnsOf(db, `select * from ${rows}`);
+  // A hand-written watch builds its keys with a cast, which may be the user's own.
+  const texts = parameters.map(({ type, baseType }, at) =>
+    watchesRows ? textOf(`$${at + 1}::${type}`, baseType) : `$${at + 1}::${type}::text`,
   );
 
   const columns = [
     `case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end, octet_length(v), expires_in, ${isTrusted}`,
     `date_part('epoch', clock_timestamp() - now())`,
-    ...textsOf(types),
+    ...texts,
   ];
-  const names = fields.map((field) => field.name);
   const text = `select ${columns.join(', ')} from (select) always
     left join (${selectValue(rows, names)} limit 1) first (v, expires_in) on true`;
   const plan = await genericPlan(db, name, text, types.length);
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
-  const identity = JSON.stringify([text, catalogState, plan.replace(/\(cost=.*/g, '')]);
+  // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
+  const isGeneric =
+    costs.length > 0 && (stopsEarly ? costs.slice(0, 1) : costs).every((cost) => cost < MAX_GENERIC_COST);
+  const nameFor = (...parts: string[]) =>
+    `mcd_${createHash('sha256')
+      .update(JSON.stringify([...parts, catalogState, parameters]))
+      .digest('hex')
+      .slice(0, 24)}`;
+  const common = { types, styled: parameters.some(({ plain }) => !plain) };
+  const spellingText = `select null, null, null, null, 0, ${texts.join(', ')}`;
   return {
-    name: CLOCK_LITERAL.test(sql)
-      ? undefined
-      : `mcd_${createHash('sha256').update(identity).digest('hex').slice(0, 24)}`,
+    ...common,
+    name: CLOCK_LITERAL.test(sql) ? undefined : nameFor(text, plan.replace(/\(cost=.*/g, '')),
     text,
-    types,
-    styled: parameters.some(({ plain }) => !plain),
-    // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
-    generic:
-      costs.length > 0 && (stopsEarly ? costs.slice(0, 1) : costs).every((cost) => cost < MAX_GENERIC_COST),
+    // A kept plan holds what an IMMUTABLE function once gave, and so may the plans inside other functions.
+    prelude: [
+      `set local plan_cache_mode = force_${isGeneric ? 'generic' : 'custom'}_plan`,
+      ...(foldsCalls ? ['discard plans'] : []),
+    ],
+    spelling:
+      types.length > 0
+        ? {
+            ...common,
+            name: nameFor(spellingText),
+            text: spellingText,
+            prelude: CANONICAL_STYLE.map((setting) => `set local ${setting}`),
+          }
+        : undefined,
   };
 }
 
@@ -98,7 +124,8 @@ async function genericPlan(
   await db.query(`${USE_GENERIC_PLANS}; savepoint planning; prepare ${name} as ${text}`);
   const plan = await db.query<{ 'QUERY PLAN': string }>(`explain ${executeWithNulls(name, parameters)}`).then(
     ({ rows }) => rows.map((row) => row['QUERY PLAN']).join('\n'),
-    (error) => (error instanceof pg.DatabaseError ? '' : Promise.reject(error)),
+    (error) =>
+      error instanceof pg.DatabaseError && !isFault(error, 'lock timeout') ? '' : Promise.reject(error),
   );
   // A prepared statement outlives its transaction.
   await db.query(`rollback to savepoint planning; deallocate ${name}`);

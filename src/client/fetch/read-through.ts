@@ -24,6 +24,8 @@ export interface ReadThrough<T> {
   /** Turns a cached item into the result. Undefined stands for a cached "there is none". */
   cached(item: Item | undefined, route: Route): T;
   load(): Promise<Loaded<T>>;
+  /** May give up on a load before it ends. What that finds is stored all the same. */
+  inTime?(loading: Promise<T>): Promise<T>;
   /** Set if the caller has only just found the key empty, which spares a look before the lease. */
   justMissed?: boolean;
   /** How long to wait for another's load before starting one too. */
@@ -55,10 +57,14 @@ export async function readThrough<T>(read: ReadThrough<T>): Promise<T> {
     read.onOutage(error);
     return undefined;
   });
-  if (!found?.item) return (await read.load()).result;
+  const { inTime = (loading) => loading } = read;
+  if (!found?.item) return inTime(read.load().then(({ result }) => result));
   const { route, item } = found;
   if (item.flags !== LEASE_FLAGS) return read.cached(item.flags === ABSENT_FLAGS ? undefined : item, route);
+  return inTime(loadUnderLease(read, route, item));
+}
 
+async function loadUnderLease<T>(read: ReadThrough<T>, route: Route, item: Item): Promise<T> {
   const stopRenewing = keepAlive(route, item.cas);
   try {
     const { result, payload } = await read.load();

@@ -3,7 +3,7 @@ import type { Lookup } from '../../config/schema.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import { MAX_PREFIX_LENGTH, prefixesOf, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import type { Loader, ReadCounts } from '../source/loader.js';
+import type { Loader, LoadOptions, ReadCounts } from '../source/loader.js';
 import { FAILED } from './gathered-reads.js';
 import {
   endsTheWay,
@@ -21,6 +21,8 @@ import {
   type Vacancy,
   ValueStore,
 } from './value-store.js';
+
+const PREFIX_COLUMN = /^(.+)\.("(?:[^"]|"")+"|[^."]+)$/s;
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
@@ -93,7 +95,8 @@ export class AutoLookup {
       entries[next] = await this.#store.fill(
         plan,
         wanted,
-        () => this.#load(plan, wanted, next === start),
+        () => this.#load({ ...plan, fillsCache: true }, wanted, next === start),
+        this.#loader.inTime,
         typeof miss === 'string' ? miss : undefined,
       );
     }
@@ -117,9 +120,13 @@ export class AutoLookup {
     return this.#trust.audit.plans?.[this.#loader.lookup.key];
   }
 
-  async #load(plan: ReaderPlan, parameters: string[], isLikelyThere = false): Promise<LoadedEntry> {
+  async #load(
+    plan: ReaderPlan & LoadOptions,
+    parameters: string[],
+    isLikelyThere = false,
+  ): Promise<LoadedEntry> {
     if (plan.prefixes) return loadPrefix(plan.prefixes, parameters, this.#queries(plan), isLikelyThere);
-    return { ...(await this.#loader.load(parameters, plan.readsClock)), hasLonger: false };
+    return { ...(await this.#loader.load(parameters, plan)), hasLonger: false };
   }
 
   /** Answers from the database, and leaves the cache alone. */
@@ -127,19 +134,23 @@ export class AutoLookup {
     const plan = this.#plan();
     this.#counts.passedOver++;
     if (plan?.prefixes) return loadLongest(plan.prefixes, waysDown(parameters), this.#queries(plan));
-    // Before `install`, all that there is to go by is the query.
-    for (const tried of this.#loader.lookup.longestPrefix ? waysDown(parameters).reverse() : [parameters]) {
+    const { longestPrefix } = this.#loader.lookup;
+    if (!longestPrefix) return (await this.#loader.load(parameters, plan)).value;
+    // Before `install` there is only the config to go by. An aggregate has a value even for a prefix that the table lacks.
+    const [, table, column] = PREFIX_COLUMN.exec(longestPrefix) ?? [];
+    for (const tried of waysDown(parameters).reverse()) {
       const { value } = await this.#loader.load(tried);
-      if (value) return value;
+      const finding = () => this.#loader.ask(`select 1 from ${table} where ${column} = $1`, tried.slice(-1));
+      if (value && (await finding()).value) return value;
     }
     return undefined;
   }
 
-  #queries({ readsClock }: ReaderPlan): PrefixQueries {
+  #queries(options: LoadOptions): PrefixQueries {
     const loader = this.#loader;
     return {
-      ask: (sql, parameters, stopsEarly) => loader.ask(sql, parameters, stopsEarly),
-      load: (parameters) => loader.load(parameters, readsClock),
+      ask: (sql, parameters, stopsEarly) => loader.ask(sql, parameters, stopsEarly, options),
+      load: (parameters) => loader.load(parameters, options),
       absent: loader.absent(),
     };
   }

@@ -10,7 +10,7 @@ import { fillKey, type KeyTemplate } from '../../common/key-template.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import { generationNames, tagName, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import type { LoadedValue } from '../source/loader.js';
+import type { LoadedValue, Loader } from '../source/loader.js';
 import { FAILED, type Found, type GatheredReads } from './gathered-reads.js';
 
 /** Ends the tokens before a value. */
@@ -83,11 +83,12 @@ export class ValueStore {
     plan: ReaderPlan,
     parameters: string[],
     load: () => Promise<LoadedEntry>,
+    inTime: Loader['inTime'],
     vacancy?: Vacancy,
   ): Promise<Entry> {
     const { router, trust, waitMs, onLost } = this.#parts;
     const header = vacancy ?? (await this.#prepareToFill(plan, parameters));
-    if (header === undefined) return load();
+    if (header === undefined) return inTime(load());
     const name = valueName(plan.id, fillKey(this.#pattern, parameters));
     const entry = await readThrough<Entry | undefined>({
       route: () => router.route(name),
@@ -105,11 +106,12 @@ export class ValueStore {
               : undefined,
         };
       },
+      inTime,
       waitMs,
       onLost,
       onOutage: ignore,
     });
-    return entry ?? load();
+    return entry ?? inTime(load());
   }
 
   #prepareToFill(plan: ReaderPlan, parameters: string[]): Promise<string | undefined> {

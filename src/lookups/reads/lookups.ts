@@ -2,9 +2,11 @@ import { isUtf8 } from 'node:buffer';
 import type { Client } from '../../client/client.js';
 import { routerOf } from '../../client/router.js';
 import { messageOf } from '../../common/errors.js';
-import { PatternList, parseKeyPattern } from '../../common/key-template.js';
+import { fillKey, PatternList, parseKeyPattern } from '../../common/key-template.js';
 import { type Logger, processWarnings } from '../../common/log.js';
+import { performance } from '../../common/timers.js';
 import type { Lookup, Watch } from '../../config/schema.js';
+import { lookupId } from '../../formats/stored-names.js';
 import { Trust } from '../../trust/trust.js';
 import { AutoLookup, valueNamesOf } from '../auto/auto-lookup.js';
 import { GatheredReads } from '../auto/gathered-reads.js';
@@ -12,7 +14,10 @@ import type { StoreParts } from '../auto/value-store.js';
 import { Loader, LookupError, type ReadCounts } from '../source/loader.js';
 import type { LookupSource } from '../source/source.js';
 import { PlainLookup } from './plain-lookup.js';
+import { meansTheSame, Spellings } from './spellings.js';
 import { StrictReads } from './strict.js';
+
+const SHEDDING_MS = 10_000;
 
 export interface LookupMatch {
   key: string;
@@ -44,6 +49,11 @@ export class Lookups {
   readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
   readonly #parts: StoreParts;
+  readonly #spellings = new Spellings();
+  readonly #watched: Set<string>;
+  readonly #log: Logger;
+  /** When each lookup last refused a read, and when that was last logged. */
+  readonly #shed = new Map<string, { at: number; loggedAt: number; reason: string }>();
   readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
 
   constructor(
@@ -56,6 +66,8 @@ export class Lookups {
   ) {
     const router = routerOf(client);
     this.trust = new Trust(router, source, { lookups, watch }, log);
+    this.#log = log;
+    this.#watched = new Set(watch?.flatMap(({ keys }) => keys.map(lookupId)));
     this.#lookups = [...lookups];
     this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
     const { deliveries } = source;
@@ -76,7 +88,8 @@ export class Lookups {
   }
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
-  get(match: LookupMatch, strict = false): Promise<Buffer | undefined> {
+  get(given: LookupMatch, strict = false): Promise<Buffer | undefined> {
+    const match = this.#respell(given);
     const { key, lookup, parameters } = match;
     return strict || lookup.consistency === 'strict'
       ? this.#getStrictly(match)
@@ -97,7 +110,8 @@ export class Lookups {
   }
 
   /** The names of the items that may hold a key's value, as of the last audit. Not part of the stable interface. */
-  itemsOf({ key, lookup, parameters }: LookupMatch): string[] {
+  itemsOf(match: LookupMatch): string[] {
+    const { key, lookup, parameters } = this.#respell(match);
     const { id } = this.readerOf(lookup);
     return lookup.watch ? (id === undefined ? [] : valueNamesOf(id, lookup, parameters)) : [key];
   }
@@ -106,8 +120,11 @@ export class Lookups {
   readerOf(lookup: Lookup): PlainLookup | AutoLookup {
     const known = this.#readers.get(lookup);
     if (known) return known;
-    const counts = this.counts.get(lookup.key) ?? { hits: 0, misses: 0, passedOver: 0 };
-    const loader = new Loader(this.source, lookup, this.client.config.defaultTtl);
+    const counts = this.counts.get(lookup.key) ?? { hits: 0, misses: 0, passedOver: 0, shed: 0 };
+    const loader = new Loader(this.source, lookup, this.client.config.defaultTtl, {
+      onShed: (reason) => this.#noteShed(lookup, counts, reason),
+      onSpelling: (given, spelled) => this.#learnSpelling(lookup, given, spelled),
+    });
     const reader =
       lookup.watch === 'auto'
         ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
@@ -115,5 +132,40 @@ export class Lookups {
     this.counts.set(lookup.key, counts);
     this.#readers.set(lookup, reader);
     return reader;
+  }
+
+  /** The lookups that have refused a read in the last ten seconds because of overload, with the last reason. */
+  get shedding(): { key: string; reason: string }[] {
+    return [...this.#shed].flatMap(([key, { at, reason }]) =>
+      performance.now() - at < SHEDDING_MS ? { key, reason } : [],
+    );
+  }
+
+  #noteShed({ key }: Lookup, counts: ReadCounts, reason: string): void {
+    const at = performance.now();
+    const { loggedAt = Number.NEGATIVE_INFINITY } = this.#shed.get(key) ?? {};
+    const isDue = at - loggedAt > SHEDDING_MS;
+    counts.shed++;
+    this.#shed.set(key, { at, loggedAt: isDue ? at : loggedAt, reason });
+    if (isDue) this.#log.warn({ lookup: key, error: reason, refusedSoFar: counts.shed }, 'shedding load');
+  }
+
+  #respell(match: LookupMatch): LookupMatch {
+    return this.#spellings.respell(match, this.trust.audit.catalogState);
+  }
+
+  /** Without a trigger of ours, whoever clears a key may well use the other spelling. */
+  #learnSpelling(lookup: Lookup, given: string[], spelling: string[]): void {
+    const { catalogState } = this.trust.audit;
+    if (lookup.longestPrefix || !catalogState || !(lookup.watch || this.#watched.has(lookupId(lookup.key))))
+      return;
+    const pattern = parseKeyPattern(lookup.key);
+    const parameters = given.map((text, at) => spelling[at] ?? text);
+    // The new spelling may hold the key's separator, and so split in another way.
+    const spelled = this.match(fillKey(pattern, parameters));
+    const isSame = (text: string, at: number) =>
+      spelled?.parameters[at] === text && meansTheSame(given[at] ?? '', text);
+    if (spelled?.lookup === lookup && parameters.every(isSame))
+      this.#spellings.learn(fillKey(pattern, given), spelled, catalogState);
   }
 }

@@ -42,6 +42,7 @@ export class PlainLookup {
         return item?.value;
       },
       load: () => this.#load(key, parameters),
+      inTime: this.loader.inTime,
       waitMs,
       onLost,
       onOutage: ignore,
@@ -52,7 +53,7 @@ export class PlainLookup {
     const { router, trust } = this.parts;
     this.counts.misses++;
     const admitted = trust.admitsFilling(key);
-    const { value, expiry } = await this.loader.load(parameters);
+    const { value, expiry } = await this.loader.load(parameters, { fillsCache: true });
     if (!admitted || expiry === undefined) return { result: value, payload: undefined };
     return {
       result: value,

@@ -1,8 +1,16 @@
 // Runs a lookup's query, and decides how long its answer may be cached.
 import { toExpiry } from '../../client/commands/expiry.js';
+import { answerWithin } from '../../common/deadline.js';
 import { messageOf } from '../../common/errors.js';
 import type { Lookup } from '../../config/schema.js';
-import type { LookupSource, QueryResult } from './source.js';
+import type { ReaderPlan } from '../../formats/reader-plan.js';
+import {
+  LOOKUP_DEADLINE,
+  type LookupSource,
+  Overloaded,
+  type QueryHints,
+  type QueryResult,
+} from './source.js';
 
 /** memcached ends an item up to a second early, never late, if its clock ticks on time. This is for when it does not. */
 const CLOCK_SLACK_SECONDS = 0.1;
@@ -12,6 +20,8 @@ export interface ReadCounts {
   hits: number;
   misses: number;
   passedOver: number;
+  /** Of the last two, those that were refused because PostgreSQL could not have answered in time. */
+  shed: number;
 }
 
 /** A lookup's query failed or timed out. */
@@ -25,6 +35,15 @@ export interface LoadedValue {
   expiry: number | undefined;
 }
 
+export interface LoaderEvents {
+  onShed(reason: string): void;
+  onSpelling(given: string[], spelled: string[]): void;
+}
+
+/** How a lookup's queries are run: as its plan says, and whether under a lease. */
+export type LoadOptions = Partial<Pick<ReaderPlan, 'readsClock' | 'foldsCalls'>> &
+  Pick<QueryHints, 'fillsCache'>;
+
 export class Loader {
   readonly #ttl: number;
   readonly #absentTtl: number;
@@ -33,6 +52,7 @@ export class Loader {
     readonly source: LookupSource,
     readonly lookup: Lookup,
     defaultTtl: number,
+    readonly events?: LoaderEvents,
   ) {
     this.#ttl = lookup.ttl ?? defaultTtl;
     this.#absentTtl = lookup.absentTtl ?? this.#ttl;
@@ -44,16 +64,22 @@ export class Loader {
   }
 
   /** The answer of a query that `readsClock` can change with no write, so it is cached only if something ends it. */
-  async load(parameters: string[], readsClock = false): Promise<LoadedValue> {
+  async load(parameters: string[], options: LoadOptions = {}): Promise<LoadedValue> {
     const askedAt = performance.now();
-    const { value, cacheable, expiresIn } = await this.ask(this.lookup.query, parameters);
+    const { value, cacheable, expiresIn, spelling } = await this.ask(
+      this.lookup.query,
+      parameters,
+      false,
+      options,
+    );
+    if (spelling) this.events?.onSpelling(parameters, spelling);
     const ttl = (value === undefined ? this.#absentTtl : this.#ttl) || Number.POSITIVE_INFINITY;
     const elapsed = (performance.now() - askedAt) / 1000;
     const seconds = Math.min(
       ttl,
       Math.floor((expiresIn ?? Number.POSITIVE_INFINITY) - elapsed - CLOCK_SLACK_SECONDS),
     );
-    const unbounded = readsClock && expiresIn === undefined && seconds === Number.POSITIVE_INFINITY;
+    const unbounded = options.readsClock && expiresIn === undefined && seconds === Number.POSITIVE_INFINITY;
     return {
       value: value === undefined ? undefined : Buffer.from(value),
       expiry: cacheable && seconds > 0 && !unbounded ? toExpiry(seconds) : undefined,
@@ -65,9 +91,30 @@ export class Loader {
     return { value: undefined, expiry: toExpiry(this.#absentTtl) };
   }
 
-  ask(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult> {
-    return this.source.query(sql, parameters, stopsEarly).catch((cause) => {
-      throw new LookupError(`lookup ${this.lookup.key}: ${messageOf(cause)}`, { cause });
-    });
+  ask(
+    sql: string,
+    parameters: string[],
+    stopsEarly?: boolean,
+    { fillsCache, foldsCalls, readsClock }: LoadOptions = {},
+  ): Promise<QueryResult> {
+    const { watch, reads } = this.lookup;
+    // With no plan, any function that reads tables may be one that PostgreSQL folds.
+    const hints = {
+      fillsCache,
+      watchesRows: watch === 'auto',
+      foldsCalls: foldsCalls ?? (readsClock === undefined && reads !== undefined),
+    };
+    return this.source.query(sql, parameters, stopsEarly, hints).catch(this.#fail);
   }
+
+  /** Gives a reader its error at the deadline, while a load with `fillsCache` goes on. */
+  readonly inTime = <T>(filling: Promise<T>): Promise<T> =>
+    answerWithin(this.source.timeoutMs, filling, LOOKUP_DEADLINE).catch((error) =>
+      error instanceof LookupError ? Promise.reject(error) : this.#fail(error),
+    );
+
+  readonly #fail = (cause: unknown): never => {
+    if (cause instanceof Overloaded) this.events?.onShed(cause.message);
+    throw new LookupError(`lookup ${this.lookup.key}: ${messageOf(cause)}`, { cause });
+  };
 }

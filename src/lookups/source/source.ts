@@ -25,9 +25,23 @@ export interface QueryResult {
   value: string | undefined;
   /** False if nothing would clear it, as when a trigger would format the key otherwise (`007` for the number 7). */
   cacheable: boolean;
+  /** The parameters as a trigger would format them, if that is all that keeps the value from being cached. */
+  spelling?: string[];
   /** Seconds until the row's `mcd_expires_at`; Infinity if that is NULL. Undefined with no such row or column. */
   expiresIn?: number;
 }
+
+export interface QueryHints {
+  /** The answer is worth having even after its reader has given up, and so may take twice `timeoutMs`. */
+  fillsCache?: boolean;
+  /** The lookup has `watch: auto`. */
+  watchesRows?: boolean;
+  /** As in the reader's plan. */
+  foldsCalls?: boolean;
+}
+
+/** A query was not started, because it could not have been answered in time. */
+export class Overloaded extends Error {}
 
 /** What one database session has queued, and the request that has to come after it. */
 export interface OwnWork {
@@ -58,5 +72,5 @@ export interface LookupSource extends Auditor {
    * Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its
    * LIMIT ends it.
    */
-  query(sql: string, parameters: string[], stopsEarly?: boolean): Promise<QueryResult>;
+  query(sql: string, parameters: string[], stopsEarly?: boolean, hints?: QueryHints): Promise<QueryResult>;
 }
