@@ -475,6 +475,15 @@ begin
       where attrelid = class.oid and attnum > 0 and not attisdropped;
 end $$;
 
+CREATE FUNCTION mcd.first_undelivered() RETURNS bigint
+    LANGUAGE plpgsql
+    AS $$
+declare
+  id bigint := pg_sequence_last_value('mcd.delivered_below');
+begin
+  return case when id <= pg_sequence_last_value('mcd.outbox_id_seq') + 1 then id else 0 end;
+end $$;
+
 CREATE FUNCTION mcd.grant_invalidator(grantee name) RETURNS void
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -485,6 +494,7 @@ begin
     grant select on mcd.migrations, mcd.compatible_migrations, mcd.additive_migrations, mcd.backlog,
       mcd.catalogue, mcd.listings, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
     grant insert (subject, patterns, definitions) on mcd.seals to %1$I;
+    grant update on mcd.delivered_below to %1$I;
     grant select, delete on mcd.outbox, mcd.changes to %1$I;
     grant select, insert, update, delete on mcd.parked, mcd.placements, mcd.servers, mcd.sweeps, mcd.history,
       mcd.refresh_nodes, mcd.refresh_targets, mcd.refreshes to %1$I;
@@ -539,8 +549,8 @@ CREATE FUNCTION mcd.is_delivered(last_id bigint, asked_at timestamp with time zo
     SET enable_seqscan TO 'off'
     SET jit TO 'off'
     AS $$
-  select not exists (select from mcd.outbox where id <= last_id)
-     and not exists (select from mcd.changes where id <= last_id)
+  select not exists (select from mcd.outbox where id between (select mcd.first_undelivered()) and last_id)
+     and not exists (select from mcd.changes where id between (select mcd.first_undelivered()) and last_id)
      and not exists (select from mcd.parked where queued_at <= asked_at)
      and not exists (select from mcd.sweeps)
 $$;
@@ -579,11 +589,13 @@ CREATE FUNCTION mcd.last_queued() RETURNS bigint
     SET search_path TO 'pg_catalog', 'pg_temp'
     SET enable_seqscan TO 'off'
     AS $$
+declare
+  first_id bigint := mcd.first_undelivered();
 begin
   if pg_is_in_recovery() then
     raise object_not_in_prerequisite_state using message = 'mcdbridge: a standby cannot tell what has been delivered; ask the primary';
   end if;
-  return greatest((select max(id) from mcd.outbox), (select max(id) from mcd.changes));
+  return greatest((select max(id) from mcd.outbox where id >= first_id), (select max(id) from mcd.changes where id >= first_id));
 end $$;
 
 CREATE FUNCTION mcd.make_private(func regprocedure) RETURNS void
@@ -1008,20 +1020,21 @@ CREATE FUNCTION mcd.undelivered() RETURNS json
     AS $$
 declare
   stuck_before timestamptz := statement_timestamp() - interval '50 ms';
+  first_id bigint := mcd.first_undelivered();
 begin
-  if not exists (select from mcd.outbox) and not exists (select from mcd.changes)
+  if not exists (select from mcd.outbox where id >= first_id) and not exists (select from mcd.changes where id >= first_id)
     and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
     return null;
   end if;
   return json_build_object(
     'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
     'keys', array(
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox order by id limit 501)
+      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox where id >= first_id order by id limit 501)
       union all
       (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
     'changes', array(
       select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
-      from mcd.changes order by id limit 501));
+      from mcd.changes where id >= first_id order by id limit 501));
 end $$;
 
 CREATE FUNCTION mcd.utf8(text) RETURNS bytea
@@ -1158,6 +1171,13 @@ CREATE TABLE mcd.compatible_migrations (
     version integer NOT NULL,
     applied_at timestamp with time zone DEFAULT now() NOT NULL
 );
+
+CREATE SEQUENCE mcd.delivered_below
+    START WITH 0
+    INCREMENT BY 1
+    MINVALUE 0
+    NO MAXVALUE
+    CACHE 1;
 
 CREATE TABLE mcd.history (
     only_row boolean DEFAULT true NOT NULL,
@@ -1444,6 +1464,8 @@ REVOKE ALL ON FUNCTION mcd.expiry(interval) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.expiry(timestamp with time zone) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.facts(object text) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.first_undelivered() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.grant_invalidator(grantee name) FROM PUBLIC;
 

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Cluster } from '../../../src/client/cluster.js';
@@ -166,6 +167,8 @@ export class Invalidator {
   async #serve(db: Session, registered: () => void): Promise<never> {
     const session = new AbortController();
     const { signal } = session;
+    // Each chore and each server waits on it.
+    setMaxListeners(0, signal);
     const stop = () => session.abort();
     signal.addEventListener('abort', () => db.close());
     this.#stopping.signal.addEventListener('abort', stop);
