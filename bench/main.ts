@@ -1,4 +1,4 @@
-// npm run bench -- [suite ...] [--only PATTERN] [--chart docs/client-speed.svg]
+// npm run bench -- [suite ...] [--only PATTERN] [--chart FILE.svg]
 
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
@@ -10,6 +10,7 @@ import { benchImport } from './import.js';
 import { benchInvalidator } from './invalidator.js';
 import { benchKamailio } from './kamailio.js';
 import { benchLookups } from './lookups.js';
+import { benchOverload } from './overload.js';
 import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
 import { benchSql } from './sql.js';
@@ -21,6 +22,7 @@ const suites = {
   release: benchRelease,
   invalidator: benchInvalidator,
   lookups: benchLookups,
+  overload: benchOverload,
   telephony: benchTelephony,
   http: benchHttp,
   sql: benchSql,

@@ -59,6 +59,7 @@ export async function runChaos(seed: number, seconds: number) {
   const report = {
     writes: 0,
     reads: 0,
+    refused: 0,
     faults: [] as string[],
     failedWrites: [] as string[],
     compared: 0,
@@ -152,6 +153,13 @@ export async function runChaos(seed: number, seconds: number) {
       await memcached.stop();
       await aWhile();
       await memcached.start();
+    },
+    async 'overload a locked table'() {
+      const locking = pool.query('do $$ begin lock teams; perform pg_sleep(0.5); end $$');
+      const flood = random.times(3000, (user) =>
+        lookups.get(lookups.match(`team:${user}`)).catch(() => report.refused++),
+      );
+      await Promise.allSettled([locking, ...flood]);
     },
     'queue a value too large': () => pool.query(`select mcd.memcache_set('big', repeat('x', 1100000))`),
   };
