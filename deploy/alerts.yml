@@ -15,6 +15,12 @@ groups:
         annotations:
           summary: The oldest invalidation has waited {{ $value | humanizeDuration }}. Run "mcdbridge doctor".
 
+      - alert: McdbridgeStaleAnswer
+        expr: sum by (lookup) (increase(mcdbridge_stale_answers_total[1h])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: A spot check found a stale answer of {{ $labels.lookup }}. The daemon's log has its key.
+
       - alert: McdbridgeCachePassedOver
         expr: mcdbridge_passed_over == 1
         for: 30s

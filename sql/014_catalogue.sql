@@ -154,6 +154,7 @@ begin
     'oldLeader', coalesce((select bool_or(objid = 1) and not bool_or(objid = 3) from pg_locks
       where locktype = 'advisory' and granted and classid = 1835230208 and database = (select oid from pg_database where datname = current_database())
       group by pid having bool_or(objid = 1)), false),
+    'lags', mcd.lags(),
     'partitions', (select jsonb_build_object('parents', objects.parents, 'sum', sum(inhrelid::int8)::text)
                    from pg_inherits where inhparent = any (objects.parents::oid[])),
     'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),

@@ -55,6 +55,23 @@ begin
       from mcd.changes where id >= first_id order by id limit 501));
 end $$;
 
+-- For mcd.audit(): how long the first row has waited, of the outbox and of what is parked for each server.
+create function mcd.lags() returns jsonb language plpgsql stable
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+begin
+  return (
+    with recursive firsts (server, queued_at) as (
+      select null::text, least(
+        (select queued_at from mcd.outbox order by id limit 1), (select queued_at from mcd.changes order by id limit 1))
+      union all
+      select p.* from firsts f, lateral (
+        select server, queued_at from mcd.parked where server > coalesce(f.server, '') order by server, id limit 1) p)
+    select coalesce(jsonb_agg(jsonb_build_object(
+      'server', server, 'ms', round(date_part('epoch', statement_timestamp() - queued_at) * 1000))), '[]')
+    from firsts where queued_at is not null);
+end $$;
+revoke all on function mcd.lags from public;
+
 create or replace function mcd.last_queued() returns bigint language plpgsql stable security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
 declare

@@ -194,6 +194,7 @@ export class BridgeCore implements Services {
   /** Requests in flight still hold the old services, so they are closed later. */
   async #retire(services: OpenServices, { cache, limits }: Config): Promise<void> {
     services.lookups?.trust.stop();
+    services.lookups?.spotChecks.stop();
     if (!placeAlike(cache, services.client.config)) await services.lookups?.trust.removeNotes();
     const timer = setTimeout(() => void this.#close(services), 2 * limits.actionTimeoutMs);
     this.#retired.set(services, timer.unref());

@@ -19,10 +19,21 @@ export class LookupMetrics {
     readonly reads: Counter,
     readonly retirements: Counter,
     readonly shed: Counter,
+    readonly checked: Counter,
+    readonly stale: Counter,
   ) {}
 
   follow(lookups: Lookups | undefined): void {
-    if (lookups) this.#added.set(lookups, new Map());
+    if (!lookups) return;
+    this.#added.set(lookups, new Map());
+    // A series that first appears at 1 shows no increase.
+    for (const lookup of [...lookups.counts.keys(), 'other'])
+      for (const counter of [this.checked, this.stale]) counter.inc({ lookup }, 0);
+    lookups.spotChecks.serve((pattern, outcome) => {
+      const lookup = lookups.counts.has(pattern) ? pattern : 'other';
+      this.checked.inc({ lookup });
+      if (outcome === 'stale') this.stale.inc({ lookup });
+    });
   }
 
   /** For one that has served its last read. */

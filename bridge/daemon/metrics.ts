@@ -62,6 +62,8 @@ export class Metrics {
     this.#counter('lookup_shed_total', 'Reads refused because PostgreSQL could not answer in time', [
       'lookup',
     ]),
+    this.#counter('checked_answers_total', 'Cached answers that were compared with their query', ['lookup']),
+    this.#counter('stale_answers_total', 'Those of them that were wrong', ['lookup']),
   );
 
   constructor() {
@@ -92,9 +94,19 @@ export class Metrics {
   };
 
   /** Since the daemon started. */
-  async totals(): Promise<{ reads: Sample[]; actions: Sample[] }> {
+  async totals(): Promise<{
+    reads: Sample[];
+    actions: Sample[];
+    spotChecks: { checked: number; stale: number };
+  }> {
     this.#collect();
-    return { reads: (await this.lookups.reads.get()).values, actions: (await this.#actions.get()).values };
+    const total = async (counter: Counter) =>
+      (await counter.get()).values.reduce((sum, { value }) => sum + value, 0);
+    return {
+      reads: (await this.lookups.reads.get()).values,
+      actions: (await this.#actions.get()).values,
+      spotChecks: { checked: await total(this.lookups.checked), stale: await total(this.lookups.stale) },
+    };
   }
 
   async page(snapshot: Snapshot): Promise<Page> {

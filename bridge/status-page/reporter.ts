@@ -64,7 +64,7 @@ export class Reporter {
     const unwatched = keysOf((explanation) => explanation?.mayStayStale);
     // With `watch: auto`, the audit has done the checking.
     const unchecked = keysOf((explanation, { watch }) => (explanation ? explanation.refusal : !watch));
-    const { reads, actions } = await this.metrics.totals();
+    const { reads, actions, spotChecks } = await this.metrics.totals();
     const readsByLookup = groupReads(reads);
     const traffic = client.metrics();
     const passedOver: PassedOver[] = [
@@ -89,6 +89,7 @@ export class Reporter {
           ? [...readsByLookup.values()]
           : traffic.map(({ hits, misses }) => ({ hits, others: misses })),
       ),
+      spotChecks,
       lookups: config.lookups.map((lookup, at) => ({
         key: lookup.key,
         reads: readsByLookup.get(lookup.key) ?? sum([]),

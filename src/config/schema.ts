@@ -53,6 +53,12 @@ const postgres = section({
     .default(3000)
     .describe('The longest that install holds up the writers of a table'),
   repair: flag().optional().describe('false leaves all DDL to install; defaults to true'),
+  maxLagMs: milliseconds()
+    .optional()
+    .describe('Pass the cache over while changes have waited longer than this; left out, only warn'),
+  spotChecks: flag()
+    .optional()
+    .describe('false compares no cached answers with their queries; defaults to true'),
 });
 
 const watch = section({
@@ -85,6 +91,7 @@ const lookup = section({
     .record(z.string(), z.array(z.string().min(1)))
     .optional()
     .describe('For watch: auto, the tables that each of your own functions reads'),
+  spotChecks: flag().optional().describe('false for a lookup that may be stale on purpose; defaults to true'),
 })
   .refine(({ key, longestPrefix }) => !longestPrefix || /\{[^{}]+\}/.test(key), {
     path: ['longestPrefix'],

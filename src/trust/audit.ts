@@ -31,6 +31,13 @@ export interface ServerAudit {
   leftovers?: { which: Leftovers; sweepId: string };
 }
 
+/** How long the first of the undelivered changes has waited. */
+export interface Lag {
+  /** Left out, they may be for any server. */
+  server?: string;
+  ms: number;
+}
+
 export interface Audit {
   /** How long ago it was true. Left out, it is as new as the question. */
   ageMs?: number;
@@ -44,6 +51,9 @@ export interface Audit {
   servers: Record<string, ServerAudit>;
   /** The patterns of the watches and lookups that the database knows of. */
   patterns: string[];
+  /** Those of the hand-written watches alone. */
+  watched?: string[];
+  lags?: Lag[];
 }
 
 /** Who is asking. */

@@ -9,6 +9,7 @@ import { clearTimeout, performance, setTimeout } from '../common/timers.js';
 import { AUDIT_EVERY_MS, AUDIT_LIFE_MS, type Audit, type Auditor, type Doubt, type Reader } from './audit.js';
 import { CleanNotes } from './clean-notes.js';
 import { KeyPatterns, patternsOf } from './key-patterns.js';
+import { LagWarnings } from './lag.js';
 import { deleteOnce } from './leftovers.js';
 import { StampCheck } from './stamp-check.js';
 import { Stamps } from './stamps.js';
@@ -26,6 +27,7 @@ export class Trust {
   readonly #log: Logger;
   readonly #notes: CleanNotes;
   readonly #verdicts: VerdictReader;
+  readonly #lagWarnings: LagWarnings;
   #audit: Audit = { doubts: [], servers: {}, patterns: [] };
   #covered: KeyPatterns;
   #doubted: { server?: string; keys: KeyPatterns; sparesAutoValues?: boolean }[] = [];
@@ -50,6 +52,7 @@ export class Trust {
     this.#log = log;
     this.#notes = new CleanNotes(router, reader.lookups, auditor.identity);
     this.#verdicts = new VerdictReader(router);
+    this.#lagWarnings = new LagWarnings(log);
     this.#covered = new KeyPatterns(patternsOf(reader));
   }
 
@@ -184,6 +187,7 @@ export class Trust {
     if (this.#warnedOfOutageAt > this.#askedAt) this.#log.info({}, 'PostgreSQL answers again');
     this.#warnedOfOutageAt = Number.NEGATIVE_INFINITY;
     this.#askedAt = trueAt;
+    this.#lagWarnings.follow(this.#audit.lags ?? []);
     void this.#keepNotes();
   }
 

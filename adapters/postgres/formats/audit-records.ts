@@ -43,6 +43,8 @@ export interface AuditRecords {
   namesVersion: string;
   /** Whether the active invalidator is of a release that does not deliver mcd.changes. */
   oldLeader: boolean;
+  /** How long the first row of each queue has waited. Parked rows have a server. */
+  lags?: { server: string | null; ms: number }[];
   /** The partitioned tables that are sealed, and the sum of their partitions' oids. */
   partitions: { parents: number[] | null; sum: string };
   placements: {

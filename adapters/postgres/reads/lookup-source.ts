@@ -2,12 +2,14 @@ import { within } from '../../../src/common/deadline.js';
 import { ignore } from '../../../src/common/errors.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
 import type {
+  CheckingSource,
   Deliveries,
   LookupSource,
   QueryHints,
   QueryResult,
 } from '../../../src/lookups/source/source.js';
 import type { Audit, Reader } from '../../../src/trust/audit.js';
+import { lagDoubts } from '../../../src/trust/lag.js';
 import { Pool, queryable } from '../connection/pool.js';
 import type { Queryable } from '../connection/session.js';
 import { AUDIT_TIMEOUT_MS, PostgresAuditor } from '../trust/auditor.js';
@@ -15,6 +17,7 @@ import { recordRefusedFlush } from '../trust/distrust.js';
 import { Admission } from './admission.js';
 import { Connections } from './connections.js';
 import { PostgresDeliveries } from './deliveries.js';
+import { hasRow, readsClock } from './leeway.js';
 import { Queries } from './queries.js';
 import { describe } from './statement.js';
 
@@ -34,6 +37,9 @@ export class PostgresLookupSource implements LookupSource {
   readonly identity: string;
   /** True once `close` has been called. */
   closed = false;
+  /** `postgres.spotChecks`. */
+  readonly spotChecks: boolean | undefined;
+  readonly #config: PostgresConfig;
   readonly #pool: Pool;
   /** One connection more, so that an audit never waits behind queries. */
   readonly #auditPool: Pool;
@@ -43,7 +49,10 @@ export class PostgresLookupSource implements LookupSource {
   readonly #queries: Queries;
   readonly #auditor: PostgresAuditor;
 
-  constructor({ url, lookupTimeoutMs, lookupConnections }: PostgresConfig) {
+  constructor(config: PostgresConfig) {
+    const { url, lookupTimeoutMs, lookupConnections } = config;
+    this.#config = config;
+    this.spotChecks = config.spotChecks;
     this.timeoutMs = lookupTimeoutMs;
     const { PGUSER, PGDATABASE, PGOPTIONS } = process.env;
     this.identity = JSON.stringify([
@@ -84,6 +93,27 @@ export class PostgresLookupSource implements LookupSource {
     });
   }
 
+  /** For spot checks. A new connection has no kept plan that could be wrong, and takes none from the misses. */
+  async aside(work: (source: CheckingSource) => Promise<void>): Promise<void> {
+    const other = new PostgresLookupSource({ ...this.#config, lookupConnections: 1 });
+    const { admission } = other.#queries;
+    other.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
+    const countParameters = async (sql: string) => (await other.check(sql)).parameters;
+    await work({
+      timeoutMs: other.timeoutMs,
+      query: other.query.bind(other),
+      settled: other.settled.bind(other),
+      async readsClock(sql) {
+        const count = await countParameters(sql);
+        return admission.runTask(admission.newLane(), (db) => readsClock(db, sql, count));
+      },
+      async hasRow(sql, parameters, value) {
+        const used = parameters.slice(0, await countParameters(sql));
+        return admission.runTask(admission.newLane(), (db) => hasRow(db, sql, used, value));
+      },
+    }).finally(() => other.close());
+  }
+
   async audit(reader: Reader): Promise<Audit | undefined> {
     return this.#follow(await this.#auditor.ask(reader));
   }
@@ -93,9 +123,11 @@ export class PostgresLookupSource implements LookupSource {
   }
 
   #follow(audit: Audit | undefined): Audit | undefined {
+    if (!audit) return undefined;
     const { catalogState, asAudited } = this.#auditor;
-    if (audit) this.#queries.followAudit(catalogState, asAudited);
-    return audit && { ...audit, catalogState };
+    this.#queries.followAudit(catalogState, asAudited);
+    const { maxLagMs = Number.POSITIVE_INFINITY } = this.#config;
+    return { ...audit, catalogState, doubts: [...audit.doubts, ...lagDoubts(audit.lags ?? [], maxLagMs)] };
   }
 
   /** True once all that was committed before the call has been delivered, and false if that takes longer than `timeoutMs`. */

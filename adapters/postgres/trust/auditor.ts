@@ -207,10 +207,12 @@ function isTimeToKeep({ keptAt }: Found, used: string[], { unlisted }: AuditReco
 function judge(installed: Installed, records: AuditRecords, reader: Reader, meanings: Meanings | undefined) {
   const { doubts, patterns, epoch, ...rest } = auditServers(records, reader.rules);
   const judgement = judgeInstalled(installed, records, reader, meanings, epoch);
+  const watched = installed.tableSeals.flatMap((seal) => seal.patterns);
   return {
     ...rest,
     ...judgement,
     doubts: [...judgement.doubts, ...doubts],
-    patterns: [...patterns, ...installed.tableSeals.flatMap((seal) => seal.patterns)],
+    patterns: [...patterns, ...watched],
+    watched,
   };
 }

@@ -13,7 +13,7 @@ const HELD = { remedy: 'run "mcdbridge sweep", which deletes our keys there one 
 
 /** `epoch` changes whenever one of the reader's servers is marked as suspect. */
 export function auditServers(
-  { placements, servers, sweeps, history, sweptHistory }: AuditRecords,
+  { placements, servers, sweeps, history, sweptHistory, lags = [] }: AuditRecords,
   rules: PlacementRules,
 ): Audit & { epoch: string } {
   const placement = placements.find((candidate) => placeAlike(candidate.rules, rules));
@@ -22,6 +22,9 @@ export function auditServers(
     servers: {},
     patterns: placement?.settings?.patterns ?? [],
     stampOwner: placement && stampOwner(history, placement.digest),
+    lags: lags
+      .filter(({ server }) => server === null || serverNames(rules).includes(server))
+      .map(({ server, ms }) => ({ server: server ?? undefined, ms })),
   };
   const doubt = (server: string | null, details: Omit<Doubt, 'subject'>) =>
     audit.doubts.push({

@@ -69,6 +69,11 @@ function show(report: Report): void {
   ]);
   const named = (all: Report['daemons']) => all.map(({ name, state }) => [name, state]);
   const none = report.backlog === null ? 'Not known without PostgreSQL.' : 'None.';
+  const { checked, stale } = report.spotChecks;
+  setText(
+    byId('spot-checks'),
+    `Answers checked against PostgreSQL: ${whole(checked)}. Found stale and cleared: ${whole(stale)}.`,
+  );
   fillTable('lookups', lookupRows, 'None.');
   fillTable('servers', serverRows, 'None yet.');
   fillTable('daemons', named(daemons), none);

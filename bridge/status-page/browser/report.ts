@@ -33,6 +33,7 @@ export interface Report {
   backlog: number | null;
   /** Since this daemon started, as are all counts here. */
   reads: Reads;
+  spotChecks: { checked: number; stale: number };
   lookups: { key: string; reads: Reads; dependsOn: string; state: State }[];
   servers: { name: string; state: State; waiting: number | null; errors: number }[];
   daemons: { name: string; state: State }[];

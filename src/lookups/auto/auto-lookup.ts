@@ -3,6 +3,7 @@ import type { Lookup } from '../../config/schema.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import { MAX_PREFIX_LENGTH, prefixesOf, valueName } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
+import type { HitSample } from '../source/hit-sample.js';
 import type { Loader, LoadOptions, ReadCounts } from '../source/loader.js';
 import { FAILED } from './gathered-reads.js';
 import {
@@ -26,6 +27,7 @@ const PREFIX_COLUMN = /^(.+)\.("(?:[^"]|"")+"|[^."]+)$/s;
 
 /** Reads one lookup with `watch: auto`. */
 export class AutoLookup {
+  sample: HitSample | undefined;
   readonly #store: ValueStore;
   readonly #trust: Trust;
   readonly #loader: Loader;
@@ -71,6 +73,7 @@ export class AutoLookup {
 
   #answer(plan: ReaderPlan, key: string, { value }: Entry, outcome: 'hits' | 'misses'): Buffer | undefined {
     this.#counts[outcome]++;
+    if (outcome === 'hits') this.sample?.add(key);
     this.#store.count(plan, key, outcome);
     return value;
   }

@@ -11,19 +11,16 @@ import { Trust } from '../../trust/trust.js';
 import { AutoLookup, valueNamesOf } from '../auto/auto-lookup.js';
 import { GatheredReads } from '../auto/gathered-reads.js';
 import type { StoreParts } from '../auto/value-store.js';
-import { Loader, LookupError, type ReadCounts } from '../source/loader.js';
-import type { LookupSource } from '../source/source.js';
+import { Loader, type LoaderEvents, LookupError, type ReadCounts } from '../source/loader.js';
+import type { LookupMatch, LookupSource } from '../source/source.js';
+import { SpotChecks } from '../spot/spot-checks.js';
 import { PlainLookup } from './plain-lookup.js';
 import { meansTheSame, Spellings } from './spellings.js';
 import { StrictReads } from './strict.js';
 
-const SHEDDING_MS = 10_000;
+export type { LookupMatch };
 
-export interface LookupMatch {
-  key: string;
-  lookup: Lookup;
-  parameters: string[];
-}
+const SHEDDING_MS = 10_000;
 
 export interface LookupsOptions {
   /** Told when the cache is passed over, and why. Left out, that is a process warning. */
@@ -31,6 +28,8 @@ export interface LookupsOptions {
   /** With these, their keys are covered too, where no lookup owns them. */
   watch?: Watch[];
 }
+
+const noReads = (): ReadCounts => ({ hits: 0, misses: 0, passedOver: 0, shed: 0 });
 
 /**
  * Reads keys whose values come from a query. The first lookup that fits a key owns it.
@@ -45,6 +44,8 @@ export class Lookups {
   readonly trust: Trust;
   /** The hits and misses of each lookup, by its key pattern. */
   readonly counts = new Map<string, ReadCounts>();
+  /** Not part of the stable interface. */
+  readonly spotChecks: SpotChecks;
   readonly #lookups: Lookup[];
   readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
@@ -74,7 +75,13 @@ export class Lookups {
     this.#strictReads = deliveries && new StrictReads((ids) => deliveries.pendingWork(ids), source.timeoutMs);
     const onLost = (error: Error) => client.emit('lost', error);
     this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
-    for (const lookup of lookups) this.readerOf(lookup);
+    this.spotChecks = new SpotChecks(
+      this,
+      this.#lookups,
+      (lookup, parameters, other) => this.#newReader(lookup, other, noReads()).passOver(parameters),
+      log,
+    );
+    for (const lookup of lookups) this.readerOf(lookup).sample = this.spotChecks.newSample();
   }
 
   /** The lookup that owns a key, with the key's parameters. Undefined if none does. */
@@ -120,18 +127,21 @@ export class Lookups {
   readerOf(lookup: Lookup): PlainLookup | AutoLookup {
     const known = this.#readers.get(lookup);
     if (known) return known;
-    const counts = this.counts.get(lookup.key) ?? { hits: 0, misses: 0, passedOver: 0, shed: 0 };
-    const loader = new Loader(this.source, lookup, this.client.config.defaultTtl, {
+    const counts = this.counts.get(lookup.key) ?? noReads();
+    const reader = this.#newReader(lookup, this.source, counts, {
       onShed: (reason) => this.#noteShed(lookup, counts, reason),
       onSpelling: (given, spelled) => this.#learnSpelling(lookup, given, spelled),
     });
-    const reader =
-      lookup.watch === 'auto'
-        ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
-        : new PlainLookup(this.#parts, loader, counts);
     this.counts.set(lookup.key, counts);
     this.#readers.set(lookup, reader);
     return reader;
+  }
+
+  #newReader(lookup: Lookup, source: LookupSource, counts: ReadCounts, events?: LoaderEvents): PlainLookup | AutoLookup {
+    const loader = new Loader(source, lookup, this.client.config.defaultTtl, events);
+    return lookup.watch === 'auto'
+      ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
+      : new PlainLookup(this.#parts, loader, counts);
   }
 
   /** The lookups that have refused a read in the last ten seconds because of overload, with the last reason. */

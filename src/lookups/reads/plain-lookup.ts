@@ -1,12 +1,14 @@
 import { absence, type Loaded, readThrough } from '../../client/fetch/read-through.js';
 import { ignore, isServerFault } from '../../common/errors.js';
 import type { StoreParts } from '../auto/value-store.js';
+import type { HitSample } from '../source/hit-sample.js';
 import type { Loader, ReadCounts } from '../source/loader.js';
 
 /** Reads one lookup whose values are stored as they are, under their own keys, for hand-written watches to clear. */
 export class PlainLookup {
   /** Work for such a lookup always names its keys. */
   readonly id = undefined;
+  sample: HitSample | undefined;
 
   constructor(
     readonly parts: StoreParts,
@@ -39,6 +41,7 @@ export class PlainLookup {
       route: () => router.route(key),
       cached: (item) => {
         this.counts.hits++;
+        this.sample?.add(key);
         return item?.value;
       },
       load: () => this.#load(key, parameters),

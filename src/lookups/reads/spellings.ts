@@ -1,6 +1,6 @@
 // A value is cached under its key as PostgreSQL spells it, since that is the name which a change clears. A key that is
 // spelled otherwise, such as `ip:10.0.0.1` for `ip:10.0.0.1/32`, is read under that name once a query has shown it.
-import type { LookupMatch } from './lookups.js';
+import type { LookupMatch } from '../source/source.js';
 
 const MAX_REMEMBERED = 100_000;
 const MAX_KEY_LENGTH = 250;

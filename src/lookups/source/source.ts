@@ -1,6 +1,13 @@
 // What lookups need of a database.
 import type { ByteString } from '../../common/bytes.js';
+import type { Lookup } from '../../config/schema.js';
 import type { Auditor } from '../../trust/audit.js';
+
+export interface LookupMatch {
+  key: string;
+  lookup: Lookup;
+  parameters: string[];
+}
 
 export interface PendingRow {
   /** Its first `KEY_BYTES`. */
@@ -62,12 +69,23 @@ export interface Deliveries {
   awaitOwnWork(work: OwnWork): Promise<'all' | 'keys' | 'timeout'>;
 }
 
+/** What a round of spot checks asks of the database. */
+export interface CheckingSource extends LookupSource, Pick<Deliveries, 'settled'> {
+  readsClock(sql: string): Promise<boolean>;
+  /** Whether one of the query's rows, be it the first or not, gives this value. */
+  hasRow(sql: string, parameters: string[], value: string): Promise<boolean>;
+}
+
 /** Where lookups get their rows. */
 export interface LookupSource extends Auditor {
   /** The deadline of a query. */
   readonly timeoutMs: number;
   /** Tells which invalidations are still on their way. Without it, a strict read always runs its query. */
   readonly deliveries?: Deliveries;
+  /** `postgres.spotChecks`. */
+  readonly spotChecks?: boolean;
+  /** Lends `work` a connection of its own, which is closed afterwards. Without it, there are no spot checks. */
+  aside?(work: (source: CheckingSource) => Promise<void>): Promise<void>;
   /**
    * Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its
    * LIMIT ends it.
