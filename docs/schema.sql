@@ -93,6 +93,7 @@ begin
     'oldLeader', coalesce((select bool_or(objid = 1) and not bool_or(objid = 3) from pg_locks
       where locktype = 'advisory' and granted and classid = 1835230208 and database = (select oid from pg_database where datname = current_database())
       group by pid having bool_or(objid = 1)), false),
+    'lags', mcd.lags(),
     'partitions', (select jsonb_build_object('parents', objects.parents, 'sum', sum(inhrelid::int8)::text)
                    from pg_inherits where inhparent = any (objects.parents::oid[])),
     'placements', array(select to_jsonb(p) from (select id, rules, md5(rules::text) as digest, trusted, settings from mcd.placements) p),
@@ -582,6 +583,26 @@ begin
   return convert_from(key, getdatabaseencoding());
 exception when character_not_in_repertoire then
   return encode(key, 'escape');
+end $$;
+
+CREATE FUNCTION mcd.lags() RETURNS jsonb
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    AS $$
+begin
+  return (
+    with recursive firsts (server, queued_at) as (
+      select null::text, least(
+        (select queued_at from mcd.outbox order by id limit 1), (select queued_at from mcd.changes order by id limit 1))
+      union all
+      select p.* from firsts f, lateral (
+        select server, queued_at from mcd.parked where server > coalesce(f.server, '') order by server, id limit 1) p)
+    select coalesce(jsonb_agg(jsonb_build_object(
+      'server', server, 'ms', round(date_part('epoch', statement_timestamp() - queued_at) * 1000))), '[]')
+    from firsts where queued_at is not null);
 end $$;
 
 CREATE FUNCTION mcd.last_queued() RETURNS bigint
@@ -1478,6 +1499,8 @@ REVOKE ALL ON FUNCTION mcd.is_awaiting(entry jsonb, awaits text[]) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.key_hex(key bytea) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.key_text(key bytea) FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.lags() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.make_private(func regprocedure) FROM PUBLIC;
 
