@@ -46,6 +46,7 @@ export async function runChaos(seed: number, seconds: number) {
   const file = writeConfig(written);
   await mcdbridge(['install', '-c', file]);
   const daemons = [await startDaemon(file), await startDaemon(file)];
+  const killed: typeof daemons = [];
   const client = createClient(cache);
   const config = validate(configSchema, { ...written, postgres: { url: postgres.url } });
   const source = new PostgresLookupSource(config.postgres);
@@ -121,6 +122,7 @@ export async function runChaos(seed: number, seconds: number) {
     async 'kill a daemon'() {
       const at = random.below(2);
       await daemons[at].stop('SIGKILL');
+      killed.push(daemons[at]);
       daemons[at] = await startDaemon(file);
     },
     async 'freeze a daemon'() {
@@ -198,6 +200,11 @@ export async function runChaos(seed: number, seconds: number) {
   }
   const auto = await compareAuto(lookups, pool);
   report.stale.push(...auto.stale);
+  // What a spot check has cleared was either stale or a false alarm.
+  const findings = [...killed, ...daemons].flatMap((daemon) => daemon.logs('a spot check '));
+  report.stale.push(...findings.map(({ key, msg }) => `${key}: ${msg}`));
+  const { varies, stale } = lookups.spotChecks.counts;
+  if (varies + stale > 0) report.stale.push(`the program's spot checks cleared ${varies + stale} answers`);
   const ended = daemons.filter((daemon) => !daemon.alive).map(({ output }) => output.slice(-2000));
   await Promise.all([client.close(), source.close(), pool.end(), proxy.close()]);
   return { ...report, autoHits: auto.hits, strictHits: strict.hits(), ended };

@@ -74,6 +74,8 @@ export async function runGenerated(seed: number, size: { lookups: number; rounds
     if (round > 0) await (undisturbed ? settle() : whileReading(settle, seed + round));
     for (const lookup of lookups) await compare(lookup, undisturbed);
   }
+  const { varies, stale } = rig.reader.spotChecks.counts;
+  if (varies + stale > 0) throw new Error(`seed ${seed}: spot checks cleared ${varies + stale} answers`);
   // A join that cannot be followed retires its lookup, which would hide a fault in its SQL.
   const errors = rig.log.lines.flatMap(({ error }) =>
     error && !/timeout/.test(String(error)) ? [error] : [],

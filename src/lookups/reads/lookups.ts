@@ -137,7 +137,12 @@ export class Lookups {
     return reader;
   }
 
-  #newReader(lookup: Lookup, source: LookupSource, counts: ReadCounts, events?: LoaderEvents): PlainLookup | AutoLookup {
+  #newReader(
+    lookup: Lookup,
+    source: LookupSource,
+    counts: ReadCounts,
+    events?: LoaderEvents,
+  ): PlainLookup | AutoLookup {
     const loader = new Loader(source, lookup, this.client.config.defaultTtl, events);
     return lookup.watch === 'auto'
       ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
