@@ -89,7 +89,7 @@ export class HttpPeer extends Duplex {
     let begun = false;
     let inRequestLine = true;
     this.#received = 0;
-    if (input.length > 0 || this.#socket.isPaused()) await nextTurn();
+    if (input.length > 0 || this.#socket.isPaused()) await nextTurn(!this.#socket.isPaused());
     for (let slices = 1; this.writable; slices++) {
       const exchange = this.#parsed[0];
       if (exchange) {

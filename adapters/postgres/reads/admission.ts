@@ -2,7 +2,7 @@
 // what could not be answered in time is refused at once. Quick misses that arrive together share a round trip.
 import pg from 'pg';
 import { ignore } from '../../../src/common/errors.js';
-import { clearTimeout, nextTick, performance, setTimeout } from '../../../src/common/timers.js';
+import { clearTimeout, performance, setImmediate, setTimeout } from '../../../src/common/timers.js';
 import { Overloaded } from '../../../src/lookups/source/source.js';
 import { isFault, queryFault } from '../connection/faults.js';
 import type { Connection, Connections } from './connections.js';
@@ -76,9 +76,14 @@ export class Admission {
 
   #schedule(lane: Lane): void {
     this.#turns.add(lane);
+    this.#dispatchSoon();
+  }
+
+  /** After every socket that is ready has been read, so that a busy process sends fewer, larger batches. */
+  #dispatchSoon(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    nextTick(() => {
+    setImmediate(() => {
       this.#scheduled = false;
       this.#dispatch();
     });
@@ -112,7 +117,7 @@ export class Admission {
       void this.#takeTurn(lane, task ? this.#taskWork(lane, task) : this.#batchWork(lane, batch)).then(() => {
         lane.finish(batch);
         lane.shed(performance.now(), this.#shareOf(lane));
-        this.#dispatch();
+        this.#dispatchSoon();
       });
     }
   }
