@@ -104,6 +104,8 @@ async function dropSchema(db: Queryable): Promise<Step> {
      from pg_depend d, pg_identify_object(classid, objid, objsubid) o
      where refclassid = 'pg_namespace'::regclass and refobjid = 'mcd'::regnamespace
        and o.type in ('function', 'view', 'table', 'sequence', 'type') and substring(o.identity from '^mcd[.]"?([^"(]+)') ~ $1
+       -- A column's own sequence goes with its table.
+       and not exists (select from pg_depend own where o.type = 'sequence' and (own.classid, own.objid) = (d.classid, d.objid) and own.refobjsubid > 0)
      group by o.type order by array_position(array['function', 'view', 'table', 'sequence', 'type'], o.type)`,
     [migratedNames()],
   );
