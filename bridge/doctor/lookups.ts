@@ -36,11 +36,12 @@ export async function checkLookups(
       if (parameters > pattern.names.length)
         throw new Error(`the query takes ${parameters} parameters, but the key has ${pattern.names.length}`);
       if (lookup.watch) return reportAuto(findings, part, await explainLookup(db, lookup, defaultTtl));
+      const analysis = await inReadOnlyTransaction(db, () => analyze(db, query));
       if (!watchedKeys.some((watchedKey) => matchKey(pattern, watchedKey))) {
         const remedy = await suggestAuto(lookup, `add a watch with keys: ["${key}"]`);
         return findings.problem(part, 'no watch clears its keys', remedy);
       }
-      const gaps = gapsInWatches(lookup, await inReadOnlyTransaction(db, () => analyze(db, query)), watched);
+      const gaps = gapsInWatches(lookup, analysis, watched);
       if (gaps.length === 0) return findings.ok(part, 'its query is valid, and a watch clears its keys');
       const message = `a value may stay stale ${ttl ? `for ${ttl} s` : 'for good'}: ${gaps.join('; ')}`;
       const remedy = await suggestAuto(lookup, 'watch that too, or rely on a ttl');

@@ -1,6 +1,8 @@
 // Keys and queries that the statement of a miss has to take as they are.
+
 import { expect, test } from 'vitest';
 import { install, uninstall } from '../../adapters/postgres/index.js';
+import { explainLookups } from '../../bridge/explain/explain.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
 
@@ -36,11 +38,12 @@ test('a spelling is forgotten when the type changes, and "today" has none', asyn
 });
 
 test('a parameter of a NOT NULL domain', async () => {
-  const { read, missed } = await automatic(
+  const { read, missed, config } = await automatic(
     `create domain id as int not null check (value > 0); create table t (k id, v text); insert into t values (1, 'one')`,
     [{ key: 'k:{k}', query: 'select v from t where k = $1::id' }],
   );
   expect([await read('k:1'), await missed(['k:1']), await read('k:-1')]).toEqual(['one', [], undefined]);
+  expect(await explainLookups(config)).toMatchObject([{ missingIndexes: [{ table: 'public.t' }] }]);
 });
 
 test('an enum key is read at once after its schema has been dropped and made again', async () => {

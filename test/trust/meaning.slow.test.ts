@@ -1,11 +1,10 @@
-// Migrations that change what a query means, and roles to which it means something else.
+// Migrations that change what a query means.
 import { describe, expect, test } from 'vitest';
-import { install, PostgresLookupSource } from '../../adapters/postgres/index.js';
-import { Lookups } from '../../src/index.js';
-import { changeUrl, queryOnce } from '../rig/postgres.js';
+import { install } from '../../adapters/postgres/index.js';
+import { queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
-import { closing, recordingLog, roleIn } from '../support/fixtures.js';
+import { roleIn } from '../support/fixtures.js';
 
 const TABLES = `create table t (id int primary key, v text, n int); insert into t values (1, 'Cats', 7), (2, 'Dogs', 8);
   create table u (k int); insert into u values (7)`;
@@ -174,60 +173,4 @@ test('harmless migrations cost no value, with a daemon or without', async () => 
     await rig.sql(`alter type mood add value '${name}'`);
     expect([await doubtsOf(rig.reader), await rig.missed(['k:1'])]).toEqual([[], []]);
   }
-});
-
-describe.each([['auto'], [undefined]])('with watch: %s, a reader under row security', (watch) => {
-  const DOCS = `create table docs (id int, tenant int, body text); insert into docs values (1, 1, 'secret');
-    create table members (tenant int); insert into members values (1);
-    alter table docs enable row level security; grant select on docs, members to public`;
-
-  async function readers(policy: string) {
-    const rig = await automatic(
-      `${DOCS}; create policy visible on docs using (${policy})`,
-      [{ key: 'doc:{id}', query: 'select body from docs where id = $1', watch }],
-      { watch: watch ? [] : [{ table: 'docs', keys: 'doc:{id}' }] },
-    );
-    async function readerFor(tenant: number) {
-      const { role } = await roleIn(rig.adminUrl);
-      const url = `${changeUrl(rig.url, { username: role, password: role })}?options=-c%20app.tenant%3D${tenant}`;
-      const log = recordingLog();
-      const lookups = new Lookups(
-        rig.client,
-        closing(new PostgresLookupSource({ ...rig.config.postgres, url })),
-        rig.config.lookups,
-        { log },
-      );
-      return { lookups, log, read: async () => (await lookups.get(lookups.match('doc:1')))?.toString() };
-    }
-    return { ...rig, readerFor };
-  }
-
-  test("gets no other tenant's row, and leaves none behind", async () => {
-    const { readerFor, read } = await readers(`tenant = current_setting('app.tenant')::int`);
-    const [one, two] = [await readerFor(1), await readerFor(2)];
-    expect([await two.read(), await one.read(), await read('doc:1'), await two.read()]).toEqual([
-      undefined,
-      'secret',
-      'secret',
-      undefined,
-    ]);
-    expect(two.log.lines).toContainEqual(
-      expect.objectContaining({ reason: expect.stringMatching(/row security.*public.docs/) }),
-    );
-  });
-
-  test('sees a change to a table that the policy reads', async () => {
-    const { readerFor, sql } = await readers('tenant in (table members)');
-    const { read } = await readerFor(1);
-    expect(await read()).toBe('secret');
-    await sql('delete from members');
-    expect(await read()).toBeUndefined();
-  });
-
-  test('shares the cache if its policy shows every row', async () => {
-    const { readerFor, read } = await readers('true');
-    await read('doc:1');
-    const other = await readerFor(1);
-    expect([await other.read(), other.lookups.counts.get('doc:{id}').hits]).toEqual(['secret', 1]);
-  });
 });

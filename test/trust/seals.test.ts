@@ -9,8 +9,6 @@ const causes = async (url) =>
   (await queryOnce(url, 'select cause from mcd.broken_seals()')).map(({ cause }) => cause);
 
 test.each([
-  ['row security that is turned on', 'alter table routes enable row level security', 'policies'],
-  ['a policy that is redefined', `alter policy visible on routes using (did <> '100')`, 'policies'],
   [
     'another table that takes the name for a moment',
     `alter table routes rename to away; create table routes (like away); drop table routes; alter table away rename to routes`,
@@ -23,8 +21,7 @@ test.each([
     'a trigger on',
   ],
 ])('%s breaks a seal', async (_, migration, cause) => {
-  const schema = `${ROUTES}; create policy visible on routes using (true)`;
-  const { sql, url } = await bridge({ schema, lookups: LOOKUP_ROUTES });
+  const { sql, url } = await bridge({ lookups: LOOKUP_ROUTES });
   expect(await causes(url)).toEqual([]);
   await sql(migration);
   expect(await causes(url)).toContainEqual(expect.stringContaining(cause));

@@ -1,6 +1,6 @@
 // What the planner makes of a lookup's query.
 import { type Queryable, queryRow } from '../connection/session.js';
-import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from './prepared.js';
+import { EXECUTE_WITH_NULLS, USE_GENERIC_PLANS, uniqueName } from './prepared.js';
 import { asSubquery } from './subquery.js';
 
 interface PlanNode {
@@ -20,14 +20,12 @@ export interface QueryPlan {
 }
 
 /** To be called in a transaction that is then rolled back. The query is planned for any parameters, and is not run. */
-export async function readQueryPlan(db: Queryable, sql: string, parameters: number): Promise<QueryPlan> {
+export async function readQueryPlan(db: Queryable, sql: string): Promise<QueryPlan> {
   const name = uniqueName();
   await db.query(`${USE_GENERIC_PLANS}; set local enable_seqscan = off`);
   await db.query(`prepare ${name} as select * from ${asSubquery(sql)}`);
-  const row = await queryRow<{ 'QUERY PLAN': { Plan: PlanNode }[] }>(
-    db,
-    `explain (format json) ${executeWithNulls(name, parameters)}`,
-  );
+  const { command } = await queryRow<{ command: string }>(db, EXECUTE_WITH_NULLS, [name]);
+  const row = await queryRow<{ 'QUERY PLAN': { Plan: PlanNode }[] }>(db, `explain (format json) ${command}`);
   await db.query(`deallocate ${name}`);
   const flatten = (node: PlanNode): PlanNode[] => [node, ...(node.Plans ?? []).flatMap(flatten)];
   const nodes = row['QUERY PLAN'].flatMap(({ Plan }) => flatten(Plan));

@@ -48,7 +48,7 @@ export async function findMissingIndexes(
   analysis: Analysis,
   dependencies: Dependency[],
 ): Promise<MissingIndex[]> {
-  const plan = await readQueryPlan(db, query, analysis.parameters);
+  const plan = await readQueryPlan(db, query);
   const missing: MissingIndex[] = [];
   const advised: (Index & { table: string })[] = [];
   for (const need of await listNeeds(db, analysis, dependencies, plan)) {

@@ -8,7 +8,12 @@ export const USE_GENERIC_PLANS = `set local plan_cache_mode = force_generic_plan
 /** A name that nothing else in the session has, even behind a pooler. */
 export const uniqueName = () => `mcd_${randomBytes(8).toString('hex')}`;
 
-/** What `explain` takes to show a prepared statement's generic plan. */
-export function executeWithNulls(name: string, parameters: number): string {
-  return `execute ${name}${parameters > 0 ? `(${Array(parameters).fill('null')})` : ''}`;
-}
+/**
+ * Gives as `command` what `explain` takes to show the generic plan of the prepared statement named $1. A domain may refuse
+ * a plain null, but does not check an element of an array of its own type.
+ */
+export const EXECUTE_WITH_NULLS = `
+  select concat('execute ', $1::text, '(' || string_agg(
+    case typtype when 'd' then format('(null::%s)[1]', typarray::regtype) else 'null' end, ', ' order by n) || ')') as command
+  from pg_catalog.pg_prepared_statements, unnest(parameter_types) with ordinality p (type, n)
+  join pg_catalog.pg_type t on t.oid = type where name = $1::text`;

@@ -1,7 +1,7 @@
 // Whether a query may give another answer with no write. That decides only whether a spot check raises an alarm; the
 // answer is cleared either way.
 import type pg from 'pg';
-import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
+import { EXECUTE_WITH_NULLS, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
 import { asSubquery } from '../analysis/subquery.js';
 
 const MAX_ROWS = 1000;
@@ -11,10 +11,11 @@ const CLOCK =
 const FINAL_LIMIT = /\b(?:limit\s+\d+|fetch\s+(?:first|next)\s+\d*\s*rows?\s+only)[\s;]*$/i;
 
 /** For a connection that is about to be closed, since the statement outlives an error. */
-export async function readsClock(db: pg.PoolClient, sql: string, parameterCount: number): Promise<boolean> {
+export async function readsClock(db: pg.PoolClient, sql: string): Promise<boolean> {
   const name = uniqueName();
   await db.query(`${USE_GENERIC_PLANS}; prepare ${name} as select * from ${asSubquery(sql)}`);
-  const { rows } = await db.query(`explain (verbose) ${executeWithNulls(name, parameterCount)}`);
+  const [{ command }] = (await db.query(EXECUTE_WITH_NULLS, [name])).rows;
+  const { rows } = await db.query(`explain (verbose) ${command}`);
   await db.query(`deallocate ${name}`);
   return rows.some((row) => CLOCK.test(row['QUERY PLAN']));
 }

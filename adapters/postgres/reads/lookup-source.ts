@@ -98,17 +98,13 @@ export class PostgresLookupSource implements LookupSource {
     const other = new PostgresLookupSource({ ...this.#config, lookupConnections: 1 });
     const { admission } = other.#queries;
     other.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
-    const countParameters = async (sql: string) => (await other.check(sql)).parameters;
     await work({
       timeoutMs: other.timeoutMs,
       query: other.query.bind(other),
       settled: other.settled.bind(other),
-      async readsClock(sql) {
-        const count = await countParameters(sql);
-        return admission.runTask(admission.newLane(), (db) => readsClock(db, sql, count));
-      },
+      readsClock: (sql) => admission.runTask(admission.newLane(), (db) => readsClock(db, sql)),
       async hasRow(sql, parameters, value) {
-        const used = parameters.slice(0, await countParameters(sql));
+        const used = parameters.slice(0, (await other.check(sql)).parameters);
         return admission.runTask(admission.newLane(), (db) => hasRow(db, sql, used, value));
       },
     }).finally(() => other.close());

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import pg from 'pg';
 import type { QueryHints } from '../../../src/lookups/source/source.js';
-import { executeWithNulls, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
+import { EXECUTE_WITH_NULLS, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
 import { typeName } from '../analysis/query-tree.js';
 import { asSubquery, EXPIRES_AT } from '../analysis/subquery.js';
 import { columnsOf } from '../connection/exchange.js';
@@ -81,7 +81,7 @@ export async function describe(
   ];
   const text = `select ${columns.join(', ')} from (select) always
     left join (${selectValue(rows, names)} limit 1) first (v, expires_in) on true`;
-  const plan = await genericPlan(db, name, text, types.length);
+  const plan = await genericPlan(db, name, text);
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
   // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
   const isGeneric =
@@ -115,14 +115,10 @@ export async function describe(
 }
 
 /** Empty if there is none to be had. The statement itself will then say why. */
-async function genericPlan(
-  db: pg.PoolClient,
-  name: string,
-  text: string,
-  parameters: number,
-): Promise<string> {
+async function genericPlan(db: pg.PoolClient, name: string, text: string): Promise<string> {
   await db.query(`${USE_GENERIC_PLANS}; savepoint planning; prepare ${name} as ${text}`);
-  const plan = await db.query<{ 'QUERY PLAN': string }>(`explain ${executeWithNulls(name, parameters)}`).then(
+  const [{ command }] = (await db.query(EXECUTE_WITH_NULLS, [name])).rows;
+  const plan = await db.query<{ 'QUERY PLAN': string }>(`explain ${command}`).then(
     ({ rows }) => rows.map((row) => row['QUERY PLAN']).join('\n'),
     (error) =>
       error instanceof pg.DatabaseError && !isFault(error, 'lock timeout') ? '' : Promise.reject(error),
