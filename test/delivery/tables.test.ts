@@ -316,3 +316,17 @@ test.each([
     ],
   );
 });
+
+test.each([[['note:{note}']], [['a:{note}', 'b:{note}', 'c:{note}', 'd:{note}']]])(
+  'the triggers for %j do not run a function with the name of a dropped column',
+  async (keys) => {
+    const { sql } = await bridge({ watch: [{ table: 'routes', keys }] });
+    await sql(`alter table routes drop note;
+      create function note(anyelement) returns text language plpgsql as $$ begin raise notice 'run'; return 'x'; end $$`);
+    sql.notices.length = 0;
+    await sql(
+      `insert into routes values ('9', 'x'); update routes set target = 'y'; delete from routes where did = '9'; truncate routes`,
+    );
+    expect(sql.notices).toEqual([]);
+  },
+);

@@ -89,7 +89,12 @@ export function keyFunctions(
   // An update names every column that any of the statements does.
   const onUpdate = queue([OLD, NEW]);
   const columns = [...new Set([...used].flatMap(({ name, virtual }) => [name, ...(virtual?.inputs ?? [])]))];
-  const fields = (row: string) => columns.map((name) => field(row, name)).join(', ');
+  // Read first, and fails if a column has been dropped. PostgreSQL would take `r.name` for a call of anybody's `name(r)`.
+  const checked = ({ row, from }: Source): Source => ({
+    row,
+    from: ` from (select ${columns.map(pg.escapeIdentifier).join(', ')}${from}) ${row}`,
+  });
+  const probeOf = (source: Source) => `${checked(source).from} where false`;
   // The text of other types may depend on settings, and their casts may be anybody's code.
   const settings = [...used].some(({ styled }) => styled)
     ? ['search_path = pg_catalog, pg_temp', ...CANONICAL_STYLE]
@@ -103,7 +108,8 @@ export function keyFunctions(
   const hasOneRowPath = settings.length === 0 && refreshingAll.length === 0;
   const perStatement = (change: Change): TriggerFunction => {
     const statements = byHand(change);
-    const short = hasOneRowPath && oneRow(watches, change, queue(change), textOf, encoding);
+    const short =
+      hasOneRowPath && oneRow(watches, change.map(checked) as Change, queue(change), textOf, encoding);
     if (short)
       return {
         body: body(short.read, short.queue, short.variables),
@@ -111,7 +117,7 @@ export function keyFunctions(
         settings,
       };
     return {
-      body: body(`perform ${fields('r')}${change[0].from} where false`, queue(change)),
+      body: body(`perform${probeOf(change[0])}`, queue(change)),
       statements,
       // A session keeps the plan of its first statement. After a bulk write, it would compile that anew for every row.
       settings: [...settings, 'jit = off'],
@@ -131,6 +137,8 @@ export function keyFunctions(
     );
 
   const truncating = byHand([rowsOf('\0')]).map(onThisTable);
+  const forEveryRow = (statement: string, fallback: string) =>
+    unlessRowsAreHidden(`${onThisTable(`select${probeOf(rowsOf('\0'))}`)};\n    ${statement}`, fallback);
   const onTruncate = [
     ...truncating.map((statement) => forEveryRow(statement, sweepStatement(UNSEEN_ROWS, watches))),
     ...refreshes.map((source) => {
@@ -179,7 +187,7 @@ function unlessCastFails(casts: Expression[], change: Change, statements: string
 }
 
 /** TRUNCATE also removes rows that a query cannot see, under row security or an old snapshot. Those take `fallback`. */
-function forEveryRow(statement: string, fallback: string): string {
+function unlessRowsAreHidden(statement: string, fallback: string): string {
   return `begin
     ${statement};
     if pg_catalog.current_setting('transaction_isolation')${op('<>')}'read committed' then ${fallback}; end if;
