@@ -102,7 +102,9 @@ async function read(
 ): Promise<Buffer | undefined> {
   const { client, lookups } = services;
   const { lookup, items } = await locate(services, config, key);
-  const probing = failuresOf(client, lookup ? items.map(({ server }) => server) : []);
+  // Without its plan, there is no telling which server has a lookup's value.
+  const servers = items.length > 0 ? items.map(({ server }) => server) : undefined;
+  const probing = failuresOf(client, lookup ? servers : []);
   const reading = (cached ? readCachedValue : readValue)(services, key);
   const [faults] = await Promise.all([probing, reading.catch(ignore)]);
   if (cached && faults[0]) return (await reading) ?? Promise.reject(faults[0]);

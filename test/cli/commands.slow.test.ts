@@ -164,7 +164,7 @@ test('doctor names each problem and its remedy', async () => {
     ['ECONNREFUSED', 'start it'],
     ['no CAS tokens', 'without -C'],
     ['is disabled', 'mcdbridge install'],
-    ['is outdated', 'mcdbridge install'],
+    ['were not installed for this config', 'mcdbridge install'],
     ['reads public.names', 'watch that too'],
     ['no watch clears its keys', 'add a watch'],
     ['"nothing" does not exist', 'correct its query'],

@@ -2,6 +2,8 @@
 import { connect } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
+import { PostgresLookupSource } from '../../adapters/postgres/index.js';
+import { Lookups } from '../../src/index.js';
 import { writeConfig } from '../rig/daemon.js';
 import { changeUrl } from '../rig/postgres.js';
 import { freePort, until } from '../rig/process.js';
@@ -56,6 +58,23 @@ async function silentAfterLogin(port: number) {
 }
 
 const urlWithPort = (url: string, port: number) => ({ url: changeUrl(url, { port: String(port) }) });
+
+/** A reader leaves its note of a clean server for those with the same URL, so one has to have used this one. */
+async function frozenAfterUse({ url, client, config }) {
+  let isFrozen = false;
+  const server = await fakeServer((peer) => {
+    if (isFrozen) return;
+    const upstream = connect(Number(new URL(url).port), '127.0.0.1').on('error', () => {});
+    peer.pipe(upstream).pipe(peer);
+  });
+  const postgres = urlWithPort(url, closing(server).port);
+  const source = new PostgresLookupSource({ ...config.postgres, ...postgres });
+  await new Lookups(client, source, config.lookups).trust.check();
+  await source.close();
+  isFrozen = true;
+  return postgres;
+}
+
 const memcachedSays = ({ address }, cause: string) => new RegExp(`memcached ${address}.*${cause}`);
 const endpointSays = ({ address }, cause: string) => new RegExp(`discovery endpoint ${address}: .*${cause}`);
 const [REFUSED, SILENT, NO_LOGIN] = ['ECONNREFUSED', 'no (reply|answer) within \\d+ ms', 'authentica'];
@@ -82,8 +101,8 @@ const FAULTS = {
       postgres: urlWithPort(url, await freePort()),
       says: /PostgreSQL.*ECONNREFUSED/,
     }),
-    frozen: async ({ url }) => ({
-      postgres: urlWithPort(url, (await silentServer()).port),
+    frozen: async (rig) => ({
+      postgres: await frozenAfterUse(rig),
       says: new RegExp(`PostgreSQL.*${SILENT}`),
     }),
     'refusing the login': async ({ url }) => ({

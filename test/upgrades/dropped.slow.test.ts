@@ -17,7 +17,7 @@ const lookups = [...LOOKUP_ROUTES, { ...LOOKUP_ROUTES[0], key: 'auto:{did}', wat
 const DROPS = `
   select format('drop %s if exists %s cascade', type, identity) as sql, type || ' ' || identity as object
   from pg_depend, pg_identify_object(classid, objid, 0)
-  where refobjid = 'mcd'::regnamespace and type <> 'sequence' and identity !~ '^mcd[.](watch|rows)_'
+  where refobjid = 'mcd'::regnamespace and identity !~ '_seq$' and identity !~ '^mcd[.](watch|rows)_'
   union all select format('alter table if exists %s alter %I drop identity', attrelid::regclass, attname), 'sequence'
   from pg_attribute join pg_class c on c.oid = attrelid where relnamespace = 'mcd'::regnamespace and attidentity <> ''
   order by 1`;
