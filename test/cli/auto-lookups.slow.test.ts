@@ -1,6 +1,6 @@
 // The commands and the metrics, for lookups with `watch: auto`.
 import { expect, test } from 'vitest';
-import { generationNames, lookupId } from '../../src/formats/stored-names.js';
+import { generationNames } from '../../src/formats/stored-names.js';
 import { agi } from '../rig/agi.js';
 import { startDaemon, writeConfig } from '../rig/daemon.js';
 import { until } from '../rig/process.js';
@@ -30,7 +30,7 @@ async function warmed(options = {}) {
 }
 
 test('verify finds stale values and prefixes, and repairs them', async () => {
-  const { json, sql, running, takeQueued, read, client } = await warmed({
+  const { json, sql, running, takeQueued, read, client, reader } = await warmed({
     servers: 2,
     cache: { namespace: 'p:' },
   });
@@ -42,7 +42,7 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
   );
   await takeQueued();
   // Its value is wrong too, but nobody would be given it.
-  await client.deleteMany(generationNames(lookupId('any:{name}')));
+  await client.deleteMany(generationNames(reader.trust.audit.plans['any:{name}'].id));
   const stale = ['rate:49', 'team:ann', 'team:two words'];
   expect(await json('verify', '--all')).toMatchObject({ exit: 3, compared: 4, stale });
   expect(await json('verify', '--all', '--repair')).toMatchObject({ exit: 0, repaired: 3 });
@@ -64,7 +64,7 @@ test('locate and get --cached find the items that hold a value', async () => {
   const { json, run, client } = await warmed({ servers: 2 });
   const { sent, server } = await json('locate', 'team:ann');
   expect([server, await client.get(sent)]).toEqual([client.serverFor(sent), expect.stringMatching(/red$/)]);
-  expect((await run('locate', 'rate:493')).stdout).toMatch(/or under +mcdbridge:v:rate:49 .*watch +auto/s);
+  expect((await run('locate', 'rate:493')).stdout).toMatch(/or under +mcdbridge:v:rate:49:\w+ .*watch +auto/s);
   const cached = async (key) => (await json('get', '--cached', key)).value;
   expect([await cached('team:ann'), await cached('rate:4999'), await cached('any:bob')]).toEqual([
     'red',
@@ -112,7 +112,7 @@ test("a lookup's reads and retirements are counted, and a reload takes none back
       Number(count),
     );
   }
-  expect(await counts()).toEqual([0, 0, 0, 0]);
+  expect(await counts()).toEqual([0, 0, 0, 0, 0]);
   await read().then(read);
   writeConfig({ ...config, limits: { actionTimeoutMs: 19_000 } }, file);
   daemon.child.kill('SIGHUP');
@@ -120,7 +120,7 @@ test("a lookup's reads and retirements are counted, and a reload takes none back
   await read();
   await sql('truncate teams').then(() => drained());
   expect([await counts(), await counts()]).toEqual([
-    [2, 1, 0, 1],
-    [2, 1, 0, 1],
+    [2, 1, 0, 1, 0],
+    [2, 1, 0, 1, 0],
   ]);
 });

@@ -50,8 +50,8 @@ test.each([
   ['alter table routes alter target type varchar(9) using upper(target)', /rewritten|changed/],
   ['drop schema mcd cascade', /missing|not installed|out of date/],
 ])('the remedy after "%s" brings caching back', async (migration, message) => {
-  const { start, sql, route } = await routing({ servers: 1 });
-  const daemon = await start();
+  const { start, sql, route, url } = await routing({ servers: 1 });
+  const daemon = await start({ postgres: { url, repair: false } });
   await daemon.trusting();
   await daemon.targets();
   await sql(migration);
