@@ -15,12 +15,13 @@ const onPostgres = (version: number) => ({
   test: {
     ...shared,
     name: `postgres-${version}`,
+    // What rests on PostgreSQL's catalog, parse trees, triggers and protocol. Our own logic is the same on every version.
     include: [
-      'test/{postgres,catalogue,delivery,lookups,trust,refresh}/*.test.ts',
+      'test/{postgres,catalogue,delivery,lookups,trust}/!(*.slow).test.ts',
+      'test/{lookups,trust}/{analysis,explain,prefixes,recording,meaning,migrations}.slow.test.ts',
       'test/interop/pgbouncer.*',
     ],
-    // These test our own logic, which is the same on every version.
-    exclude: ['**/{races.slow,remedies.slow,several-hosts.slow,refresh.test,trust.test}.*'],
+    exclude: ['**/{trust,overload,lag,verdicts}.test.ts'],
     env: { MCD_POSTGRES_VERSION: String(version) },
     globalSetup: ['test/support/postgres-setup.ts', shared.globalSetup],
   },
