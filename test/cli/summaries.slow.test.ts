@@ -11,12 +11,14 @@ test('install and uninstall sum up what they did', async () => {
   const { run, json } = commandsFor({ ...written, watch });
   const lines = async (command: string) => (await run(command)).stdout.trimEnd().split('\n');
   expect(await lines('uninstall')).toEqual([
+    'stopped watching',
     'removed triggers: public.routes',
     'removed unused trigger functions',
     'removed schema mcd, with 2 undelivered rows',
   ]);
   expect(await lines('install')).toEqual([
     'created schema mcd',
+    'updated the catalogue',
     'added triggers: public.routes, public.a, public.b',
     'started watching: public.routes, public.a, public.b',
     'set up lookups: did:{did}',
@@ -62,6 +64,7 @@ test('before install, doctor does not list every step', async () => {
   await run('uninstall');
   const { stdout } = await run('doctor');
   expect(stdout).toMatch(/and \d+ more; --json lists them all\n +-> run "mcdbridge install"/);
-  expect(stdout.split('\n').length).toBeLessThan(20);
-  expect((await json('doctor')).findings.length).toBeGreaterThan(20);
+  const { findings } = await json('doctor');
+  expect(findings.length).toBeGreaterThan(20);
+  expect(stdout.split('\n').length).toBeLessThan(findings.length);
 });

@@ -54,8 +54,10 @@ async function expectMainJob(project, bin) {
     .replace(/0\.0\.0\.0:\d+/g, '0');
   writeConfig(config, join(project, 'mcdbridge.yaml'));
   const options = { cwd: project, env: { DATABASE_URL: url, MEMCACHED_SERVERS: memcached.address } };
-  for (const args of [['init', 'starter.yaml'], ['install']])
-    expect(await new Process(bin, args, options).exited).toBe(0);
+  for (const args of [['init', 'starter.yaml'], ['install']]) {
+    const command = new Process(bin, args, options);
+    expect(await command.exited, command.output).toBe(0);
+  }
   const daemon = stopping(new Process(bin, ['run'], options));
   await daemon.ready(() => daemon.output.includes('"ready"'));
   expect((await agi(port, 'mcdget,V,did:4930100')).V).toBe('PJSIP/alice');

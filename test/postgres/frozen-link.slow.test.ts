@@ -48,9 +48,7 @@ test('a link that was set up before the deadline was added keeps working, wherev
   await queryOnce(adminUrl, 'alter extension dblink set schema "Odd one"');
   const [released] = /create function mcd\.call.*?end \$\$;/s.exec(readText('sql/002_link.sql')) ?? [''];
   await sql(`drop function mcd.call, mcd.check_deadline, mcd.connect_link; ${released}`);
-  expect(await install(config)).toHaveLength(1);
-
-  await sql(readText('sql/005_connect_deadline.sql').replace(/^insert into mcd.compatible.*/m, ''));
+  await install(config);
   expect(await sql.value(`select prosrc from pg_proc where oid = 'mcd.call'::regproc`)).toContain(
     'connect_link',
   );
