@@ -286,6 +286,7 @@ test('a lookup that takes up watch: auto leaves no value under its own key', asy
   await install(config);
   // The last reader of the old version has gone.
   lookups.trust.stop();
+  await lookups.trust.check();
   await sql(`update mcd.catalogue set used_at = now() - interval '1 hour'`);
   await invalidator(config);
   await until(async () => (await client.get('did:100')) === undefined);
