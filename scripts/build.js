@@ -1,7 +1,7 @@
 // Builds dist/. Plain JavaScript, because in a fresh clone it runs before anything is installed.
 import { spawnSync } from 'node:child_process';
 import { chmodSync, existsSync, rmSync } from 'node:fs';
-import { undoGlobalLink } from './undo-global-link.js';
+import { restoreDependencies, undoGlobalLink } from './undo-global-link.js';
 
 const TOOLS = ['typescript', 'rollup', 'esbuild'];
 // Under `npm install -g`, scripts inherit the global setting, which `npm ci` refuses.
@@ -13,7 +13,7 @@ function run(command, args) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-undoGlobalLink();
+const globalFolder = undoGlobalLink();
 if (!TOOLS.every((tool) => existsSync(`node_modules/${tool}`)))
   run('npm', ['ci', ...IN_THIS_FOLDER, '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund']);
 const { embedFiles } = await import('./embed-files.js');
@@ -26,3 +26,4 @@ await embedFiles();
 await copyPgListen();
 await writeEntryPoints();
 chmodSync('dist/cli/main.js', 0o755);
+if (globalFolder) restoreDependencies(globalFolder);
