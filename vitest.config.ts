@@ -19,6 +19,7 @@ const onPostgres = (version: number) => ({
     include: [
       'test/{postgres,catalogue,delivery,lookups,trust}/!(*.slow).test.ts',
       'test/{lookups,trust}/{analysis,explain,prefixes,recording,meaning,migrations}.slow.test.ts',
+      'test/postgres/install.slow.test.ts',
       'test/interop/pgbouncer.*',
     ],
     exclude: ['**/{trust,overload,lag,verdicts}.test.ts'],
