@@ -64,7 +64,9 @@ test('locate and get --cached find the items that hold a value', async () => {
   const { json, run, client } = await warmed({ servers: 2 });
   const { sent, server } = await json('locate', 'team:ann');
   expect([server, await client.get(sent)]).toEqual([client.serverFor(sent), expect.stringMatching(/red$/)]);
-  expect((await run('locate', 'rate:493')).stdout).toMatch(/or under +mcdbridge:v:rate:49:\w+ .*watch +auto/s);
+  expect((await run('locate', 'rate:493')).stdout).toMatch(
+    /or under +mcdbridge:v:rate:49:\w+ .*watch +auto/s,
+  );
   const cached = async (key) => (await json('get', '--cached', key)).value;
   expect([await cached('team:ann'), await cached('rate:4999'), await cached('any:bob')]).toEqual([
     'red',
