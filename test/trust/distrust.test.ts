@@ -22,7 +22,7 @@ async function neverSwept() {
     /** Leaves the cache with an old copy, as a lost invalidation would. */
     async changeUnseen(target: string) {
       await until(async () => (await rig.missed(['did:100'])).length === 0, 'a hit');
-      await rig.sql(`begin; update routes set target = '${target}'; delete from mcd.outbox; commit`);
+      await rig.sql(`begin; update routes set target = '${target}'; delete from mcd.changes; commit`);
       expect(await rig.read('did:100')).not.toBe(target);
     },
     /** A check that is under way may have begun too early. */
