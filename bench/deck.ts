@@ -1,5 +1,8 @@
 // A rate deck for least-cost routing, with the right answer for any number.
 import type pg from 'pg';
+import { OpenServices } from '../dist/bridge/open-services.js';
+import { parseConfig } from '../dist/src/config/load.js';
+import { until } from '../test/rig/process.js';
 
 /** The share of the prefixes that have each length. Each longer one lies under a shorter one, as ranges do in a country. */
 const LENGTHS = { 3: 0.0005, 4: 0.0045, 5: 0.035, 6: 0.2, 7: 0.46, 8: 0.22, 9: 0.08 };
@@ -13,6 +16,20 @@ export const RATE_LOOKUP = {
   longestPrefix: 'rates.prefix',
   watch: 'auto',
 };
+
+export const LCR_LOOKUP = {
+  ...RATE_LOOKUP,
+  query: `select string_agg(name, ',' order by cents) from (
+    select distinct on (r.carrier) c.name, r.cents from rates r join carriers c on c.id = r.carrier
+    where r.prefix = any ($1) order by r.carrier, length(r.prefix) desc) best`,
+};
+
+/** Asks in this process, since each run of `status` would take a core from the preloader. */
+export async function untilFull(written) {
+  const services = new OpenServices(parseConfig(written));
+  await until(async () => (await services.lookups.preloaders[0].fullness()).full, 'a full deck', 100_000);
+  await services.close();
+}
 
 export type Deck = Awaited<ReturnType<typeof loadDeck>>;
 

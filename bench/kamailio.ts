@@ -6,11 +6,10 @@ import { mcdbridge, startDaemon, writeConfig } from '../test/rig/daemon.js';
 import { kamailioSchemas, startKamailio } from '../test/rig/kamailio.js';
 import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
-import { type Deck, loadDeck, RATE_LOOKUP, ROUTE } from './deck.js';
+import { type Deck, loadDeck, RATE_LOOKUP, ROUTE, untilFull } from './deck.js';
 import { median, ms, percentile, ratio, table, whole } from './report.js';
 
 const DECK = 1_000_000;
-const BUSY_RANGES = 2000;
 const WORKERS = 8;
 const IN_FLIGHT = 32;
 const ROUNDS = 3;
@@ -67,12 +66,13 @@ export async function benchKamailio() {
   const db = await connectTo(url);
   const deck = await loadDeck(db, DECK);
   await db.query(FUNCTION);
-  const file = writeConfig({
+  const written = {
     cache: { servers: memcached.address },
     postgres: { url },
     lookups: [RATE_LOOKUP],
     listen: { gateway: 0, actions: 0 },
-  });
+  };
+  const file = writeConfig(written);
   await mcdbridge(['install', '-c', file]);
   const daemon = await startDaemon(file);
   const scripts = {
@@ -125,13 +125,12 @@ export async function benchKamailio() {
   // Each worker connects.
   for (const { port } of switches) await dial(port, deck, forTime(300, deck.someRange));
   await compare('Any prefix, cold cache', deck.someRange);
-  const busy = Array.from({ length: BUSY_RANGES }, deck.someRange);
-  const unwarmed = [...busy];
-  await dial(switches[2].port, deck, () => unwarmed.pop());
-  await compare(
-    `${whole(BUSY_RANGES)} ranges of 9 digits, warmed by one call each`,
-    () => busy[Math.floor(Math.random() * BUSY_RANGES)],
-  );
+  const preloaded = { ...written, lookups: [{ ...RATE_LOOKUP, preload: true }] };
+  writeConfig(preloaded, file);
+  daemon.signal('SIGHUP');
+  await untilFull(preloaded);
+  for (const { port } of switches) await dial(port, deck, forTime(500, deck.someRange));
+  await compare('Any prefix, with `preload`', deck.someRange);
   await Promise.all([...switches.map(({ stop }) => stop()), daemon.stop(), db.end()]);
 }
 

@@ -9,7 +9,18 @@ import { connectTo, startPostgres } from '../test/rig/postgres.js';
 import { until } from '../test/rig/process.js';
 import { restarting, steadyCalls } from '../test/support/steady-calls.js';
 import { commitRate, drained, pgbenchScript, twin } from './database.js';
-import { inTurns, median, megabytes, ms, percentile, ratio, table, timed, whole } from './report.js';
+import {
+  callsASecond,
+  inTurns,
+  median,
+  megabytes,
+  ms,
+  percentile,
+  ratio,
+  table,
+  timed,
+  whole,
+} from './report.js';
 
 const DECK = 1_000_000;
 /** How many prefixes the calls go to. */
@@ -30,7 +41,6 @@ const SCHEMA = `
 
 const JOINED = 'select c.name, r.cents from rates r join carriers c on c.id = r.carrier';
 const BY_PREFIX = `${JOINED} where r.prefix = $1 order by r.cents`;
-const BY_NUMBER = `${JOINED} where r.prefix = any ($1) order by length(r.prefix) desc, r.cents limit 1`;
 
 const somePrefix = (at = Math.floor(Math.random() * DIALLED)) => String(FIRST_PREFIX + at * (DECK / DIALLED));
 const newNumber = (at?: number) => somePrefix(at) + String(10_000 + Math.floor(Math.random() * 90_000));
@@ -68,27 +78,11 @@ export async function benchLookups() {
   await Promise.all([client.close(), source.close(), pool.end(), db.end(), daemon.stop()]);
 }
 
-/** Reads a second, each of which must find a value. */
-async function rate(read: () => Promise<unknown>) {
-  let done = 0;
-  const endAt = performance.now() + 1000;
-  const worker = async () => {
-    for (; performance.now() < endAt; done++) if (!(await read())) throw new Error('a read found no value');
-  };
-  const elapsed = await timed(() => Promise.all(Array.from({ length: IN_FLIGHT }, worker)));
-  return (1000 * done) / elapsed;
-}
-
 async function reads(read, pool: pg.Pool, url: string) {
   const prepared = async (name: string, text: string, value: unknown) =>
     (await pool.query({ name, text, values: [value] })).rows[0];
-  const prefixesOf = (number: string) => [...number].map((_, at) => number.slice(0, at + 1));
   for (let at = 0; at < DIALLED; at++)
-    await Promise.all([
-      read(`join:${somePrefix(at)}`),
-      read(`strict:${somePrefix(at)}`),
-      read(`rate:${newNumber(at)}`),
-    ]);
+    await Promise.all([read(`join:${somePrefix(at)}`), read(`strict:${somePrefix(at)}`)]);
   const row = table(
     `Reads a second, ${IN_FLIGHT} in flight`,
     'Lookup',
@@ -97,17 +91,15 @@ async function reads(read, pool: pg.Pool, url: string) {
     'Ratio',
   );
   const compare = async (name: string, query, cached) => {
-    const { theirs, ours } = await inTurns(3, { theirs: () => rate(query), ours: () => rate(cached) });
+    const { theirs, ours } = await inTurns(3, {
+      theirs: () => callsASecond(query),
+      ours: () => callsASecond(cached),
+    });
     row(name, whole(theirs), whole(ours), ratio(ours / theirs));
   };
   const join = () => prepared('join', BY_PREFIX, somePrefix());
   const strictly = () => read(`strict:${somePrefix()}`);
   await compare('A join', join, () => read(`join:${somePrefix()}`));
-  await compare(
-    'A new number, by prefix',
-    () => prepared('number', BY_NUMBER, prefixesOf(newNumber())),
-    () => read(`rate:${newNumber()}`),
-  );
   // No prefix comes twice, for either contender.
   let unread = 0;
   const unreadPrefix = () => String(FIRST_PREFIX + 2 + 5 * ((++unread * 7919) % (DECK / 5)));
@@ -115,12 +107,6 @@ async function reads(read, pool: pg.Pool, url: string) {
     'A join that always misses',
     () => prepared('join', BY_PREFIX, unreadPrefix()),
     () => read(`join:${unreadPrefix()}`),
-  );
-  unread = 0;
-  await compare(
-    'A new number whose prefix always misses',
-    () => prepared('number', BY_NUMBER, prefixesOf(`${unreadPrefix()}12345`)),
-    () => read(`rate:${unreadPrefix()}12345`),
   );
   await compare('A join, strict', join, strictly);
   // The prefix after a dialled one is never dialled.

@@ -4,6 +4,7 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
 import { benchClient } from './client.js';
+import { benchDecks } from './decks.js';
 import { benchGrowth } from './growth.js';
 import { benchHttp } from './http.js';
 import { benchImport } from './import.js';
@@ -22,6 +23,7 @@ const suites = {
   release: benchRelease,
   invalidator: benchInvalidator,
   lookups: benchLookups,
+  decks: benchDecks,
   overload: benchOverload,
   telephony: benchTelephony,
   http: benchHttp,

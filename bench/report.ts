@@ -9,6 +9,23 @@ export const whole = (number: number) => Math.round(number).toLocaleString('en-U
 export const ms = (number: number) => `${number.toFixed(number < 10 ? 2 : 0)} ms`;
 export const ratio = (number: number) => `${number.toFixed(2)}×`;
 
+/** The median of some runs, and their range. */
+export function spread(samples: number[], decimals: number, unit = '') {
+  const text = (number: number) => (decimals ? number.toFixed(decimals) : whole(number));
+  return `${text(median(samples))}${unit} (${text(Math.min(...samples))} to ${text(Math.max(...samples))})`;
+}
+
+/** With 32 in flight, each of which must find something. */
+export async function callsASecond(call: () => Promise<unknown>, forMs = 1000) {
+  let done = 0;
+  const endAt = performance.now() + forMs;
+  const worker = async () => {
+    for (; performance.now() < endAt; done++) if (!(await call())) throw new Error('a read found no value');
+  };
+  const elapsed = await timed(() => Promise.all(Array.from({ length: 32 }, worker)));
+  return (1000 * done) / elapsed;
+}
+
 export async function timed(work: () => Promise<unknown>) {
   const started = performance.now();
   await work();

@@ -1,6 +1,5 @@
 import type { Key } from '../src/client/placement/keys.js';
-import { AutoLookup, waysDown } from '../src/lookups/auto/auto-lookup.js';
-import { walk } from '../src/lookups/auto/longest-prefix.js';
+import { AutoLookup } from '../src/lookups/auto/auto-lookup.js';
 import { readValue, type Services } from '../src/lookups/reads/services.js';
 
 /** What memcached holds for a key, wherever its lookup keeps it. Runs no lookup's query, and stores nothing. */
@@ -8,8 +7,6 @@ export async function readCachedValue({ client, lookups }: Services, key: Key): 
   const match = lookups?.match(key);
   const reader = match && lookups?.readerOf(match.lookup);
   if (!match || !(reader instanceof AutoLookup)) return readValue({ client }, key);
-  const { lookup, parameters } = match;
-  const each = lookup.longestPrefix ? waysDown(parameters) : [parameters];
-  const found = walk(await Promise.all(each.map(async (one) => (await reader.inspect(one))?.cached)));
-  return typeof found === 'number' ? undefined : found.value;
+  const found = await reader.peek(match.parameters);
+  return typeof found === 'string' ? undefined : found.value;
 }

@@ -14,6 +14,7 @@ import { routerOf } from '../src/client/router.js';
 import { within } from '../src/common/deadline.js';
 import { MemcachedError, messageOf } from '../src/common/errors.js';
 import type { Config, PostgresConfig } from '../src/config/schema.js';
+import type { Fullness } from '../src/lookups/decks/preloader.js';
 import type { Services } from '../src/lookups/reads/services.js';
 import { targetsOf } from '../src/refresh/targets.js';
 import type { Doubt } from '../src/trust/audit.js';
@@ -148,4 +149,9 @@ export function describeNode({
   const count = waiting === 1 ? '1 refresh has' : `${waiting} refreshes have`;
   const holding = held > 0 ? `; ${held} held until the next commit, or "mcdbridge refresh retry"` : '';
   return `${count} waited up to ${lagSeconds.toFixed(1)} s${error ? `: ${error}` : ''}${holding}`;
+}
+
+/** How full each deck with `preload` is. */
+export function checkDecks({ lookups }: Services): Promise<Fullness[]> {
+  return Promise.all(lookups?.preloaders.map((preloader) => preloader.fullness()) ?? []);
 }

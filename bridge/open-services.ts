@@ -29,7 +29,12 @@ export class OpenServices implements Services {
     this.lookups = source && new Lookups(this.client, source, lookups, { log, watch });
   }
 
+  async stopPreloading(): Promise<void> {
+    await Promise.all(this.lookups?.preloaders.map((preloader) => preloader.stop()) ?? []);
+  }
+
   async close(): Promise<void> {
+    await this.stopPreloading();
     await Promise.all([this.client.close(), this.source?.close()]);
   }
 }

@@ -139,6 +139,7 @@ export class BridgeCore implements Services {
     const services = config === this.config ? retired : this.#openServices(config);
     if (services.lookups) await awaitSweeps(services.lookups.trust, SWEEP_WAIT_MS);
     this.#services = services;
+    for (const preloader of services.lookups?.preloaders ?? []) preloader.start();
     if (retired !== services) await this.#retire(retired, config);
     this.config = config;
     this.#invalidator = invalidator;
@@ -193,6 +194,7 @@ export class BridgeCore implements Services {
 
   /** Requests in flight still hold the old services, so they are closed later. */
   async #retire(services: OpenServices, { cache, limits }: Config): Promise<void> {
+    await services.stopPreloading();
     services.lookups?.trust.stop();
     services.lookups?.spotChecks.stop();
     if (!placeAlike(cache, services.client.config)) await services.lookups?.trust.removeNotes();

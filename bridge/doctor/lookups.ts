@@ -5,7 +5,12 @@ import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.
 import type { PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Config, Lookup } from '../../src/config/schema.js';
-import { type Explanation, explainLookup } from '../explain/explain.js';
+import {
+  DEAD_PREFIX_REMEDY,
+  describeDeadPrefixes,
+  type Explanation,
+  explainLookup,
+} from '../explain/explain.js';
 import type { Findings } from './findings.js';
 
 export async function checkLookups(
@@ -54,7 +59,7 @@ export async function checkLookups(
 function reportAuto(
   findings: Findings,
   part: string,
-  { refusal, tables, missingIndexes }: Explanation,
+  { refusal, tables, missingIndexes, deadPrefixes }: Explanation,
 ): void {
   if (refusal) {
     const [reason, ...remedy] = refusal.split('; ');
@@ -64,6 +69,7 @@ function reportAuto(
   const whole = new Set(tables.filter(({ clears }) => clears === 'lookup').map(({ table }) => table));
   const cost = whole.size > 0 ? `; a change to ${[...whole].join(' or ')} clears the whole lookup` : '';
   findings.ok(part, `its query is valid, and "watch: auto" accepts it${cost}`);
+  if (deadPrefixes) findings.warning(part, describeDeadPrefixes(deadPrefixes), DEAD_PREFIX_REMEDY);
   for (const { table, why, sql } of missingIndexes)
     findings.warning(part, `${table} lacks an index: ${why}`, sql);
 }

@@ -1,8 +1,9 @@
-// What each lookup depends on. It reads only PostgreSQL's catalog, so it works before `install`.
+// What each lookup depends on. It needs nothing of schema `mcd`, so it works before `install`.
 
 import type { HandWatches } from '../../adapters/postgres/analysis/index.js';
 import {
   analyze,
+  findDeadPrefixes,
   findMissingIndexes,
   gapInScan,
   gapsBesideTables,
@@ -33,13 +34,24 @@ export interface Explanation {
   tables: TableExplanation[];
   missingIndexes: MissingIndex[];
   notes: string[];
+  /** Some of a deck's rows that no number starts with. */
+  deadPrefixes?: string[];
   /** Whether some change may reach none of its watches. The notes say which. */
   mayStayStale?: true;
 }
 
 type Details = Partial<Omit<Explanation, 'key' | 'watch'>>;
 
-export function explainLookups(config: Config): Promise<Explanation[]> {
+export const DEAD_PREFIX_REMEDY =
+  'a prefix is matched as plain text, so write a pattern out as one row for each prefix';
+
+export function describeDeadPrefixes(prefixes: string[]): string {
+  const some = prefixes.slice(0, 5).map((prefix) => JSON.stringify(prefix));
+  return `no dialled number can match the rows with ${some.join(', ')}${prefixes.length > 5 ? ' and others' : ''}`;
+}
+
+/** `readsDecks` also goes through the rows of each table of prefixes. */
+export function explainLookups(config: Config, readsDecks = true): Promise<Explanation[]> {
   return withSession(sessionUrl(requirePostgres(config)), 'explain', QUERY_TIMEOUT_MS, async (db) => {
     const watched = await groupByTable(db, config.watch);
     const owners = [...ownersOf(config.lookups).values()].map(({ lookup }) => lookup);
@@ -47,7 +59,7 @@ export function explainLookups(config: Config): Promise<Explanation[]> {
     for (const lookup of config.lookups) {
       explanations.push(
         owners.includes(lookup)
-          ? await explainLookup(db, lookup, config.cache.defaultTtl, watched)
+          ? await explainLookup(db, lookup, config.cache.defaultTtl, watched, readsDecks)
           : explanation(lookup, {
               notes: ['an earlier lookup has the same pattern, so this one is never used'],
             }),
@@ -63,9 +75,12 @@ export async function explainLookup(
   lookup: Lookup,
   defaultTtl: number,
   watched: HandWatches[] = [],
+  readsDecks = true,
 ): Promise<Explanation> {
   const details = await inReadOnlyTransaction(db, () =>
-    lookup.watch ? explainAuto(db, lookup, defaultTtl) : explainByHand(db, lookup, defaultTtl, watched),
+    lookup.watch
+      ? explainAuto(db, lookup, defaultTtl, readsDecks)
+      : explainByHand(db, lookup, defaultTtl, watched),
   ).catch((error): Details => {
     if (!isBadQuery(error)) throw error;
     const message = messageOf(error).replace(`lookup ${lookup.key}: `, '');
@@ -86,13 +101,25 @@ function explanation({ key, watch }: Lookup, details: Details): Explanation {
   };
 }
 
-async function explainAuto(db: Session, lookup: Lookup, defaultTtl: number): Promise<Details> {
-  const { analysis, dependencies } = await planAutoLookup(db, lookup, defaultTtl);
+async function explainAuto(
+  db: Session,
+  lookup: Lookup,
+  defaultTtl: number,
+  readsDecks: boolean,
+): Promise<Details> {
+  const { analysis, dependencies, forReaders } = await planAutoLookup(db, lookup, defaultTtl);
+  const dead = readsDecks && forReaders.prefixes ? await findDeadPrefixes(db, forReaders.prefixes) : [];
+  const unchecked = 'its table is too large to be searched in time for prefixes that can never match';
   const clock = 'it reads the clock, so an answer is cached only until its mcd_expires_at or its ttl';
   return {
     tables: dependencies.map((dependency) => explainDependency(lookup.key, dependency)),
     missingIndexes: await findMissingIndexes(db, lookup.query, analysis, dependencies),
-    notes: [...viewNotes(analysis.views), ...(analysis.readsClock ? [clock] : [])],
+    notes: [
+      ...viewNotes(analysis.views),
+      ...(analysis.readsClock ? [clock] : []),
+      ...(dead ? [] : [unchecked]),
+    ],
+    ...(dead?.length && { deadPrefixes: dead }),
   };
 }
 

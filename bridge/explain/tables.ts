@@ -18,26 +18,37 @@ export interface TableExplanation {
 
 const LIKENESS = { exact: '', case: ' in any case', number: ' however the number is written' };
 
-export function explainDependency(key: string, { table, columns, rule, path }: Dependency): TableExplanation {
+export function explainDependency(
+  key: string,
+  { table, columns, rule, path, listsPrefixes }: Dependency,
+): TableExplanation {
   const common = { table, columns: columns ?? null, joins: [] };
   const { names } = parseKeyTemplate(key);
   if (!path)
     return { ...common, clears: 'lookup', why: '"reads" names it, so any row may matter to any key' };
   if (names.length === 0) return { ...common, clears: 'lookup', why: 'the lookup has only one key' };
   if (!rule) return { ...common, clears: 'lookup', why: 'no equality ties its rows to a part of the key' };
-  if (rule.prefixes)
-    return { ...common, clears: 'prefixes', why: 'a prefix that comes or goes changes the way down to it' };
+  if (listsPrefixes) return { ...common, clears: 'prefixes', why: 'a prefix comes or goes' };
 
   const steps = stepsOf(path);
-  const anchors = anchorsAlong(path);
+  const anchors = anchorsAlong(path).filter((anchor) =>
+    rule.tag.some(({ parameter }) => parameter === anchor.parameter),
+  );
+  const isByPrefix = rule.prefixes && anchors.at(-1)?.parameter === names.length - 1;
   const given = anchors.map((anchor) => {
     const source = steps.find((step) => step.anchors.includes(anchor))?.scan.relation.name;
-    return `${source}.${anchor.column.name} gives {${names[anchor.parameter]}}${LIKENESS[anchor.likeness]}`;
+    return `${source}.${anchor.column.name} gives ${anchor.element && !rule.prefixes ? 'an element of ' : ''}{${names[anchor.parameter]}}${LIKENESS[anchor.likeness]}`;
   });
   const unknown = names.filter((_, at) => !anchors.some(({ parameter }) => parameter === at));
   return {
     ...common,
-    clears: rule.namesValue ? 'key' : unknown.length > 0 ? 'part' : 'alike',
+    clears: isByPrefix
+      ? 'prefixes'
+      : rule.namesValue
+        ? 'key'
+        : unknown.length > 0 || rule.tag.some(({ element }) => element)
+          ? 'part'
+          : 'alike',
     why: [...given, ...unknown.map((name) => `nothing gives {${name}}`)].join(', '),
     joins: steps.flatMap(({ via }) =>
       via ? via.joins.map(({ own, other }) => `${qualified(own)} = ${qualified(other)}`).join(' and ') : [],

@@ -20,7 +20,7 @@ export class Dependencies {
   async update(config: Config, fingerprint: string): Promise<void> {
     const isKnown = this.#known?.config === config && this.#known.fingerprint === fingerprint;
     if (isKnown || config.lookups.length === 0 || performance.now() < this.#retryAt) return;
-    this.#asking ??= explainLookups(config)
+    this.#asking ??= explainLookups(config, false)
       .catch(ignore)
       .then((explanations) => {
         this.#asking = undefined;

@@ -7,12 +7,13 @@ import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import { VERSION } from '../../src/common/version.js';
 import type { Lookup } from '../../src/config/schema.js';
 import { Result } from '../../src/dialplan/results.js';
+import { describeFullness } from '../../src/lookups/decks/preloader.js';
 import type { Doubt } from '../../src/trust/audit.js';
 import { KeyPatterns } from '../../src/trust/key-patterns.js';
 import type { Metrics, Sample } from '../daemon/metrics.js';
 import type { Observer } from '../daemon/observer.js';
 import type { Explanation } from '../explain/explain.js';
-import { type DatabaseStatus, describeNode, isKeptTrue } from '../health.js';
+import { checkDecks, type DatabaseStatus, describeNode, isKeptTrue } from '../health.js';
 import type { Reads, Report, State } from './browser/report.js';
 import { Dependencies } from './dependencies.js';
 import { judge } from './verdict.js';
@@ -43,7 +44,8 @@ export class Reporter {
     const { observer } = this;
     const { config, client, lookups } = observer.daemon;
     const audit = lookups?.trust.audit;
-    const [servers, database, trust] = await Promise.all([
+    const [decks, servers, database, trust] = await Promise.all([
+      within(WAIT_MS, checkDecks(observer.daemon), () => []),
       observer.servers(WAIT_MS),
       within(WAIT_MS, observer.database(), () => ({ error: SILENT })),
       within(WAIT_MS, observer.trust(), () => ({
@@ -95,6 +97,10 @@ export class Reporter {
         reads: readsByLookup.get(lookup.key) ?? sum([]),
         dependsOn: describeTables(explanations?.[at]),
         state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined && !trust.unaudited),
+      })),
+      decks: decks.map((deck) => ({
+        name: deck.key,
+        state: { text: describeFullness(deck), truth: deck.full ? 'yes' : 'partly' },
       })),
       servers: servers.map(({ server, up }, at) => ({
         name: server,

@@ -18,7 +18,8 @@ export async function autoWatches(
   const unbuilt: string[] = [];
   for (const { lookup, dependencies } of await inReadOnlyTransaction(db, () => planAutoLookups(db, config))) {
     const direct = dependencies.find(
-      ({ rule, sources }) => rule?.namesValue && !rule.query && !/[{}]/.test(sources.join()),
+      ({ rule, sources }) =>
+        rule?.namesValue && !rule.query && !rule.prefixes && !/[{}]/.test(sources.join()),
     );
     const { id } = lookups.readerOf(lookup);
     if (!direct || id === undefined) {

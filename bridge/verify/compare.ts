@@ -1,8 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isDeepStrictEqual } from 'node:util';
 import { ABSENT_FLAGS, LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
-import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
 import type { Lookups } from '../../src/lookups/reads/lookups.js';
 import { type Item, readItem } from './items.js';
 
@@ -63,14 +61,10 @@ async function comparePlain(
   return agrees && cacheable ? 'agrees' : 'differs';
 }
 
-/** A value behind old tokens is never served, so it is not cached. A prefix must also be right about longer ones. */
+/** A value behind old tokens is never served, so it is not cached. */
 async function compareAuto(lookups: Lookups, { lookup, parameters }: Item): Promise<Verdict> {
   const reader = lookups.readerOf(lookup);
-  const found = reader instanceof AutoLookup ? await reader.inspect(parameters) : undefined;
-  if (!found || found.cached === FAILED) return 'passed over';
-  if (!found.cached) return 'not cached';
-  const { value, hasLonger } = await found.load();
-  return isDeepStrictEqual(found.cached, { value, hasLonger }) ? 'agrees' : 'differs';
+  return reader instanceof AutoLookup ? reader.compare(parameters) : 'passed over';
 }
 
 async function inParallel<T>(all: T[], work: (each: T) => Promise<void>): Promise<void> {

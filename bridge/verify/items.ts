@@ -28,7 +28,7 @@ export function itemMatcher(
     }
     const { id, key } = parseValueName(name) ?? {};
     if (key === undefined || !isUtf8(Buffer.from(given))) return undefined;
-    // A prefix's entry is its lookup's even if a hand-written lookup owns the key that it is named after.
+    // A deck's page is its lookup's even if a hand-written lookup owns the key that it is named after.
     for (const { lookup, pattern } of automatic) {
       const parameters = lookups.readerOf(lookup).id === id && matchKey(pattern, key);
       if (parameters) return { name, key, lookup, parameters };

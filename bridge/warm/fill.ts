@@ -1,6 +1,5 @@
 import { LEASE_FLAGS } from '../../src/client/protocol/markers.js';
 import { AutoLookup } from '../../src/lookups/auto/auto-lookup.js';
-import { FAILED } from '../../src/lookups/auto/gathered-reads.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
 import { readItem } from '../verify/items.js';
 
@@ -19,9 +18,8 @@ export async function fill(lookups: Lookups, match: LookupMatch): Promise<Outcom
 export async function lookFor(lookups: Lookups, { key, lookup, parameters }: LookupMatch): Promise<Outcome> {
   const reader = lookups.readerOf(lookup);
   if (reader instanceof AutoLookup) {
-    const found = await reader.inspect(parameters);
-    if (!found || found.cached === FAILED) return 'passed over';
-    return found.cached ? 'cached' : 'notStored';
+    const found = await reader.peek(parameters);
+    return typeof found === 'object' ? 'cached' : found === 'not cached' ? 'notStored' : found;
   }
   if (!(await lookups.trust.admits(key))) return 'passed over';
   const item = await readItem(lookups, key);

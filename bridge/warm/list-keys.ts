@@ -5,7 +5,6 @@ import { inReadOnlyTransaction } from '../../adapters/postgres/connection/index.
 import { selectWatchedKeys, withHeldRows } from '../../adapters/postgres/reads/index.js';
 import { fillKey, matchKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import type { Lookup, Watch } from '../../src/config/schema.js';
-import { prefixEntries } from './prefix-entries.js';
 
 /** Each call starts at the first key again. */
 export type KeyList = () => AsyncIterable<string[]> | Iterable<string[]>;
@@ -27,12 +26,8 @@ export async function withKeys<T>(
       : selectParameters(await inReadOnlyTransaction(db, () => analyze(db, lookup.query)), pattern.names);
   return withHeldRows<{ texts: string[] }, T>(db, query, (rows) =>
     use(async function* () {
-      const entriesOf = lookup.longestPrefix ? prefixEntries() : (texts: string[]) => [texts];
-      for await (const batch of rows()) {
-        yield batch.flatMap(({ texts }) =>
-          own.length > 0 ? texts : entriesOf(texts).map((each) => fillKey(pattern, each)),
-        );
-      }
+      for await (const batch of rows())
+        yield batch.flatMap(({ texts }) => (own.length > 0 ? texts : fillKey(pattern, texts)));
     }),
   );
 }

@@ -5,6 +5,8 @@ import { requirePostgres } from '../../adapters/postgres/install/index.js';
 import { LISTING_TIMEOUT_MS } from '../../adapters/postgres/reads/index.js';
 import { ignore, isServerFault, messageOf } from '../../src/common/errors.js';
 import type { Config, Lookup } from '../../src/config/schema.js';
+import { DeckLookup } from '../../src/lookups/decks/deck-lookup.js';
+import { DeckWalk } from '../../src/lookups/decks/deck-walk.js';
 import type { LookupMatch, Lookups } from '../../src/lookups/reads/lookups.js';
 import { LookupError } from '../../src/lookups/source/loader.js';
 import { describeDoubt } from '../../src/trust/audit.js';
@@ -112,6 +114,8 @@ export class Warmer {
   async #warmLookup(db: Session, lookup: Lookup, result: WarmedLookup): Promise<void> {
     this.#options.onListing(lookup.key);
     try {
+      const reader = this.#lookups.readerOf(lookup);
+      if (reader instanceof DeckLookup) return await this.#warmDeck(reader, result);
       await withKeys(db, lookup, this.#config.watch, async (keys) => {
         let total = 0;
         for await (const _ of this.#ownKeys(lookup, keys)) total++;
@@ -123,6 +127,28 @@ export class Warmer {
       if (isOutage(error)) this.#stop('outage', inWords(error));
       else result.problem = `its keys cannot be listed: ${messageOf(error)}`;
     }
+  }
+
+  /** Each page of a deck counts as a key. */
+  async #warmDeck(reader: DeckLookup, result: WarmedLookup): Promise<void> {
+    if (!reader.plan) throw new Error(this.#whyPassedOver());
+    const { limit = Number.POSITIVE_INFINITY, onProgress } = this.#options;
+    let taken = 0;
+    const walk: DeckWalk = new DeckWalk(reader, reader.plan, async (pages) => {
+      onProgress(result.lookup, walk.cached, walk.known);
+      const allowed = Math.min(pages, limit - taken);
+      for (let page = 0; page < allowed && !this.#stopped; page++) await this.#awaitTurn();
+      taken += allowed;
+      return this.#stopped ? 0 : allowed;
+    });
+    const failure = await walk.run().then(ignore, messageOf);
+    const keys = Math.min(walk.known, limit);
+    Object.assign(result, {
+      keys,
+      cached: walk.cached,
+      notStored: walk.lacking,
+      problem: failure ?? walk.problem,
+    });
   }
 
   /** A retirement, a sweep or a short ttl drops values that were counted, also while later lookups are filled. */

@@ -1,5 +1,10 @@
 import type { Command } from 'commander';
-import { type Explanation, explainLookups } from '../../bridge/explain/explain.js';
+import {
+  DEAD_PREFIX_REMEDY,
+  describeDeadPrefixes,
+  type Explanation,
+  explainLookups,
+} from '../../bridge/explain/explain.js';
 import type { TableExplanation } from '../../bridge/explain/tables.js';
 import { SetupError } from '../../src/common/errors.js';
 import { configOf } from '../globals.js';
@@ -9,7 +14,7 @@ const CLEARS: Record<TableExplanation['clears'], string> = {
   key: 'clears by key',
   alike: 'clears the keys that are alike',
   part: 'clears the keys that share part of the key',
-  prefixes: 'clears the prefix and the shorter ones',
+  prefixes: 'clears the numbers under the prefix',
   lookup: 'clears the whole lookup',
   unproven: 'MAY CLEAR NOTHING',
 };
@@ -27,7 +32,7 @@ export function addExplainCommand(program: Command): void {
     });
 }
 
-function format({ key, watch, refusal, tables, missingIndexes, notes }: Explanation): string {
+function format({ key, watch, refusal, tables, missingIndexes, notes, deadPrefixes }: Explanation): string {
   const lines = [
     ...(refusal ? [`REFUSED: ${refusal}`] : []),
     ...tables.flatMap(({ table, columns, clears, why, joins }) => [
@@ -35,6 +40,7 @@ function format({ key, watch, refusal, tables, missingIndexes, notes }: Explanat
       `  ${CLEARS[clears]}: ${why}`,
       ...joins.map((join) => `  through ${join}`),
     ]),
+    ...(deadPrefixes ? [`WARNING: ${describeDeadPrefixes(deadPrefixes)}; ${DEAD_PREFIX_REMEDY}`] : []),
     ...notes.map((note) => `note: ${note}`),
     ...missingIndexes.flatMap(({ why, sql }) => [`missing index: ${why}`, `  ${sql}`]),
   ];

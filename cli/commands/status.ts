@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { describeOwner } from '../../adapters/postgres/install/index.js';
 import {
+  checkDecks,
   checkTrust,
   databaseOwners,
   databaseStatus,
@@ -15,6 +16,7 @@ import {
   unsweptRemedy,
 } from '../../bridge/health.js';
 import { messageOf, ReturnCode } from '../../src/common/errors.js';
+import { describeFullness } from '../../src/lookups/decks/preloader.js';
 import { describeDoubt } from '../../src/trust/audit.js';
 import { withServices } from '../globals.js';
 import { columns, report, someOf } from '../output.js';
@@ -28,9 +30,10 @@ export function addStatusCommand(program: Command): void {
     .action((_options: object, command: Command) =>
       withServices(command, async (services, config) => {
         const { postgres } = config;
-        const [servers, { unaudited, ...trust }, outbox] = await Promise.all([
+        const [servers, { unaudited, ...trust }, decks, outbox] = await Promise.all([
           probeServers(services.client),
           checkTrust(services),
+          checkDecks(services),
           postgres &&
             databaseStatus(postgres, config)
               .then(async (status) => ({ ...status, owners: await databaseOwners(postgres) }))
@@ -63,6 +66,7 @@ export function addStatusCommand(program: Command): void {
         }
         const nodes = known?.refresh ?? [];
         for (const node of nodes) rows.push([node.node, describeNode(node)]);
+        for (const deck of decks) rows.push([`deck ${deck.key}`, describeFullness(deck)]);
         for (const server of trust.unswept)
           rows.push([`memcached ${server}`, `${UNSWEPT}; ${unsweptRemedy(server)}`]);
         for (const doubt of unexplained(trust.doubts, namesOfUp(servers)))
@@ -76,7 +80,12 @@ export function addStatusCommand(program: Command): void {
           !unaudited &&
           nodes.every(isKeptTrue);
         const advice = healthy ? '' : '\n\nNot healthy. "mcdbridge doctor" names the remedies.';
-        report(command, { healthy, ...outbox, servers, ...trust }, columns(rows) + advice, healthy);
+        report(
+          command,
+          { healthy, ...outbox, servers, ...trust, ...(decks.length > 0 && { decks }) },
+          columns(rows) + advice,
+          healthy,
+        );
       }),
     );
 }

@@ -87,6 +87,7 @@ const lookup = section({
     .describe(
       "The column of prefixes that the key's last placeholder is matched against; implies watch: auto",
     ),
+  preload: flag().optional().describe('With longestPrefix, keeps every answer in memcached'),
   reads: z
     .record(z.string(), z.array(z.string().min(1)))
     .optional()
@@ -96,6 +97,10 @@ const lookup = section({
   .refine(({ key, longestPrefix }) => !longestPrefix || /\{[^{}]+\}/.test(key), {
     path: ['longestPrefix'],
     error: 'needs a placeholder in the key',
+  })
+  .refine(({ preload, longestPrefix }) => !preload || longestPrefix, {
+    path: ['preload'],
+    error: 'needs longestPrefix; "mcdbridge warm" fills other lookups',
   })
   .refine(({ reads, watch, longestPrefix }) => !reads || watch || longestPrefix, {
     path: ['reads'],

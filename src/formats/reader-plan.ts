@@ -14,14 +14,24 @@ export interface ReaderPlan {
   prefixes?: PrefixPlan;
 }
 
-/** Two queries on the table of prefixes. Each takes the parameters in `filters` after its own. */
-export interface PrefixPlan {
+/** The table and column that `longestPrefix` names, quoted for SQL. */
+export interface PrefixTable {
+  name: string;
+  column: string;
   numeric: boolean;
-  filters: number[];
-  /** Whether a prefix is there, and whether longer ones are: `11`, `10`, `01` or `00`. */
-  probe: string;
-  /** Whether its scans end at the first rows that they meet. */
-  probeStopsEarly?: boolean;
-  /** The lengths of the prefixes of a number that are there, longest first, with commas. */
-  lengths: string;
+  /** Whether it is a `char`. */
+  padded: boolean;
+  /** Whether a range of an index holds all texts with one prefix. */
+  sortsByDigit: boolean;
+  /** Each term, of the table as `mcd_deck`, must equal a parameter for a prefix to count. */
+  filters: { term: string; parameter: number }[];
+}
+
+export interface PrefixPlan extends PrefixTable {
+  /** Whether the query takes all of a number's prefixes at once, with `= any`. */
+  takesAll: boolean;
+  /** Those by which a change clears the pages under its prefix. */
+  tags: Tag[];
+  /** Selects, as JSON, the values of the placeholders before the number. Undefined if they cannot be listed. */
+  tenants?: string;
 }

@@ -12,14 +12,20 @@ import { parseKeyTemplate } from '../common/key-template.js';
 /** How the text of a column and of a parameter are alike when PostgreSQL finds the two equal. */
 export type Likeness = 'exact' | 'case' | 'number';
 
-/** The parameters that some keys have in common, counted from 0. */
-export type Tag = { parameter: number; likeness: Likeness }[];
+/** The parameters that some keys have in common, counted from 0. Of an array, they may share one `element`. */
+export type Tag = { parameter: number; likeness: Likeness; element?: true }[];
+
+/** Where an item is kept. */
+export interface Address {
+  /** What doubts are matched against. */
+  key: string;
+  name: string;
+  /** The tokens that it is stored behind, besides its generation. */
+  tags: string[];
+}
 
 /** With this many, nearly every server holds one, and a value is read with its generation in one round trip. */
 const GENERATIONS = 64;
-
-/** E.164 has 15 digits, and routing prefixes add a few. */
-export const MAX_PREFIX_LENGTH = 32;
 
 const digest = (text: string) => md5(keyBytes(text)).toString('hex');
 
@@ -50,12 +56,35 @@ export function generationNames(id: string): string[] {
   return Array.from({ length: GENERATIONS }, (_, at) => `${OWN_KEYS}g:${id}:${at}`);
 }
 
+export function addressOf(
+  { id, tags }: { id: string; tags: Tag[] },
+  key: string,
+  parameters: string[],
+): Address {
+  return { key, name: valueName(id, key), tags: tags.length > 0 ? tagNames(id, tags, parameters) : [] };
+}
+
+export function tagNames(id: string, tags: Tag[], parameters: string[]): string[] {
+  return tags.flatMap((tag) => {
+    const texts = tag.map(({ parameter }) => parameters[parameter] ?? '');
+    const array = tag.findIndex(({ element }) => element);
+    const each = array < 0 ? [texts] : elementsOf(texts[array] ?? '').map((text) => texts.with(array, text));
+    return each.map((one) => tagName(id, tag, one));
+  });
+}
+
+/** Of an array as PostgreSQL prints it. Any other spelling is never cached. */
+function elementsOf(array: string): string[] {
+  const elements = array.replace(/^[^{]*/, '').match(/"(?:[^"\\]|\\.)*"|[^{},]+/gs) ?? [];
+  return elements.map((text) => (text[0] === '"' ? text.slice(1, -1).replace(/\\(.)/gs, '$1') : text));
+}
+
 /** `texts` has the text of each of the tag's parameters, or of the columns that equal them. */
 export function tagName(id: string, tag: Tag, texts: string[]): string {
-  const parts = tag.map(({ parameter, likeness }, at) => [
+  const parts = tag.map(({ parameter, likeness, element }, at) => [
     parameter,
     likeness,
-    fold(texts[at] ?? '', likeness),
+    fold((element ? texts[at]?.trimEnd() : texts[at]) ?? '', likeness),
   ]);
   return `${OWN_KEYS}t:${id}:${digest(JSON.stringify(parts))}`;
 }
@@ -64,16 +93,4 @@ export function tagName(id: string, tag: Tag, texts: string[]): string {
 export function fold(text: string, likeness: Likeness): string {
   if (likeness === 'case') return text.toLowerCase().toUpperCase().normalize('NFKD').replace(/\p{M}/gu, '');
   return likeness === 'number' && text.includes('.') ? text.replace(/0+$/, '').replace(/\.$/, '') : text;
-}
-
-/** From the empty one on, up to `longest` characters. */
-export function prefixesOf(text: string, longest: number): string[] {
-  const prefixes = [''];
-  let end = 0;
-  for (const character of text) {
-    if (prefixes.length > longest) break;
-    end += character.length;
-    prefixes.push(text.slice(0, end));
-  }
-  return prefixes;
 }

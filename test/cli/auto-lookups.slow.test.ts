@@ -35,7 +35,7 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
     cache: { namespace: 'p:' },
   });
   await client.set('team:bob', "another program's");
-  expect(await json('verify', '--all')).toMatchObject({ exit: 0, compared: 5, stale: [], unidentified: 0 });
+  expect(await json('verify', '--all')).toMatchObject({ exit: 0, compared: 7, stale: [], unidentified: 0 });
   await running.stop();
   await sql(
     `update teams set name = 'new' where id = 1; insert into rates values ('493', 1); update users set team = 2 where name = 'ann'`,
@@ -43,8 +43,8 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
   await takeQueued();
   // Its value is wrong too, but nobody would be given it.
   await client.deleteMany(generationNames(reader.trust.audit.plans['any:{name}'].id));
-  const stale = ['rate:49', 'team:ann', 'team:two words'];
-  expect(await json('verify', '--all')).toMatchObject({ exit: 3, compared: 4, stale });
+  const stale = ['rate:49*', 'team:ann', 'team:two words'];
+  expect(await json('verify', '--all')).toMatchObject({ exit: 3, compared: 6, stale });
   expect(await json('verify', '--all', '--repair')).toMatchObject({ exit: 0, repaired: 3 });
   expect(await Promise.all(KEYS.map(read))).toEqual(['blue', 'blue', 'new', '1', '2']);
 });
@@ -52,12 +52,12 @@ test('verify finds stale values and prefixes, and repairs them', async () => {
 test('verify says what it has not looked at', async () => {
   const { json, sql } = await warmed({ cache: { servers: (await ownMemcached({ args: ['-X'] })).address } });
   expect(await json('verify', '--all')).toMatchObject({
-    compared: 4,
+    compared: 3,
     passedOver: 0,
-    unchecked: ['any:{name}'],
+    unchecked: ['rate:{number}', 'any:{name}'],
   });
   await sql('alter table teams disable trigger user');
-  expect(await json('verify', '--all')).toMatchObject({ compared: 1, passedOver: 3 });
+  expect(await json('verify', '--all')).toMatchObject({ compared: 0, passedOver: 3 });
 });
 
 test('locate and get --cached find the items that hold a value', async () => {
@@ -65,7 +65,7 @@ test('locate and get --cached find the items that hold a value', async () => {
   const { sent, server } = await json('locate', 'team:ann');
   expect([server, await client.get(sent)]).toEqual([client.serverFor(sent), expect.stringMatching(/red$/)]);
   expect((await run('locate', 'rate:493')).stdout).toMatch(
-    /or under +mcdbridge:v:rate:49:\w+ .*watch +auto/s,
+    /or under +mcdbridge:v:rate:49\*:\w+ .*watch +auto/s,
   );
   const cached = async (key) => (await json('get', '--cached', key)).value;
   expect([await cached('team:ann'), await cached('rate:4999'), await cached('any:bob')]).toEqual([

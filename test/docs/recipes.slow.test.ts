@@ -1,11 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
 import { explainLookups } from '../../bridge/explain/explain.js';
 import { kamailioSchemas } from '../rig/kamailio.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
+import { preloading } from '../support/decks.js';
 import { readText } from '../support/docs.js';
 
 /** Runs one section of the page. No recipe may lack an index, or clear a whole lookup. */
@@ -80,7 +81,23 @@ test('least-cost routing, as rates start and end with no write', async () => {
     [],
   ]);
   await until(() => sql.value('select max(starts_at) < now() from rates'));
-  expect([await all(keys), await missed(keys)]).toEqual([['alpha', 'beta,alpha', 'beta,alpha', 'alpha'], []]);
+  expect([await all(keys), await missed(keys)]).toEqual([
+    ['alpha,beta', 'beta,alpha', 'beta,alpha', 'alpha'],
+    [],
+  ]);
   await change('update carriers set active = false where id = 1');
   expect(await all(keys)).toEqual(['beta', 'beta', 'beta', undefined]);
+});
+
+test('number portability, where an absent number needs no query', async () => {
+  const rows = `insert into ported select 2125550000 + 7 * n, 'moved' from generate_series(1, 1000) n; insert into ported values ('2125551', 'block')`;
+  const rig = await recipe('Number portability', [], rows);
+  await preloading(rig, onTestFinished)();
+  const keys = ['2125550007', '2125550008', '2125551002', '2125551001', '3105550000'].map(
+    (number) => `lrn:${number}`,
+  );
+  expect([await rig.missed(keys), await rig.all(keys)]).toEqual([
+    [],
+    ['moved', undefined, 'block', 'moved', undefined],
+  ]);
 });

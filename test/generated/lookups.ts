@@ -42,6 +42,7 @@ export function generateLookups(random: Random, schema: Schema, count: number) {
 
   function byPrefix(at: number): GeneratedLookup {
     const tenants = random.pick([[[]], [['1'], ['2']]]);
+    const given = (number: number) => (at % 16 ? `any ($${number})` : `$${number}`);
     const route = queries.rowOf('routes');
     const other = queries.item({ depth: random.below(2), parameters: [], relations, outer: [] });
     const join = `${random.pick(['', 'left'])} join ${other.sql} on ${queries.link(route, other.row)}`;
@@ -52,13 +53,13 @@ export function generateLookups(random: Random, schema: Schema, count: number) {
       `${other.row.a} = $1`,
     ]);
     const query = `select ${everyRow(`concat(${route.v}, '-', ${other.row.v})`)} from routes ${join}
-      where ${tenants.length > 1 ? `${tenant} and prefix = $2` : 'prefix = $1'}`;
+      where ${tenants.length > 1 ? `${tenant} and prefix = ${given(2)}` : `prefix = ${given(1)}`}`;
     const keys = tenants.flatMap((own) => DIALLED.map((number) => [...own, number]));
     return { config: { key: patternOf(at, keys[0]), query, longestPrefix: 'routes.prefix' }, keys };
   }
 
   return {
     views: views.join(';\n'),
-    lookups: random.times(count, (at) => (at % 12 ? plain(at) : byPrefix(at))),
+    lookups: random.times(count, (at) => (at % 8 ? plain(at) : byPrefix(at))),
   };
 }

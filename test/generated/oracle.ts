@@ -9,17 +9,21 @@ export async function openOracle(url: string, lookups: GeneratedLookup[], numeri
   await sql('set plan_cache_mode = force_generic_plan');
   for (const [at, { config }] of lookups.entries()) await sql(`prepare q${at} as ${config.query}`);
 
-  /** The parameters to try for a key, until one gives a value. */
-  function attempts({ config }: GeneratedLookup, key: string[]): string[][] {
+  /** The parameters to try for a key, until one gives a value. `present` are the prefixes in the table. */
+  function attempts({ config }: GeneratedLookup, key: string[], present: string[]): string[][] {
     if (!config.longestPrefix) return [key];
-    const number = key.at(-1);
-    const prefixes = [...number].map((_, cut) => number.slice(0, number.length - cut));
-    return [...prefixes, ...(numericPrefixes ? [] : [''])].map((prefix) => key.with(-1, prefix));
+    const found = present
+      .filter((prefix) => key.at(-1).startsWith(prefix))
+      .sort((a, b) => b.length - a.length);
+    const arrays = found.length > 0 ? [`{${found.map((prefix) => `"${prefix}"`)}}`] : [];
+    return (config.query.includes('prefix = any') ? arrays : found).map((last) => key.with(-1, last));
   }
 
   return async (lookup: GeneratedLookup): Promise<(string | undefined)[]> => {
+    const listing = `select distinct prefix${numericPrefixes ? '::int' : ''}::text from routes where prefix is not null`;
+    const present = lookup.config.longestPrefix ? (await sql(listing)).map(({ prefix }) => prefix) : [];
     const statements = lookup.keys.map((key) =>
-      attempts(lookup, key).map(
+      attempts(lookup, key, present).map(
         (each) => `execute q${lookups.indexOf(lookup)} (${each.map(pg.escapeLiteral)})`,
       ),
     );

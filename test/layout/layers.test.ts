@@ -18,7 +18,7 @@ const ROOMS = {
     'reads',
     'link',
   ],
-  'src/lookups': ['source', 'auto', 'spot', 'reads'],
+  'src/lookups': ['source', 'auto', 'decks', 'spot', 'reads'],
 };
 
 const IMPORTS = {

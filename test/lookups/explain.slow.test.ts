@@ -53,7 +53,7 @@ test('explain says what a change clears, why, and through which joins', async ()
       ['users: part', 'orgs: part'],
       ['users: lookup'],
       ['orgs: lookup'],
-      ['rates: key', 'rates: prefixes'],
+      ['rates: prefixes', 'rates: prefixes'],
       ['users: key', 'teams: unproven', 'orgs: unproven'],
       [],
     ],

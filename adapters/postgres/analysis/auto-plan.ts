@@ -47,17 +47,16 @@ export async function planAutoLookup(
   try {
     const analysis = await analyze(db, lookup.query, catalog);
     refuseWhatCannotBeKnown(lookup, analysis, defaultTtl);
+    const prefixes =
+      lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis);
     const dependencies = [
-      ...analysis.paths.map((path) => dependencyOf(path, lookup.key)),
+      ...(prefixes?.dependencies ?? analysis.paths.map((path) => dependencyOf(path, lookup.key))),
       ...(await declaredReads(catalog, lookup, analysis)),
     ];
     for (const { table } of dependencies) {
       await refuseForeignPartitions(catalog, table);
       await refuseHypertable(catalog, table);
     }
-    const prefixes =
-      lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis.paths);
-    if (prefixes) dependencies.push(prefixes.dependency);
     const tags = dependencies.flatMap(({ rule }) =>
       rule && !rule.namesValue ? [JSON.stringify(rule.tag)] : [],
     );

@@ -1,6 +1,7 @@
 // From the analysis of a query to the rules by which the invalidator gets from a changed row to its keys.
 import pg from 'pg';
 import { parseKeyTemplate } from '../../../src/common/key-template.js';
+import type { Tag } from '../../../src/formats/stored-names.js';
 import { fromText, textOf } from '../formats/key-style.js';
 import { MAX_KEYS_BY_NAME, type Rule, type TableDependency } from '../formats/rules.js';
 import { anchorsAlong, type Path } from './paths.js';
@@ -9,19 +10,32 @@ import type { Anchor, ColumnTerm } from './scope.js';
 export interface Dependency extends TableDependency {
   /** Undefined for a table that the config says a function reads. */
   path?: Path;
+  /** Whether it is for the prefixes that come and go, whatever the query makes of their rows. */
+  listsPrefixes?: boolean;
 }
 
-export function dependencyOf(path: Path, pattern: string): Dependency {
+/** `number` is the parameter that `longestPrefix` matches, if there is one. */
+export function dependencyOf(path: Path, pattern: string, number?: number): Dependency {
   const { relation, columns } = path.scan;
   const common = { table: relation.name, columns: [...columns].sort(), path };
-  const anchors = anchorsAlong(path);
+  // Several arrays would take a token for each combination of their elements, so only the first counts.
+  const isArray = ({ element, parameter }: Anchor) => element && parameter !== number;
+  const anchors = anchorsAlong(path).filter(
+    (anchor, _, all) => !isArray(anchor) || anchor === all.find(isArray),
+  );
   if (anchors.length === 0) return { ...common, sources: [], rule: undefined };
+  const tag: Tag = anchors.map((anchor) => ({
+    parameter: anchor.parameter,
+    likeness: anchor.likeness,
+    ...(isArray(anchor) && { element: true }),
+  }));
   const rule: Rule = {
     pattern,
-    tag: anchors.map(({ parameter, likeness }) => ({ parameter, likeness })),
+    tag,
     namesValue:
       anchors.length === parseKeyTemplate(pattern).names.length &&
-      anchors.every(({ likeness }) => likeness === 'exact'),
+      tag.every(({ likeness, element }) => likeness === 'exact' && !element),
+    ...(number !== undefined && { prefixes: true }),
   };
   if (!path.via) return { ...common, sources: anchors.map(({ column }) => column.name), rule };
   const sources = [

@@ -37,7 +37,7 @@ export class Deriver {
   async derive(lookup: Lookup, definition: string): Promise<Derived> {
     const planned = lookup.watch && (await planAutoLookup(this.#db, lookup, 0, this.#catalog));
     const analysis = planned?.analysis ?? (await analyze(this.#db, lookup.query, this.#catalog));
-    const dependencies = planned?.dependencies.map(({ path, ...stored }) => stored) ?? [];
+    const dependencies = planned?.dependencies.map(({ path, listsPrefixes, ...stored }) => stored) ?? [];
     const declared = planned?.dependencies.filter(({ path }) => !path).map(({ table }) => table) ?? [];
     const guarded = [...new Set([...analysis.guarded, ...declared])].sort();
     const session = await readContext(this.#catalog);

@@ -14,6 +14,8 @@ const INTEGERS = builtIn('int2 int4 int8');
 const SPELLED_ONE_WAY = builtIn(
   'bpchar uuid bool date time timestamp timestamptz inet bytea macaddr macaddr8 anyenum',
 );
+/** An array prints these as their own text, but for the padding of a `char`. */
+const ALIKE_IN_ARRAYS = builtIn('text varchar bpchar int2 int4 int8 numeric uuid');
 const CASE_FUNCTIONS = new Map<string | undefined, Wrap>([
   ['pg_catalog.lower', 'lower'],
   ['pg_catalog.upper', 'upper'],
@@ -35,9 +37,11 @@ interface Bare {
 export class Equalities {
   constructor(readonly tree: QueryTree) {}
 
-  /** The two sides, if this is an equality that holds for no NULL. */
+  /** The two sides, if this is an equality that holds for no NULL. That of `= any` has an array on the right. */
   sidesOf(test: Node | undefined): [Node, Node] | undefined {
-    if (test?.type !== 'OPEXPR' || !this.tree.equalities.has(test.number('opno'))) return undefined;
+    const isAny = test?.type === 'SCALARARRAYOPEXPR' && test.flag('useOr');
+    if (!(isAny || test?.type === 'OPEXPR') || !this.tree.equalities.has(test.number('opno')))
+      return undefined;
     const [left, right] = test.nodes('args');
     return left && right && !this.tree.looseCollations.has(test.number('inputcollid'))
       ? [left, right]
@@ -53,7 +57,8 @@ export class Equalities {
   /** Records that rows behind `filtered` count only if equal to `by`. `mayFilter` says which FROM items the test can thin out. */
   record(test: Node, filtered: Operand, by: Operand, mayFilter: (index: number) => boolean): void {
     const operator = this.tree.equalities.get(test.number('opno')) ?? '';
-    const given = this.#bare(by.expression);
+    const element = test.type === 'SCALARARRAYOPEXPR' || undefined;
+    const given = element ? this.#elementOf(by.expression) : this.#bare(by.expression);
     // A citext column that equals a parameter as text equals it as citext too.
     const citext = given?.node.type === 'PARAM' ? this.#citextUnder(filtered.expression) : undefined;
     const expression = citext?.node ?? filtered.expression;
@@ -66,9 +71,10 @@ export class Equalities {
             column: own.column,
             parameter,
             likeness,
+            element,
             wrap: given.wrap ? undefined : own.wrap,
           });
-      } else {
+      } else if (!element) {
         const [other] = this.#columnsBehind(by);
         if (other && other.scan !== own.scan) own.scan.joins.push({ own, other, operator });
       }
@@ -120,6 +126,13 @@ export class Equalities {
       .filter((branch) => branch.output(number)?.node('expr')?.number('varcollid') === collation)
       .flatMap((branch) => this.#columnsOfOutput(branch, number, true))
       .filter(isAlike);
+  }
+
+  /** An array parameter, as if it were one of its elements. */
+  #elementOf(node: Node | undefined): Bare | undefined {
+    const array = node?.type === 'PARAM' ? this.#bare(node) : undefined;
+    const type = array?.type.replace('._', '.') ?? '';
+    return array && ALIKE_IN_ARRAYS.has(type) ? { ...array, type } : undefined;
   }
 
   /** The citext that this takes as text. */

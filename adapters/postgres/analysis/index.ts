@@ -4,6 +4,7 @@ export { planAutoLookup, planAutoLookups } from './auto-plan.js';
 export type { Dependency } from './dependencies.js';
 export { findMissingIndexes, type MissingIndex } from './missing-indexes.js';
 export { anchorsAlong, type Path } from './paths.js';
+export { findDeadPrefixes } from './prefix-table.js';
 export type { ColumnTerm } from './scope.js';
 export { selectParameters } from './select-parameters.js';
 export { formatTerm } from './terms.js';

@@ -77,10 +77,10 @@ async function listNeeds(
   plan: QueryPlan,
 ): Promise<Need[]> {
   const needs: Need[] = [];
-  for (const { path, rule } of dependencies.toReversed()) {
-    if (path && rule?.prefixes) {
+  for (const { path, rule, listsPrefixes } of dependencies.toReversed()) {
+    if (path && listsPrefixes) {
       const terms = path.anchors.map(({ column }) => ({ column }));
-      const why = 'each new prefix is looked for, and longer ones under it';
+      const why = 'each page lists the prefixes under its stem';
       needs.push({ relation: path.scan.relation, terms, purpose: 'prefixes', why });
     } else if (path?.via && rule) {
       const terms = path.via.joins.map(({ other }) => other);

@@ -118,7 +118,7 @@ class Walk implements Reads {
       const [left, right] = equalities.sidesOf(test) ?? [];
       if (!left || !right) return;
       equalities.record(test, at(left), this.#valueOf(right, scope), mayFilter);
-      equalities.record(test, at(right), this.#valueOf(left, scope), mayFilter);
+      if (test.type === 'OPEXPR') equalities.record(test, at(right), this.#valueOf(left, scope), mayFilter);
     } else if (test.number('subLinkType') === SUBLINK.ANY) {
       const comparison = test.node('testexpr') as Node;
       const [left, right] = equalities.sidesOf(comparison) ?? [];
@@ -131,7 +131,7 @@ class Walk implements Reads {
     } else if (test.number('subLinkType') === SUBLINK.EXISTS && !inner.isGrouped) {
       // A row of ours passes only with a row of the subquery that it is equal to.
       for (const condition of conjuncts(inner.query.node('jointree')?.node('quals'))) {
-        const sides = equalities.sidesOf(condition) ?? [];
+        const sides = (condition.type === 'OPEXPR' && equalities.sidesOf(condition)) || [];
         sides.forEach((side, position) => {
           const ours = fromOuterQuery(side);
           if (ours) equalities.record(condition, at(ours), at(sides[1 - position] as Node, inner), mayFilter);

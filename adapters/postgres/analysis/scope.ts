@@ -29,6 +29,8 @@ export interface Anchor {
   /** Counted from 0. */
   parameter: number;
   likeness: Likeness;
+  /** Whether the parameter is an array, and the column equals one of its elements. */
+  element?: true;
   /** What turns the column's value into a parameter that finds it. */
   wrap?: Wrap;
 }

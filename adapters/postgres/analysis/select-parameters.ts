@@ -30,7 +30,7 @@ export function selectParameters({ paths }: Analysis, names: string[]): string {
 }
 
 function anchorOf({ anchors }: Scan, wanted: number) {
-  const own = anchors.filter(({ parameter }) => parameter === wanted);
+  const own = anchors.filter(({ parameter, element }) => parameter === wanted && !element);
   return own.find(({ likeness }) => likeness === 'exact') ?? own[0];
 }
 

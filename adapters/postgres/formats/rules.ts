@@ -1,14 +1,8 @@
 // How a changed row leads to the items of a lookup with `watch: auto`. It is part of the stored format.
 import { OWN_KEYS } from '../../../src/client/placement/keys.js';
 import { fillKey, parseKeyTemplate } from '../../../src/common/key-template.js';
-import {
-  fold,
-  MAX_PREFIX_LENGTH,
-  prefixesOf,
-  type Tag,
-  tagName,
-  valueName,
-} from '../../../src/formats/stored-names.js';
+import { changeTokenName, MARK, pagesAlong } from '../../../src/formats/deck-names.js';
+import { fold, type Tag, tagName, valueName } from '../../../src/formats/stored-names.js';
 
 /** A change that reaches more keys of a lookup than this retires it instead. So does a change to more rows. */
 export const MAX_KEYS_BY_NAME = 10_000;
@@ -21,7 +15,7 @@ export interface Rule {
   tag: Tag;
   /** Whether the texts are the key's own parameters, all of them, so that they name the value. */
   namesValue: boolean;
-  /** Whether the change concerns every prefix of the last text as well. */
+  /** Whether the key's last placeholder is a number, and so its text a prefix. */
   prefixes?: true;
 }
 
@@ -39,14 +33,18 @@ export interface TableDependency {
 /** The names of the items to delete, for the texts that a rule has led to. `id` is that of the lookup's entry. */
 export function namesFor(id: string, rule: Rule, found: string[][]): string[] {
   const template = parseKeyTemplate(rule.pattern);
-  return (rule.prefixes ? found.flatMap((texts) => withPrefixes(rule, texts)) : found).map((texts) =>
-    rule.namesValue ? valueName(id, fillKey(template, texts)) : tagName(id, rule.tag, texts),
-  );
-}
-
-function withPrefixes({ tag }: Rule, texts: string[]): string[][] {
-  const last = fold(texts.at(-1) ?? '', tag.at(-1)?.likeness ?? 'exact');
-  return prefixesOf(last, MAX_PREFIX_LENGTH).map((prefix) => [...texts.slice(0, -1), prefix]);
+  const nameOf = (texts: string[]) =>
+    rule.namesValue ? valueName(id, fillKey(template, texts)) : tagName(id, rule.tag, texts);
+  if (!rule.prefixes) return found.map(nameOf);
+  const last = rule.tag.at(-1);
+  const underPrefix = (texts: string[]) => {
+    const prefix = fold(texts.at(-1) ?? '', last?.likeness ?? 'exact');
+    const pages = pagesAlong(prefix).map((page) => nameOf(texts.with(-1, page)));
+    return [...pages, tagName(id, rule.tag, texts.with(-1, prefix + MARK.below))];
+  };
+  const names =
+    last?.parameter === template.names.length - 1 ? found.flatMap(underPrefix) : found.map(nameOf);
+  return names.length > 0 ? [...names, changeTokenName(id)] : [];
 }
 
 /** Followed by an id, it is a key in the outbox that clears every value of that lookup. */

@@ -75,15 +75,15 @@ export class PostgresLookupSource implements LookupSource {
     );
   }
 
-  query(sql: string, parameters: string[], stopsEarly = false, hints?: QueryHints): Promise<QueryResult> {
-    return this.#queries.run({ sql, stopsEarly, ...hints }, parameters);
+  query(sql: string, parameters: string[], _stopsEarly?: boolean, hints?: QueryHints): Promise<QueryResult> {
+    return this.#queries.run({ sql, ...hints }, parameters);
   }
 
   /** Has PostgreSQL check a query without running it. The locks that this takes show which tables it reads. */
   check(sql: string): Promise<{ parameters: number; tables: string[] }> {
     const { admission } = this.#queries;
     return admission.runTask(admission.newLane(), async (db) => {
-      const { types } = await describe(db, { sql, stopsEarly: false }, 'true');
+      const { types } = await describe(db, { sql }, 'true');
       const { rows } = await db.query<{ name: string }>(
         `select distinct format('%s.%I', relnamespace::regnamespace, relname) as name
          from pg_locks join pg_class c on c.oid = relation
@@ -93,14 +93,19 @@ export class PostgresLookupSource implements LookupSource {
     });
   }
 
-  /** For spot checks. A new connection has no kept plan that could be wrong, and takes none from the misses. */
-  async aside(work: (source: CheckingSource) => Promise<void>): Promise<void> {
-    const other = new PostgresLookupSource({ ...this.#config, lookupConnections: 1 });
+  /** For spot checks and preloading. A new connection has no kept plan that could be wrong, and takes none from the misses. */
+  async aside(
+    work: (source: CheckingSource) => Promise<void>,
+    lookupTimeoutMs = this.timeoutMs,
+  ): Promise<void> {
+    const other = new PostgresLookupSource({ ...this.#config, lookupConnections: 1, lookupTimeoutMs });
     const { admission } = other.#queries;
-    other.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
     await work({
       timeoutMs: other.timeoutMs,
-      query: other.query.bind(other),
+      query: (...request) => {
+        other.#queries.followAudit(this.#auditor.catalogState, this.#auditor.asAudited);
+        return other.query(...request);
+      },
       settled: other.settled.bind(other),
       readsClock: (sql) => admission.runTask(admission.newLane(), (db) => readsClock(db, sql)),
       async hasRow(sql, parameters, value) {
@@ -137,6 +142,7 @@ export class PostgresLookupSource implements LookupSource {
 
   /** Closes the connections. Queries in flight get twice `timeoutMs` to finish. */
   async close(): Promise<void> {
+    if (this.closed) return;
     this.closed = true;
     await within(
       2 * this.timeoutMs,

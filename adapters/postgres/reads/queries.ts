@@ -4,7 +4,7 @@ import { LOOKUP_DEADLINE, type QueryHints, type QueryResult } from '../../../src
 import { ignoring, isFault } from '../connection/faults.js';
 import type { Admission } from './admission.js';
 import type { Lane } from './lane.js';
-import { describe, MAX_VALUE_BYTES, type Query, type Statement } from './statement.js';
+import { describe, type Query, type Statement } from './statement.js';
 
 /** A column's type may change at any time, and the parameters' types with it. */
 const STATEMENT_LIFE_MS = 2000;
@@ -15,6 +15,8 @@ interface Described {
   /** Infinity while it is being described. */
   keptUntil: number;
 }
+
+const laneName = ({ sql, deck }: Query) => (deck ? `${sql}\0${deck.longestPrefix} ${deck.asks}` : sql);
 
 /** Runs lookups' queries, read-only and within a deadline. Behind a pooler it keeps no state in a session. */
 export class Queries {
@@ -45,21 +47,20 @@ export class Queries {
   async #run(query: Query, given: string[], deadline: number, mayRetry: boolean): Promise<QueryResult> {
     const described = this.#describe(query);
     const statement = await described.statement;
-    const { types, styled } = statement;
+    const { types, styled, maxBytes } = statement;
     const parameters = given.length === types.length ? given : given.slice(0, types.length);
     try {
       // The query itself runs in the database's own time zone and styles.
       const canonical = styled ? await this.#spell(statement, parameters, deadline) : undefined;
       if (styled && !canonical) return NO_SUCH_VALUE;
       const row = await this.admission.run(
-        this.#laneOf(query.sql),
+        this.#laneOf(laneName(query)),
         statement,
         canonical ?? parameters,
         deadline,
       );
-      const [value, size, expiresIn, trusted] = row;
-      if (Number(size) > MAX_VALUE_BYTES)
-        throw new Error(`the value has ${size} bytes; the limit is ${MAX_VALUE_BYTES}`);
+      const [value, size, expiresIn, trusted, , matched] = row;
+      if (Number(size) > maxBytes) throw new Error(`the value has ${size} bytes; the limit is ${maxBytes}`);
       if (trusted !== 't') this.onStray();
       const texts = canonical ?? row.slice(row.length - types.length);
       const isSpelledRight = parameters.every((text, at) => text === texts[at]);
@@ -67,6 +68,7 @@ export class Queries {
         value: value ?? undefined,
         expiresIn: expiresIn === null ? undefined : Number(expiresIn),
         cacheable: trusted === 't' && isSpelledRight,
+        ...(matched !== null && { matched }),
         ...(trusted === 't' && !isSpelledRight && { spelling: texts as string[] }),
       };
     } catch (error) {
@@ -81,11 +83,12 @@ export class Queries {
   }
 
   #describe(query: Query): Described {
-    const name = query.sql + Number(query.watchesRows ?? 0) + Number(query.foldsCalls ?? 0);
+    const { watchesRows = false, foldsCalls = false, deck } = query;
+    const name = `${laneName(query)}${+watchesRows}${+foldsCalls}${deck?.plan ? 1 : 0}`;
     const kept = this.#described.get(name);
     if (kept && performance.now() < kept.keptUntil) return kept;
     const [isTrusted, catalogState] = [this.#asAudited, this.#catalogState];
-    const statement = this.admission.runTask(this.#laneOf(query.sql), (db) =>
+    const statement = this.admission.runTask(this.#laneOf(laneName(query)), (db) =>
       describe(db, query, isTrusted, catalogState),
     );
     const described = { statement, keptUntil: Number.POSITIVE_INFINITY };

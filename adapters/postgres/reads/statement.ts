@@ -2,17 +2,28 @@
 import { createHash } from 'node:crypto';
 import pg from 'pg';
 import type { QueryHints } from '../../../src/lookups/source/source.js';
+import { replaceParameter } from '../analysis/parameters.js';
+import { describePrefixTable } from '../analysis/prefix-table.js';
 import { EXECUTE_WITH_NULLS, USE_GENERIC_PLANS, uniqueName } from '../analysis/prepared.js';
 import { typeName } from '../analysis/query-tree.js';
 import { asSubquery, EXPIRES_AT } from '../analysis/subquery.js';
 import { columnsOf } from '../connection/exchange.js';
 import { isFault } from '../connection/faults.js';
+import type { Queryable } from '../connection/session.js';
 import { CANONICAL_STYLE, PLAIN_TYPES, textOf } from '../formats/key-style.js';
+import { selectForNumber, selectPages } from './deck-queries.js';
 
 /** memcached's default item size. */
-export const MAX_VALUE_BYTES = 1024 * 1024;
+const MAX_VALUE_BYTES = 1024 * 1024;
+/** For all the pages or tenants that one query gives. */
+const MAX_BULK_BYTES = 32 * 1024 * 1024;
 /** In the planner's units, a few milliseconds. Above it, planning for each key costs little beside what it may save. */
 const MAX_GENERIC_COST = 1000;
+/**
+ * The planner takes each series for 1,000 rows, and would compile the statement for every run. Nor does it know that a
+ * prefix has few rows, so it would read a whole table of carriers for each.
+ */
+const FOR_DECKS = ['jit', 'enable_seqscan'].map((setting) => `set local ${setting} = off`);
 /** `'now'` and its like are read when a statement is parsed, and would stand still in one that is kept. */
 const CLOCK_LITERAL = /\b(now|today|tomorrow|yesterday)\b(?!\s*\()/i;
 
@@ -23,19 +34,19 @@ export type Row = [
   expiresIn: string | null,
   trusted: 't' | 'f' | null,
   secondsInTransaction: string,
+  matched: string | null,
   ...parameters: string[],
 ];
 
-export interface Query extends Pick<QueryHints, 'watchesRows' | 'foldsCalls'> {
+export interface Query extends Pick<QueryHints, 'watchesRows' | 'foldsCalls' | 'deck'> {
   sql: string;
-  /** Whether no scan goes far before its LIMIT ends it. */
-  stopsEarly: boolean;
 }
 
 export interface Statement {
   /** Changes with the text, the parameters' types, the plan and the catalog, so that no connection keeps an outdated one. Undefined if it must not be kept. */
   name: string | undefined;
   text: string;
+  maxBytes: number;
   /** Those of the parameters. */
   types: string[];
   /** Whether the text of one of them depends on settings such as TimeZone. */
@@ -49,10 +60,12 @@ export interface Statement {
 /** To be called in a transaction that is then rolled back. `isTrusted` is SQL for whether an answer may be cached. */
 export async function describe(
   db: pg.PoolClient,
-  { sql, stopsEarly, watchesRows, foldsCalls }: Query,
+  query: Query,
   isTrusted: string,
   catalogState = '',
 ): Promise<Statement> {
+  const { watchesRows, foldsCalls, deck } = query;
+  const sql = deck?.asks === 'tenants' ? (deck.plan?.tenants ?? '') : query.sql;
   const rows = asSubquery(sql);
   const name = uniqueName();
   await db.query(`prepare ${name} as select from ${rows}`);
@@ -67,32 +80,41 @@ export async function describe(
     [name],
   );
   await db.query(`deallocate ${name}`);
-  const types = parameters.map(({ type }) => type);
   const names = await columnsOf(db, `select * from ${rows}`);
+  let first = `select *, null::text from (${selectValue(rows, names)}) found`;
+  if (deck && deck.asks !== 'tenants') {
+    first = (deck.asks === 'number' ? selectForNumber : selectPages)({
+      table: deck.plan ?? (await describePrefixTable(asQueryable(db), deck.longestPrefix)),
+      types: parameters.map(({ type }) => type),
+      selectValue: (last) => selectValue(asSubquery(replaceParameter(sql, parameters.length, last)), names),
+    });
+    parameters.splice(-1, 1, { type: 'text', oid: 0, baseType: 'pg_catalog.text', plain: true });
+  }
+  const types = parameters.map(({ type }) => type);
+  const maxBytes = deck && deck.asks !== 'number' ? MAX_BULK_BYTES : MAX_VALUE_BYTES;
   // A hand-written watch builds its keys with a cast, which may be the user's own.
   const texts = parameters.map(({ type, baseType }, at) =>
     watchesRows ? textOf(`$${at + 1}::${type}`, baseType) : `$${at + 1}::${type}::text`,
   );
 
   const columns = [
-    `case when octet_length(v) <= ${MAX_VALUE_BYTES} then v end, octet_length(v), expires_in, ${isTrusted}`,
-    `date_part('epoch', clock_timestamp() - now())`,
+    `case when octet_length(v) <= ${maxBytes} then v end, octet_length(v), expires_in, ${isTrusted}`,
+    `date_part('epoch', clock_timestamp() - now()), matched`,
     ...texts,
   ];
   const text = `select ${columns.join(', ')} from (select) always
-    left join (${selectValue(rows, names)} limit 1) first (v, expires_in) on true`;
+    left join (${first} limit 1) first (v, expires_in, matched) on true`;
   const plan = await genericPlan(db, name, text);
   const costs = [...plan.matchAll(/\(cost=[\d.]+\.\.([\d.]+)/g)].map(([, cost]) => Number(cost));
-  // A LIMIT hides the cost of a scan that finds nothing, so as a rule every step counts, and not only the first.
-  const isGeneric =
-    costs.length > 0 && (stopsEarly ? costs.slice(0, 1) : costs).every((cost) => cost < MAX_GENERIC_COST);
+  // A LIMIT hides the cost of a scan that finds nothing, so every step counts. A deck's prefixes are known to no plan.
+  const isGeneric = deck || (costs.length > 0 && costs.every((cost) => cost < MAX_GENERIC_COST));
   const nameFor = (...parts: string[]) =>
     `mcd_${createHash('sha256')
       .update(JSON.stringify([...parts, catalogState, parameters]))
       .digest('hex')
       .slice(0, 24)}`;
-  const common = { types, styled: parameters.some(({ plain }) => !plain) };
-  const spellingText = `select null, null, null, null, 0, ${texts.join(', ')}`;
+  const common = { types, maxBytes, styled: parameters.some(({ plain }) => !plain) };
+  const spellingText = `select null, null, null, null, 0, null, ${texts.join(', ')}`;
   return {
     ...common,
     name: CLOCK_LITERAL.test(sql) ? undefined : nameFor(text, plan.replace(/\(cost=.*/g, '')),
@@ -100,6 +122,7 @@ export async function describe(
     // A kept plan holds what an IMMUTABLE function once gave, and so may the plans inside other functions.
     prelude: [
       `set local plan_cache_mode = force_${isGeneric ? 'generic' : 'custom'}_plan`,
+      ...(deck ? FOR_DECKS : []),
       ...(foldsCalls ? ['discard plans'] : []),
     ],
     spelling:
@@ -113,6 +136,10 @@ export async function describe(
         : undefined,
   };
 }
+
+const asQueryable = (db: pg.PoolClient): Queryable => ({
+  query: async (text, values) => (await db.query(text, values)).rows,
+});
 
 /** Empty if there is none to be had. The statement itself will then say why. */
 async function genericPlan(db: pg.PoolClient, name: string, text: string): Promise<string> {

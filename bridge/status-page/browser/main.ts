@@ -75,6 +75,8 @@ function show(report: Report): void {
     `Answers checked against PostgreSQL: ${whole(checked)}. Found stale and cleared: ${whole(stale)}.`,
   );
   fillTable('lookups', lookupRows, 'None.');
+  byId('preloaded').hidden = report.decks.length === 0;
+  fillTable('decks', named(report.decks), 'None.');
   fillTable('servers', serverRows, 'None yet.');
   fillTable('daemons', named(daemons), none);
   fillTable('switches', named(switches), none);

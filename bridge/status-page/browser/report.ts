@@ -35,6 +35,7 @@ export interface Report {
   reads: Reads;
   spotChecks: { checked: number; stale: number };
   lookups: { key: string; reads: Reads; dependsOn: string; state: State }[];
+  decks: { name: string; state: State }[];
   servers: { name: string; state: State; waiting: number | null; errors: number }[];
   daemons: { name: string; state: State }[];
   switches: { name: string; state: State }[];

@@ -1,32 +1,30 @@
 import { randomBytes } from 'node:crypto';
 import type { Route } from '../../client/cluster.js';
-import { add, release } from '../../client/commands/operations.js';
+import { add, release, swap } from '../../client/commands/operations.js';
 import type { Server } from '../../client/connection/server.js';
+import { claim, keepAlive } from '../../client/fetch/lease.js';
 import { readThrough } from '../../client/fetch/read-through.js';
+import { LEASE_FLAGS } from '../../client/protocol/markers.js';
 import type { Router } from '../../client/router.js';
-import { type ByteString, toBuffer } from '../../common/bytes.js';
+import type { ByteString } from '../../common/bytes.js';
 import { ignore, MemcachedError } from '../../common/errors.js';
-import { fillKey, type KeyTemplate } from '../../common/key-template.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
-import { generationNames, tagName, valueName } from '../../formats/stored-names.js';
+import { type Address, generationNames } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import type { LoadedValue, Loader } from '../source/loader.js';
+import type { Loader } from '../source/loader.js';
 import { FAILED, type Found, type GatheredReads } from './gathered-reads.js';
 
-/** Ends the tokens before a value. */
+/** Ends the tokens before an item's body. */
 const SEPARATOR = '|';
 
-/** A caller can make a tag for any text, so tags must end. The values behind one then miss once. */
-const MAX_TAG_SECONDS = 24 * 3600;
-
-/** What one key holds. The two letters that it is stored with are part of the stored format. */
 export interface Entry {
-  value: Buffer | undefined;
-  /** For a prefix: whether the table has longer ones under it. */
-  hasLonger: boolean;
+  body: ByteString;
 }
 
-export type LoadedEntry = Omit<LoadedValue, 'value'> & Entry;
+export interface LoadedEntry extends Entry {
+  /** In memcached's terms. Undefined if it must not be cached. */
+  expiry: number | undefined;
+}
 
 /** A miss where nothing is in the way: the key is empty, and its tokens are there. This is the header to store with. */
 export type Vacancy = string;
@@ -35,6 +33,9 @@ export type Vacancy = string;
 export type Cached = Entry | Vacancy | undefined | typeof FAILED;
 
 export const isEntry = (cached: Cached): cached is Entry => typeof cached === 'object';
+
+/** Ends a lease, by storing the entry if there is one. True if that was stored. Never rejects. */
+export type EndLease = (entry?: LoadedEntry) => Promise<boolean>;
 
 export interface StoreParts {
   router: Router;
@@ -45,34 +46,34 @@ export interface StoreParts {
   onLost(error: Error): void;
 }
 
-/** The values of one lookup with `watch: auto`, in memcached. */
+type Routes = (Route | undefined)[];
+
+/** The items of one lookup with `watch: auto`, in memcached. */
 export class ValueStore {
   readonly #parts: StoreParts;
-  readonly #pattern: KeyTemplate;
   readonly #tagExpiry: number;
   readonly #generations = new WeakMap<Server, string>();
   #placedBy: unknown;
   #placedFor = '';
 
-  constructor(parts: StoreParts, pattern: KeyTemplate, longestTtl: number) {
-    this.#tagExpiry = Math.min(2 * longestTtl, MAX_TAG_SECONDS);
+  constructor(parts: StoreParts, tagExpiry: number) {
     this.#parts = parts;
-    this.#pattern = pattern;
+    this.#tagExpiry = tagExpiry;
   }
 
-  /** Gives `use` what each set of parameters has cached, after one round trip. */
-  read<T>(plan: ReaderPlan, each: string[][], use: (entries: Cached[]) => T | Promise<T>): Promise<T> {
-    const routes: (Route | undefined)[] = [];
-    for (const parameters of each) this.#addRoutes(routes, plan, parameters);
-    const stride = routes.length / each.length;
+  /** Gives `use` what is cached at each address, after one round trip. */
+  read<T>(plan: ReaderPlan, addresses: Address[], use: (entries: Cached[]) => T | Promise<T>): Promise<T> {
+    const routes: Routes = [];
+    for (const address of addresses) this.#addRoutes(routes, plan, address);
     return this.#parts.reads.read(routes, (found) => {
       const entries: Cached[] = [];
-      for (let at = 0; at < found.length; at += stride) {
+      let at = 0;
+      for (const { tags } of addresses) {
         const stored = found[at];
-        const header = headerOf(plan, found, at + 1, at + stride);
-        if (stored === undefined) entries.push(header === FAILED ? undefined : header);
-        else if (stored === FAILED) entries.push(stored);
-        else entries.push(typeof header === 'string' ? decode(stored, header) : header);
+        const header = headerOf(plan, found, at + 1, at + 2 + tags.length);
+        if (stored === FAILED || header === FAILED) entries.push(FAILED);
+        else entries.push(stored === undefined || header === undefined ? header : decode(stored, header));
+        at += 2 + tags.length;
       }
       return use(entries);
     });
@@ -81,30 +82,22 @@ export class ValueStore {
   /** Loads under a lease, unless someone else does. Rejects only if the load does. */
   async fill(
     plan: ReaderPlan,
-    parameters: string[],
+    address: Address,
     load: () => Promise<LoadedEntry>,
     inTime: Loader['inTime'],
     vacancy?: Vacancy,
   ): Promise<Entry> {
     const { router, trust, waitMs, onLost } = this.#parts;
-    const header = vacancy ?? (await this.#prepareToFill(plan, parameters));
+    const header = vacancy ?? (await this.#makeRoom(plan, address).catch(ignore));
     if (header === undefined) return inTime(load());
-    const name = valueName(plan.id, fillKey(this.#pattern, parameters));
     const entry = await readThrough<Entry | undefined>({
-      route: () => router.route(name),
+      route: () => router.route(address.name),
       justMissed: true,
       cached: (item) => item && decode(item.value.toString('latin1'), header),
       async load() {
         const admitted = trust.isCurrent;
         const result = await load();
-        const { expiry } = result;
-        return {
-          result,
-          payload:
-            admitted && expiry !== undefined
-              ? { value: encode(result, header), flags: 0, expiry }
-              : undefined,
-        };
+        return { result, payload: admitted ? payloadOf(result, header) : undefined };
       },
       inTime,
       waitMs,
@@ -114,34 +107,79 @@ export class ValueStore {
     return entry ?? inTime(load());
   }
 
-  #prepareToFill(plan: ReaderPlan, parameters: string[]): Promise<string | undefined> {
-    const routes: (Route | undefined)[] = [];
-    this.#addRoutes(routes, plan, parameters);
-    return prepareToFill(plan, routes, this.#tagExpiry).catch(ignore);
+  /** For one query that loads many items. It waits for nobody: an item that another is loading has no lease. */
+  async lease(plan: ReaderPlan, addresses: Address[]): Promise<(EndLease | undefined)[]> {
+    const { trust, onLost } = this.#parts;
+    const each = addresses.map((address) => this.#addRoutes([], plan, address));
+    const headers = await this.#headers(plan, each);
+    return Promise.all(
+      each.map(async ([route], at) => {
+        const header = headers[at];
+        if (!route || header === undefined || !trust.isCurrent) return undefined;
+        const { won, item } = (await claim(route).catch(ignore)) ?? {};
+        // An older item serves as a lease, since a delete voids its CAS token too.
+        if (!item || (!won && item.flags === LEASE_FLAGS)) return undefined;
+        const stopRenewing = won ? keepAlive(route, item.cas) : ignore;
+        return async (entry?: LoadedEntry) => {
+          stopRenewing();
+          const payload = entry && payloadOf(entry, header);
+          const outcome = payload && (await swap(route, item.cas, payload).catch(onLost));
+          if (!outcome && won) await release(route, item.cas);
+          return outcome === 'stored';
+        };
+      }),
+    );
   }
 
-  /** Counts a read for the server that holds the key, as the client does for its own. */
-  count({ id }: ReaderPlan, key: string, outcome: 'hits' | 'misses'): void {
+  /** Changes with this token, and whenever a server loses the lookup's items. */
+  async version(plan: ReaderPlan, key: string, token: string): Promise<string> {
+    const names = this.#parts.router.servers.map((server) => this.#generationOn(plan.id, server));
+    const routes = [token, ...names].map((name) => this.#route(key, name));
+    const tokens = await Promise.all(routes.map((route) => route && ensureToken(route, 0).catch(ignore)));
+    return [plan.epoch, ...tokens].join();
+  }
+
+  /** Counts a read for the server that holds the item, as the client does for its own. */
+  count({ name }: Address, outcome: 'hits' | 'misses'): void {
     const { router } = this.#parts;
-    const server = router.servers.length === 1 ? router.servers[0] : router.serverInUse(valueName(id, key));
+    const server = router.servers.length === 1 ? router.servers[0] : router.serverInUse(name);
     if (server) server.counters[outcome]++;
   }
 
-  /** The value, its generation, and then its tags. */
-  #addRoutes(routes: (Route | undefined)[], { id, tags }: ReaderPlan, parameters: string[]): void {
-    const key = fillKey(this.#pattern, parameters);
-    const route = this.#route(key, valueName(id, key));
-    // The prefixes of a number often lie on one server, and then share its generation.
-    const previous = routes.at(-1 - tags.length);
-    const generation =
-      route && previous?.server === route.server
-        ? previous
-        : route && this.#route(key, this.#generationOn(id, route.server));
-    routes.push(route, generation);
-    for (const tag of tags) {
-      const texts = tag.map(({ parameter }) => parameters[parameter] ?? '');
-      routes.push(this.#route(key, tagName(id, tag, texts)));
-    }
+  /** Removes a value from behind older tokens, and returns the header to store with. */
+  async #makeRoom(plan: ReaderPlan, address: Address): Promise<string | undefined> {
+    const routes = this.#addRoutes([], plan, address);
+    const [route] = routes;
+    if (!route) return undefined;
+    const [old, [header]] = await Promise.all([readUncounted(route), this.#headers(plan, [routes])]);
+    // A lease is empty, and is left to its holder.
+    if (header && old?.value.length && !old.value.toString('latin1', 0, header.length).startsWith(header))
+      await release(route, old.cas);
+    return header;
+  }
+
+  /** For each item's routes. Makes the tokens that are missing. */
+  #headers(plan: ReaderPlan, each: Routes[]): Promise<(string | undefined)[]> {
+    const tokens = new Map<string, Promise<string | undefined>>();
+    const tokenAt = (route: Route | undefined, at: number) => {
+      if (route && !tokens.has(route.key))
+        tokens.set(route.key, ensureToken(route, at === 0 ? 0 : this.#tagExpiry).catch(ignore));
+      return route && tokens.get(route.key);
+    };
+    return Promise.all(
+      each.map(async (routes) => {
+        const found = await Promise.all(routes.slice(1).map(tokenAt));
+        return headerOf(plan, found, 0, found.length) as string | undefined;
+      }),
+    );
+  }
+
+  /** The item, its generation, and then its tags. */
+  #addRoutes(routes: Routes, { id }: ReaderPlan, { key, name, tags }: Address): Routes {
+    const route = this.#route(key, name);
+    routes.push(route, route && this.#route(key, this.#generationOn(id, route.server)));
+    for (const tag of tags) routes.push(this.#route(key, tag));
+    return routes;
   }
 
   #route(key: string, name: string): Route | undefined {
@@ -171,26 +209,6 @@ export class ValueStore {
   }
 }
 
-/** Makes the tokens that are missing, and removes a value from behind older ones. Returns the header to store with. */
-async function prepareToFill(
-  plan: ReaderPlan,
-  routes: (Route | undefined)[],
-  tagExpiry: number,
-): Promise<string | undefined> {
-  const [valueRoute, ...tokenRoutes] = routes;
-  if (!valueRoute || !tokenRoutes.every((route) => route !== undefined)) return undefined;
-  const [old, ...tokens] = await Promise.all([
-    readUncounted(valueRoute),
-    ...tokenRoutes.map((route, at) => ensureToken(route, at === 0 ? 0 : tagExpiry)),
-  ]);
-  const header = headerOf(plan, tokens, 0, tokens.length);
-  if (typeof header !== 'string') return undefined;
-  // A lease is empty, and is left to its holder.
-  if (old?.value.length && !old.value.toString('latin1', 0, header.length).startsWith(header))
-    await release(valueRoute, old.cas);
-  return header;
-}
-
 const readUncounted = ({ key, connection }: Route) => connection.send({ verb: 'read', key, uncounted: true });
 
 async function ensureToken(route: Route, expiry: number): Promise<string | undefined> {
@@ -210,17 +228,11 @@ function headerOf({ epoch }: ReaderPlan, tokens: Found[], from: number, to: numb
   return header + SEPARATOR;
 }
 
-function encode({ value, hasLonger }: Entry, header: string): ByteString {
-  const letters = `${hasLonger ? 'L' : '-'}${value ? 'V' : '-'}`;
-  return header + letters + (value?.toString('latin1') ?? '');
+function payloadOf({ body, expiry }: LoadedEntry, header: string) {
+  return expiry === undefined ? undefined : { value: header + body, flags: 0, expiry };
 }
 
 function decode(stored: ByteString, header: string): Entry | undefined {
-  const at = header.length;
   // Several times quicker than startsWith.
-  if (stored.slice(0, at) !== header) return undefined;
-  return {
-    hasLonger: stored[at] === 'L',
-    value: stored[at + 1] === 'V' ? toBuffer(stored, at + 2) : undefined,
-  };
+  return stored.slice(0, header.length) === header ? { body: stored.slice(header.length) } : undefined;
 }

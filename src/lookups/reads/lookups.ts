@@ -11,6 +11,8 @@ import { Trust } from '../../trust/trust.js';
 import { AutoLookup, valueNamesOf } from '../auto/auto-lookup.js';
 import { GatheredReads } from '../auto/gathered-reads.js';
 import type { StoreParts } from '../auto/value-store.js';
+import { DeckLookup } from '../decks/deck-lookup.js';
+import { Preloader } from '../decks/preloader.js';
 import { Loader, type LoaderEvents, LookupError, type ReadCounts } from '../source/loader.js';
 import type { LookupMatch, LookupSource } from '../source/source.js';
 import { SpotChecks } from '../spot/spot-checks.js';
@@ -46,6 +48,8 @@ export class Lookups {
   readonly counts = new Map<string, ReadCounts>();
   /** Not part of the stable interface. */
   readonly spotChecks: SpotChecks;
+  /** One for each lookup with `preload`, idle until it is started. Not part of the stable interface. */
+  readonly preloaders: Preloader[];
   readonly #lookups: Lookup[];
   readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
@@ -82,6 +86,9 @@ export class Lookups {
       log,
     );
     for (const lookup of lookups) this.readerOf(lookup).sample = this.spotChecks.newSample();
+    this.preloaders = lookups
+      .map((lookup) => lookup.preload && this.readerOf(lookup))
+      .flatMap((reader) => (reader instanceof DeckLookup ? new Preloader(reader, router, log) : []));
   }
 
   /** The lookup that owns a key, with the key's parameters. Undefined if none does. */
@@ -145,7 +152,12 @@ export class Lookups {
   ): PlainLookup | AutoLookup {
     const loader = new Loader(source, lookup, this.client.config.defaultTtl, events);
     return lookup.watch === 'auto'
-      ? new AutoLookup(this.#parts, parseKeyPattern(lookup.key), loader, counts)
+      ? new (lookup.longestPrefix ? DeckLookup : AutoLookup)(
+          this.#parts,
+          parseKeyPattern(lookup.key),
+          loader,
+          counts,
+        )
       : new PlainLookup(this.#parts, loader, counts);
   }
 

@@ -5,6 +5,7 @@ import { messageOf } from '../../common/errors.js';
 import type { Lookup } from '../../config/schema.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import {
+  type DeckHint,
   LOOKUP_DEADLINE,
   type LookupSource,
   Overloaded,
@@ -41,7 +42,7 @@ export interface LoaderEvents {
 }
 
 /** How a lookup's queries are run: as its plan says, and whether under a lease. */
-export type LoadOptions = Partial<Pick<ReaderPlan, 'readsClock' | 'foldsCalls'>> &
+export type LoadOptions = Partial<Pick<ReaderPlan, 'readsClock' | 'foldsCalls' | 'prefixes'>> &
   Pick<QueryHints, 'fillsCache'>;
 
 export class Loader {
@@ -51,7 +52,7 @@ export class Loader {
   constructor(
     readonly source: LookupSource,
     readonly lookup: Lookup,
-    defaultTtl: number,
+    readonly defaultTtl: number,
     readonly events?: LoaderEvents,
   ) {
     this.#ttl = lookup.ttl ?? defaultTtl;
@@ -63,48 +64,44 @@ export class Loader {
     return this.#ttl && this.#absentTtl ? Math.max(this.#ttl, this.#absentTtl) : Number.POSITIVE_INFINITY;
   }
 
-  /** The answer of a query that `readsClock` can change with no write, so it is cached only if something ends it. */
+  /** How long "no row" is cached, or Infinity. */
+  get absentSeconds(): number {
+    return this.#absentTtl || Number.POSITIVE_INFINITY;
+  }
+
   async load(parameters: string[], options: LoadOptions = {}): Promise<LoadedValue> {
     const askedAt = performance.now();
-    const { value, cacheable, expiresIn, spelling } = await this.ask(
-      this.lookup.query,
-      parameters,
-      false,
-      options,
-    );
+    const { value, cacheable, expiresIn, spelling } = await this.ask(parameters, options);
     if (spelling) this.events?.onSpelling(parameters, spelling);
-    const ttl = (value === undefined ? this.#absentTtl : this.#ttl) || Number.POSITIVE_INFINITY;
     const elapsed = (performance.now() - askedAt) / 1000;
-    const seconds = Math.min(
-      ttl,
-      Math.floor((expiresIn ?? Number.POSITIVE_INFINITY) - elapsed - CLOCK_SLACK_SECONDS),
-    );
-    const unbounded = options.readsClock && expiresIn === undefined && seconds === Number.POSITIVE_INFINITY;
+    const seconds = this.lifeOf(value !== undefined, expiresIn, elapsed, options) ?? 0;
     return {
       value: value === undefined ? undefined : Buffer.from(value),
-      expiry: cacheable && seconds > 0 && !unbounded ? toExpiry(seconds) : undefined,
+      expiry: cacheable && seconds > 0 ? toExpiry(seconds) : undefined,
     };
   }
 
-  /** "No row", where it is known with no query. */
-  absent(): LoadedValue {
-    return { value: undefined, expiry: toExpiry(this.#absentTtl) };
+  /** In seconds, or Infinity. Undefined if the answer can change with no write, and nothing would end it. */
+  lifeOf(hasValue: boolean, expiresIn: number | undefined, elapsed: number, { readsClock }: LoadOptions) {
+    const ttl = hasValue ? this.#ttl || Number.POSITIVE_INFINITY : this.absentSeconds;
+    if (expiresIn !== undefined) return Math.min(ttl, Math.floor(expiresIn - elapsed - CLOCK_SLACK_SECONDS));
+    return readsClock && ttl === Number.POSITIVE_INFINITY ? undefined : ttl;
   }
 
   ask(
-    sql: string,
     parameters: string[],
-    stopsEarly?: boolean,
-    { fillsCache, foldsCalls, readsClock }: LoadOptions = {},
+    { fillsCache, foldsCalls, readsClock, prefixes }: LoadOptions = {},
+    asks?: DeckHint['asks'],
   ): Promise<QueryResult> {
-    const { watch, reads } = this.lookup;
-    // With no plan, any function that reads tables may be one that PostgreSQL folds.
+    const { query, watch, reads, longestPrefix = '' } = this.lookup;
     const hints = {
       fillsCache,
       watchesRows: watch === 'auto',
+      // With no plan, any function that reads tables may be one that PostgreSQL folds.
       foldsCalls: foldsCalls ?? (readsClock === undefined && reads !== undefined),
+      deck: asks && { asks, longestPrefix, plan: prefixes },
     };
-    return this.source.query(sql, parameters, stopsEarly, hints).catch(this.#fail);
+    return this.source.query(query, parameters, false, hints).catch(this.#fail);
   }
 
   /** Gives a reader its error at the deadline, while a load with `fillsCache` goes on. */

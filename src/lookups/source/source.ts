@@ -1,6 +1,7 @@
 // What lookups need of a database.
 import type { ByteString } from '../../common/bytes.js';
 import type { Lookup } from '../../config/schema.js';
+import type { PrefixPlan } from '../../formats/reader-plan.js';
 import type { Auditor } from '../../trust/audit.js';
 
 export interface LookupMatch {
@@ -36,6 +37,8 @@ export interface QueryResult {
   spelling?: string[];
   /** Seconds until the row's `mcd_expires_at`; Infinity if that is NULL. Undefined with no such row or column. */
   expiresIn?: number;
+  /** For a number: the prefix, or the array of them, that gave the value. */
+  matched?: string;
 }
 
 export interface QueryHints {
@@ -45,7 +48,34 @@ export interface QueryHints {
   watchesRows?: boolean;
   /** As in the reader's plan. */
   foldsCalls?: boolean;
+  deck?: DeckHint;
 }
+
+/** For a lookup with `longestPrefix`. */
+export interface DeckHint {
+  /** With `pages`, the last parameter is the JSON of `StemQuestion`s, and the value that of their `StemAnswer`s. */
+  asks: 'number' | 'pages' | 'tenants';
+  longestPrefix: string;
+  /** Undefined before `install`. */
+  plan: PrefixPlan | undefined;
+}
+
+export const MAX_PAGE_PREFIXES = 100;
+
+export interface StemQuestion {
+  stem: string;
+  /** With more prefixes than this under the stem, it is crowded. */
+  most: number;
+  listsOthers: boolean;
+}
+
+export type StemAnswer = [
+  isCrowded: boolean,
+  /** If it is, and they were asked for: the characters other than digits with which a prefix goes on. */
+  others: string[] | null,
+  /** For the prefixes above it and, unless it is crowded, those under it. */
+  rows: [prefix: string, value: string | null, expiresIn: number | string | null][] | null,
+];
 
 /** A query was not started, because it could not have been answered in time. */
 export class Overloaded extends Error {}
@@ -84,11 +114,8 @@ export interface LookupSource extends Auditor {
   readonly deliveries?: Deliveries;
   /** `postgres.spotChecks`. */
   readonly spotChecks?: boolean;
-  /** Lends `work` a connection of its own, which is closed afterwards. Without it, there are no spot checks. */
-  aside?(work: (source: CheckingSource) => Promise<void>): Promise<void>;
-  /**
-   * Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` promises that no scan goes far before its
-   * LIMIT ends it.
-   */
+  /** Lends `work` a connection of its own, which is closed afterwards. Spot checks and preloading need it. */
+  aside?(work: (source: CheckingSource) => Promise<void>, timeoutMs?: number): Promise<void>;
+  /** Runs a lookup's query, and settles within `timeoutMs`. `stopsEarly` has no effect. */
   query(sql: string, parameters: string[], stopsEarly?: boolean, hints?: QueryHints): Promise<QueryResult>;
 }

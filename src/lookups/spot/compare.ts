@@ -10,8 +10,7 @@ import { performance, sleep } from '../../common/timers.js';
 import type { Lookup } from '../../config/schema.js';
 import { generationNames } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
-import { AutoLookup, waysDown } from '../auto/auto-lookup.js';
-import { walk } from '../auto/longest-prefix.js';
+import { AutoLookup } from '../auto/auto-lookup.js';
 import type { CheckingSource, LookupMatch, LookupSource } from '../source/source.js';
 
 /** After this long, a round starts on no further key. That holds for each of its two passes. */
@@ -120,9 +119,8 @@ export class Comparison {
       return items.map((item) => item?.cas).join();
     };
     const version = await readVersion();
-    const each = lookup.longestPrefix ? waysDown(parameters) : [parameters];
-    const found = walk(await Promise.all(each.map(async (one) => (await reader.inspect(one))?.cached)));
-    if (typeof found === 'number' || version !== (await readVersion())) return undefined;
+    const found = await reader.peek(parameters);
+    if (typeof found === 'string' || version !== (await readVersion())) return undefined;
     return { value: found.value, version };
   }
 
@@ -139,7 +137,7 @@ export class Comparison {
       query: async (...request) => {
         const result = await this.source.query(...request);
         isCacheable &&= result.cacheable;
-        used = request[1];
+        if (result.matched !== undefined) used = parameters.with(-1, result.matched);
         return result;
       },
     });
