@@ -27,7 +27,8 @@ export const LCR_LOOKUP = {
 /** Asks in this process, since each run of `status` would take a core from the preloader. */
 export async function untilFull(written) {
   const services = new OpenServices(parseConfig(written));
-  await until(async () => (await services.lookups.preloaders[0].fullness()).full, 'a full deck', 100_000);
+  for (const preloader of services.lookups.preloaders)
+    await until(async () => (await preloader.fullness()).full, 'a full deck', 100_000);
   await services.close();
 }
 

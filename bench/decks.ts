@@ -9,7 +9,7 @@ import { LCR_LOOKUP, loadDeck, RATE_LOOKUP, ROUTE, untilFull } from './deck.js';
 import { callsASecond, isChosen, spread, table, timed, whole } from './report.js';
 
 const DECK = 1_000_000;
-const ROUNDS = Number(process.env.R ?? 3);
+const ROUNDS = 3;
 
 const FORMS = {
   '`prefix = $1`': [

@@ -3,6 +3,7 @@
 import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { cleanUp, runScript } from '../test/rig/process.js';
+import { benchCarrier } from './carrier.js';
 import { benchClient } from './client.js';
 import { benchDecks } from './decks.js';
 import { benchGrowth } from './growth.js';
@@ -14,6 +15,8 @@ import { benchLookups } from './lookups.js';
 import { benchOverload } from './overload.js';
 import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
+import { benchServe } from './serve.js';
+import { benchSlots } from './slots.js';
 import { benchSql } from './sql.js';
 import { benchTelephony } from './telephony.js';
 
@@ -29,6 +32,9 @@ const suites = {
   http: benchHttp,
   sql: benchSql,
   kamailio: benchKamailio,
+  carrier: benchCarrier,
+  serve: benchServe,
+  slots: benchSlots,
   growth: benchGrowth,
 };
 

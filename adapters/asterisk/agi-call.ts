@@ -2,7 +2,8 @@ import type { Socket } from 'node:net';
 import type { ByteString } from '../../src/common/bytes.js';
 import { Inbox } from '../../src/common/inbox.js';
 import { actions } from '../../src/dialplan/actions.js';
-import type { ActionRequest, Call } from '../../src/dialplan/perform.js';
+import type { ActionRequest } from '../../src/dialplan/outcome.js';
+import type { Call } from '../../src/dialplan/perform.js';
 import { ActionError, Result } from '../../src/dialplan/results.js';
 import { LineSplitter, maxCommandBytes, parseEnvironment, setVariableCommand } from './agi-lines.js';
 

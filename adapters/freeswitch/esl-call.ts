@@ -2,14 +2,15 @@ import type { Socket } from 'node:net';
 import { percentDecode, percentEncode } from '../../src/common/percent.js';
 import type { Caller } from '../../src/dialplan/actions.js';
 import { freeswitchWouldExpand } from '../../src/dialplan/expansion.js';
-import type { ActionRequest, AgentOptions, Call } from '../../src/dialplan/perform.js';
+import type { ActionRequest } from '../../src/dialplan/outcome.js';
+import type { AgentOptions, Call } from '../../src/dialplan/perform.js';
 import { type EslCommand, EventSocket } from './event-socket.js';
 import type { Headers } from './frames.js';
 import { SlotRegistry } from './slot-registry.js';
 
 const INPUTS = ['mcd_action', 'mcd_key', 'mcd_value', 'mcd_var'];
-/** An action has about a dozen. */
-const MAX_FRAMES = 256;
+/** An action has about a dozen, and `mcdrow` up to three for each column. */
+const MAX_FRAMES = 1024;
 const NO_EXPANSION = 'app_disable_expand_variables';
 
 /** Text that neither of `set`'s two expansions would change. */

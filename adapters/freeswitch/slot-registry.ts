@@ -64,7 +64,7 @@ export class SlotRegistry {
   }
 
   #members(server: Server, shard: string): Promise<string[]> {
-    return changeSet(this.client, shard, (members) => [...members.keys()], server);
+    return changeSet(this.client, shard, (set) => [...set.members().keys()], server);
   }
 
   #shardOf(callId: string): string {

@@ -1,20 +1,24 @@
 import type { Socket } from 'node:net';
-import { ignore } from '../../src/common/errors.js';
+import { ignore, messageOf } from '../../src/common/errors.js';
 import type { Hold } from '../../src/common/holdings.js';
 import type { PeerHandler } from '../../src/common/listener.js';
-import { DEFAULT_TIMEOUT_MS, perform } from '../../src/dialplan/perform.js';
-import { NO_SECRET, needsChallenge } from './access.js';
-import { type HttpAgentOptions, HttpCall, type Responder } from './http-call.js';
+import { ActionDeadline } from '../../src/dialplan/action-deadline.js';
+import { countAction, DEFAULT_TIMEOUT_MS } from '../../src/dialplan/perform.js';
+import { checkAccess, NO_SECRET, needsChallenge } from './access.js';
+import { answerAction } from './action.js';
+import { answerBatch } from './batch.js';
+import type { Answer, HttpAgentOptions } from './endpoint.js';
 import { HttpPeer } from './http-peer.js';
 import { Refusal } from './refusal.js';
-import type { HttpRequest } from './request.js';
-import { type HttpResponse, refusalResponse } from './response.js';
+import { type HttpRequest, pathOf } from './request.js';
+import { refusalResponse } from './response.js';
+import { endpointFor } from './serve.js';
 
 /** Longer than clients keep a connection (curl: 118 s), so that none sends on one that we are closing. */
 const IDLE_MS = 130_000;
 
 /** Serves a peer's requests, one at a time. */
-export class HttpConnection implements PeerHandler, Responder {
+export class HttpConnection implements PeerHandler {
   readonly closesWhenIdle = true;
   closing = false;
   readonly #socket: Socket;
@@ -46,11 +50,6 @@ export class HttpConnection implements PeerHandler, Responder {
     if (this.#isIdle) this.destroy();
   }
 
-  /** A peer that does not read gets no more answers, and is cut off at the action's deadline. */
-  send(response: HttpResponse, keepAlive: boolean, confirm: boolean): Promise<void> {
-    return this.#peer.respond(response, keepAlive, confirm);
-  }
-
   destroy(): void {
     this.#socket.destroy();
   }
@@ -62,10 +61,41 @@ export class HttpConnection implements PeerHandler, Responder {
       const isFirstTry = !this.#challenged;
       this.#challenged = undefined;
       if (isFirstTry && request.keepAlive && needsChallenge(request, this.#options)) await this.#challenge();
-      else await perform(new HttpCall(request, this, this.#options), this.#options);
+      else await this.#answer(request);
     }
     if (this.#socket.readableEnded && !this.#peer.writableEnded) this.destroy();
     else this.#startDeadline();
+  }
+
+  /** Never rejects. A peer that does not read gets no more answers, and is cut off at the deadline. */
+  async #answer(request: HttpRequest): Promise<void> {
+    const options = this.#options;
+    const [path, startedAt] = [pathOf(request), performance.now()];
+    const deadline = new ActionDeadline(options.timeoutMs ?? DEFAULT_TIMEOUT_MS, () => this.destroy());
+    let answer: Answer | undefined;
+    try {
+      let keepAlive = request.keepAlive;
+      try {
+        checkAccess(request, options);
+        const endpoint =
+          path === '/batch' ? answerBatch : (endpointFor(request, options.serve) ?? answerAction);
+        answer = await endpoint(request, deadline, options);
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error;
+        const [action, { result }] = [path.slice(1, 41), error];
+        options.log?.warn({ action, result, error: error.message }, 'an action failed');
+        countAction(options, action, result, startedAt);
+        [answer, keepAlive] = [{ response: refusalResponse(error) }, false];
+      }
+      // What was taken for a peer that has left must be given back.
+      await this.#peer.respond(answer.response, keepAlive && !this.closing, answer.undo !== undefined);
+    } catch (error) {
+      options.log?.debug({ error: messageOf(error) }, 'a switch left before its action was done');
+      answer?.undo?.().catch(ignore);
+      this.destroy();
+    } finally {
+      deadline.clear();
+    }
   }
 
   /** It is no failed action yet, since the peer may now repeat its request with the secret. */

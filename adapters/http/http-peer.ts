@@ -8,7 +8,7 @@ import type { Hold } from '../../src/common/holdings.js';
 import { ReadBuffer } from '../../src/common/read-buffer.js';
 import { nextTurn, readInTurns } from '../../src/common/turns.js';
 import { Refusal } from './refusal.js';
-import { checkHead, type HttpRequest, MAX_PART_BYTES, tooLong, toRequest } from './request.js';
+import { checkHead, type HttpRequest, MAX_PART_BYTES, maxBodyBytes, tooLong, toRequest } from './request.js';
 import type { HttpResponse } from './response.js';
 
 const CR = 0x0d;
@@ -98,12 +98,13 @@ export class HttpPeer extends Duplex {
           if (exchange.expectsContinue) exchange.response.writeContinue();
         }
         if (exchange.message.readableLength > 0) body += exchange.message.read().toString('latin1');
-        if (body.length > MAX_PART_BYTES) throw tooLong(413);
+        if (body.length > maxBodyBytes(exchange.message)) throw tooLong(413);
         if (exchange.message.complete) return toRequest(exchange.message, body);
       }
       if (this.#malformed) throw this.#malformed;
       // Blank lines and the framing of chunks count towards neither part.
-      if (this.#received > 2 * MAX_PART_BYTES) throw tooLong(exchange ? 413 : 431);
+      const mostBytes = MAX_PART_BYTES + (exchange ? maxBodyBytes(exchange.message) : MAX_PART_BYTES);
+      if (this.#received > mostBytes) throw tooLong(exchange ? 413 : 431);
 
       while (input.length === 0) {
         if (this.#socket.readableEnded || this.destroyed) return undefined;

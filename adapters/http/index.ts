@@ -4,9 +4,9 @@ import { secureContextOf } from '../../src/client/options/tls.js';
 import { ignore } from '../../src/common/errors.js';
 import { type Listener, listen } from '../../src/common/listener.js';
 import { HttpConnection } from './connection.js';
-import type { HttpAgentOptions } from './http-call.js';
+import type { HttpAgentOptions } from './endpoint.js';
 
-/** Serves the dialplan actions to any HTTP client, each at `/<action>`. */
+/** Serves the dialplan actions to any HTTP client, each at `/<action>`, and whatever `serve` names. */
 export function startHttpAgent(options: HttpAgentOptions): Promise<Listener> {
   return listen(
     'actions',

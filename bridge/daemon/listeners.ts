@@ -29,7 +29,7 @@ interface Plan {
 
 /** A switch is added here, with a line. */
 function plan(
-  { listen, allow, limits, actions, gateway, freeswitch, postgres }: Config,
+  { listen, allow, limits, actions, gateway, freeswitch, postgres, serve }: Config,
   { services, log, metrics, pages }: Wiring,
 ): Plan[] {
   function one<Options extends ListenOptions>(
@@ -58,6 +58,7 @@ function plan(
       secret: actions.secret,
       tls: actions.tls,
       hosts: actions.hosts,
+      serve,
       onAction: metrics.onAction('http'),
       noteSlot: noteSlots ? noteSlot : undefined,
     }),

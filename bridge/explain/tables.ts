@@ -1,7 +1,7 @@
 // Puts into words how a change to one table reaches a lookup's keys.
 
 import type { ColumnTerm, Dependency } from '../../adapters/postgres/analysis/index.js';
-import { anchorsAlong, formatTerm, type Path } from '../../adapters/postgres/analysis/index.js';
+import { anchorsAlong, formatTerm, stepsOf } from '../../adapters/postgres/analysis/index.js';
 import { parseKeyTemplate } from '../../src/common/key-template.js';
 
 /** One mention of a table in a lookup's query. */
@@ -37,8 +37,14 @@ export function explainDependency(
   const isByPrefix = rule.prefixes && anchors.at(-1)?.parameter === names.length - 1;
   const given = anchors.map((anchor) => {
     const source = steps.find((step) => step.anchors.includes(anchor))?.scan.relation.name;
-    return `${source}.${anchor.column.name} gives ${anchor.element && !rule.prefixes ? 'an element of ' : ''}{${names[anchor.parameter]}}${LIKENESS[anchor.likeness]}`;
+    const columns = anchor.expression && [...new Set(anchor.expression.columns.map(({ name }) => name))];
+    return `${columns ? `an expression of ${source} (${columns.join(', ')})` : `${source}.${anchor.column.name}`} gives ${anchor.element && !rule.prefixes ? 'an element of ' : ''}{${names[anchor.parameter]}}${LIKENESS[anchor.likeness]}`;
   });
+  const guards = steps.flatMap(({ scan }) =>
+    scan.guards.map(
+      ({ column, text }) => `if ${scan.relation.name}.${column.name} is ${JSON.stringify(text)}`,
+    ),
+  );
   const unknown = names.filter((_, at) => !anchors.some(({ parameter }) => parameter === at));
   return {
     ...common,
@@ -49,12 +55,11 @@ export function explainDependency(
         : unknown.length > 0 || rule.tag.some(({ element }) => element)
           ? 'part'
           : 'alike',
-    why: [...given, ...unknown.map((name) => `nothing gives {${name}}`)].join(', '),
+    why: [...guards, ...given, ...unknown.map((name) => `nothing gives {${name}}`)].join(', '),
     joins: steps.flatMap(({ via }) =>
       via ? via.joins.map(({ own, other }) => `${qualified(own)} = ${qualified(other)}`).join(' and ') : [],
     ),
   };
 }
 
-const stepsOf = (path: Path): Path[] => [path, ...(path.via ? stepsOf(path.via.path) : [])];
 const qualified = (term: ColumnTerm) => formatTerm(term, `${term.scan.relation.name}.${term.column.name}`);

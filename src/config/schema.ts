@@ -18,6 +18,7 @@ import {
   section,
 } from './fields.js';
 import { refreshEntry } from './refresh.js';
+import { lookupFor, servedEntry } from './serve.js';
 
 const postgresUrl = z.string().regex(/^(postgres(ql)?:\/\/|socket:|\/)/i, {
   error: 'expected a URL such as postgres://user:password@host/database',
@@ -185,6 +186,8 @@ const shape = {
   lookups: z.array(lookup).default([]),
   /** Switches' own caches, to refresh when a table changes. */
   refresh: z.array(refreshEntry).optional().describe("Switches' own caches, to refresh when a table changes"),
+  /** Which lookups answer FreeSWITCH's mod_xml_curl and Asterisk's realtime, on `listen.actions`. */
+  serve: z.array(servedEntry).optional().describe("Lookups that answer the switches' own protocols"),
   /** The daemon's listeners. Only those named start, and a bare port binds loopback. */
   listen: listen.prefault({}).describe('Only what is named starts; a bare port binds loopback'),
   /** The addresses and ranges to admit. Required before a listener may bind beyond loopback. */
@@ -206,10 +209,15 @@ const shape = {
 // An inferred type would lose the comments above in the built declarations.
 export const configSchema: z.ZodObject<typeof shape, z.core.$strict> = section(shape).superRefine(
   (config, context) => {
-    const complain = (message: string, ...path: string[]) =>
+    const complain = (message: string, ...path: (string | number)[]) =>
       context.addIssue({ code: 'custom', message, path });
     for (const name of ['watch', 'lookups', 'refresh'] as const) {
       if (config[name]?.length && !config.postgres) complain('needs postgres.url', name);
+    }
+    if (config.serve?.length && config.listen.actions === undefined)
+      complain('needs listen.actions', 'serve');
+    for (const [at, entry] of config.serve?.entries() ?? []) {
+      if (!lookupFor(entry, config.lookups)) complain('fits the key of no lookup', 'serve', at, 'key');
     }
     if (config.listen.sql !== undefined && !config.postgres?.linkPassword)
       complain('needs postgres.linkPassword', 'listen', 'sql');

@@ -7,20 +7,20 @@ const WORK_SHARE = 0.9;
 export class ActionDeadline {
   #timer: NodeJS.Timeout;
   #tooLate: ActionError | undefined;
-  #failWork: ((error: ActionError) => void) | undefined;
+  readonly #failWork: ((error: ActionError) => void)[] = [];
 
   constructor(timeoutMs: number, abort: () => void) {
     this.#timer = setTimeout(() => {
       this.#timer = setTimeout(abort, timeoutMs * (1 - WORK_SHARE));
       this.#tooLate = new ActionError(Result.TIMEOUT, `not done within ${timeoutMs} ms`);
-      this.#failWork?.(this.#tooLate);
+      for (const fail of this.#failWork) fail(this.#tooLate);
     }, timeoutMs * WORK_SHARE);
   }
 
   /** Settles as the work does, or rejects once its share of the time is over. */
   limit<T>(work: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.#failWork = reject;
+      this.#failWork.push(reject);
       if (this.#tooLate) reject(this.#tooLate);
       else work().then(resolve, reject);
     });

@@ -1,8 +1,11 @@
 import { MemcachedError } from '../common/errors.js';
 import { deleteValue, readValue, type Services } from '../lookups/reads/services.js';
-import { parseInteger, requireNumber, requireValue } from './arguments.js';
+import { formatAmount, parseInteger, requireAmount, requireNumber, requireValue } from './arguments.js';
+import { countInWindow } from './rate-window.js';
 import { forgetRelease, releaseSurely } from './releases.js';
 import { ActionError, Result } from './results.js';
+import { type Columns, parseRows } from './rows.js';
+import { admit } from './sliding-limit.js';
 import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS } from './slots.js';
 
 /** The call that an action runs for. */
@@ -26,6 +29,7 @@ export interface ActionOutput {
   result: number;
   /** For the action's `var`. */
   value?: Buffer;
+  columns?: Columns;
   /** To be called if the switch left without hearing the result. */
   undo?(): Promise<void>;
 }
@@ -34,6 +38,8 @@ export interface Action {
   run(services: Services, input: ActionInput): Promise<ActionOutput>;
   /** Its first argument names a variable to set. */
   setsVariable?: true;
+  /** That name is only the start of those that it sets. */
+  setsColumns?: true;
   /** An argument follows the key. */
   takesArgument?: true;
   usesTtl?: true;
@@ -42,6 +48,7 @@ export interface Action {
 
 export const actions = new Map<string, Action>([
   ['mcdget', { run: get, setsVariable: true }],
+  ['mcdrow', { run: row, setsVariable: true, setsColumns: true }],
   ['mcdset', { run: store('set'), takesArgument: true, usesTtl: true }],
   ['mcdadd', { run: store('add'), takesArgument: true, usesTtl: true }],
   ['mcdreplace', { run: store('replace'), takesArgument: true, usesTtl: true }],
@@ -51,9 +58,12 @@ export const actions = new Map<string, Action>([
   ['mcdcounter', { run: counter, setsVariable: true, takesArgument: true }],
   ['mcdtouch', { run: touch, takesArgument: true }],
   ['mcdrate', { run: rate, setsVariable: true, takesArgument: true }],
+  ['mcdlimit', { run: limitSum, setsVariable: true, takesArgument: true }],
   ['mcdacquire', { run: acquire, setsVariable: true, takesArgument: true, usesTtl: true, usesCallId: true }],
   ['mcdrelease', { run: release, usesCallId: true }],
 ]);
+
+const MAX_COLUMNS = 250;
 
 const found = (hit: boolean): ActionOutput => ({ result: hit ? Result.SUCCESS : Result.NOT_FOUND });
 const digits = (number: number | bigint) => Buffer.from(String(number));
@@ -61,6 +71,23 @@ const digits = (number: number | bigint) => Buffer.from(String(number));
 async function get(services: Services, { key }: ActionInput): Promise<ActionOutput> {
   const value = await readValue(services, key);
   return value === undefined ? found(false) : { result: Result.SUCCESS, value };
+}
+
+/** An array of rows gives `count`, and then `1_name`, `2_name` and so on. */
+async function row(services: Services, { key }: ActionInput): Promise<ActionOutput> {
+  const value = await readValue(services, key);
+  if (value === undefined) return found(false);
+  const { rows, isArray } = parseRows(value.toString()) ?? {};
+  if (!rows) throw new ActionError(Result.BAD_ARGUMENT, 'the value is no row; read one column with mcdget');
+  const numbered = () =>
+    rows.flatMap((each, at): Columns => each.map(([name, text]) => [`${at + 1}_${name}`, text]));
+  const columns: Columns = isArray ? [['count', String(rows.length)], ...numbered()] : rows.flat();
+  if (columns.length > MAX_COLUMNS)
+    throw new ActionError(
+      Result.VALUE_TOO_LONG,
+      `it has ${columns.length} columns; the limit is ${MAX_COLUMNS}`,
+    );
+  return { result: Result.SUCCESS, columns };
 }
 
 function store(verb: 'set' | 'add' | 'replace' | 'append'): Action['run'] {
@@ -120,11 +147,27 @@ async function touch({ client }: Services, { key, argument }: ActionInput): Prom
 
 async function rate(services: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
   refuseIfOwned(services, key);
-  const count = await services.client.incr(key, 1, {
-    initial: 1,
-    ttl: requireNumber('seconds', argument, 1),
-  });
-  return { result: Result.SUCCESS, value: digits(count ?? 1) };
+  const count = await countInWindow(services.client, key, requireNumber('seconds', argument, 1));
+  return { result: Result.SUCCESS, value: digits(count) };
+}
+
+async function limitSum(services: Services, { key, argument }: ActionInput): Promise<ActionOutput> {
+  const [limit = '', seconds = '', amount, ...more] = argument?.toString('latin1').split(',') ?? [];
+  if (more.length > 0)
+    throw new ActionError(Result.BAD_ARGUMENT, 'expected limit,seconds or limit,seconds,amount');
+  refuseIfOwned(services, key);
+  const { sum, undo } = await admit(
+    services.client,
+    key,
+    requireAmount('the limit', limit, 'down'),
+    requireNumber('seconds', Buffer.from(seconds), 1),
+    requireAmount('the amount', amount ?? '1', 'up'),
+  );
+  return {
+    result: undo ? Result.SUCCESS : Result.LIMIT_REACHED,
+    value: Buffer.from(formatAmount(sum)),
+    undo,
+  };
 }
 
 async function acquire(

@@ -39,3 +39,19 @@ export function requireNumber(
   }
   return Number(number);
 }
+
+const DECIMALS = 9;
+
+/** In billionths, since floats would not add up to the cent. */
+export function requireAmount(name: string, text: string, rounding: 'up' | 'down'): bigint {
+  const [, whole, fraction = ''] = /^\s*\+?(?=\.?\d)(\d{0,18})(?:\.(\d{0,40}))?\s*$/.exec(text) ?? [];
+  if (whole === undefined)
+    throw new ActionError(Result.BAD_ARGUMENT, `${name} must be a number such as 10 or 0.0125`);
+  const roundsUp = rounding === 'up' && /[1-9]/.test(fraction.slice(DECIMALS));
+  return BigInt(whole + fraction.slice(0, DECIMALS).padEnd(DECIMALS, '0')) + BigInt(roundsUp);
+}
+
+export function formatAmount(billionths: bigint): string {
+  const digits = String(billionths).padStart(DECIMALS + 1, '0');
+  return `${digits.slice(0, -DECIMALS)}.${digits.slice(-DECIMALS)}`.replace(/\.?0*$/, '');
+}

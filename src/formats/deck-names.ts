@@ -31,3 +31,19 @@ export function pagesAlong(number: string): string[] {
   }
   return pages;
 }
+
+/**
+ * Each token costs every hit a read. So a page under a stem of four digits does without those of the three stems above
+ * that, and a change to one of those deletes the tokens of four digits instead.
+ */
+export const isFullCode = (stem: string) => /^\+?\d{4}$/.test(stem);
+
+/** The marked stems of the tokens that a change to this prefix deletes. */
+export function tokensUnder(prefix: string): string[] {
+  const missing = /^\+?\d{1,3}$/.test(prefix) ? 4 - prefix.replace('+', '').length : 0;
+  const codes = Array.from(
+    { length: missing && 10 ** missing },
+    (_, at) => prefix + String(at).padStart(missing, '0'),
+  );
+  return [prefix, ...codes].map((stem) => stem + MARK.below);
+}

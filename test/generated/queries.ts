@@ -71,6 +71,7 @@ export class QueryGenerator {
 
   link(left: Row, right: Row): string {
     const { random } = this;
+    if (random.below(12) === 0) return `(${left.a} = ${right.a} or ${left.b} = ${this.#number(right)})`;
     if (random.below(5)) return this.#equal(this.#number(left), this.#number(right));
     return random.below(2) ? this.#equal(left.s, right.s) : `lower(${left.s}) = lower(${right.s})`;
   }
@@ -147,7 +148,9 @@ export class QueryGenerator {
         continue;
       }
       const next = this.item({ ...context, outer: [] });
-      const link = this.link(random.pick(rows), next.row);
+      const before = random.pick(rows);
+      // PostgreSQL runs a full join only on a plain equality.
+      const link = kind === 'full' ? this.#equal(before.a, next.row.b) : this.link(before, next.row);
       rows.push(next.row);
       if (kind === 'cross') {
         sql += ` cross join ${next.sql}`;
@@ -208,6 +211,17 @@ export class QueryGenerator {
     const { random } = this;
     if (parameters[at] === 'number') {
       const [column, given] = [this.#number(row), `$${at + 1}`];
+      const [other, constant] = [this.#number(row), 1 + random.below(4)];
+      if (random.below(4) === 0)
+        return random.pick([
+          `(${column} = ${given} or ${other} = ${given})`,
+          `(${column} = ${given} or ${other} is null)`,
+          `(${given} = ${column} or ${other} = ${constant} and ${row.v} > 30)`,
+          `${column} in (${given}, ${constant})`,
+          `${given} in (${row.a}, ${row.b})`,
+          `coalesce(${row.a}, ${row.b}, ${constant}) = ${given}`,
+          `${row.a} * ${row.b} = ${given}`,
+        ]);
       if (random.below(8)) return this.#equal(column, given);
       return random.pick([`${column} >= ${given}`, `${column} <> ${given}`, `${column} + 1 = ${given}`]);
     }
@@ -217,6 +231,8 @@ export class QueryGenerator {
       this.#equal(row.s, given),
       `lower(${row.s}) = lower(${given})`,
       `upper(${row.s}) = ${given}`,
+      `${row.s} in (${given}, 'x')`,
+      `concat(left(lower(${row.s}), 1), '') = ${given}`,
       `${row.s} = lower(${given})${this.schema.citext ? '::citext' : ''}`,
       `lower(${row.s}) like ${given} || '%'`,
       row.isTable ? `${row.a}::text = ${given}` : this.#equal(row.s, given),

@@ -14,11 +14,11 @@ const settings = (name: string, params: Record<string, string | number>) =>
     .map(([param, value]) => `<param name="${param}" value="${value}"/>`)
     .join('')}</settings></configuration>`;
 
-/** The FreeSWITCH that FREESWITCH_BIN names, with no SIP stack and these dialplan contexts. */
+/** The FreeSWITCH that FREESWITCH_BIN names, with these dialplan contexts. With `sipPort`, phones can register. */
 export async function startFreeswitch(
   contexts: string,
   memcachePort?: number,
-  { authority = '', directoryUrl = '' } = {},
+  { authority = '', directoryUrl = '', sipPort = 0 } = {},
 ) {
   const folder = tempFolder();
   if (authority) cpSync(authority, join(folder, 'cacert.pem'));
@@ -27,6 +27,7 @@ export async function startFreeswitch(
     ...MODULES,
     ...(memcachePort ? ['memcache'] : []),
     ...(directoryUrl ? ['xml_curl'] : []),
+    ...(sipPort ? ['sofia'] : []),
   ].map((name) => `<load module="mod_${name}"/>`);
   writeFileSync(
     join(folder, 'freeswitch.xml'),
@@ -36,8 +37,12 @@ export async function startFreeswitch(
         ${settings('switch', { 'sessions-per-second': 5000, 'max-sessions': 5000, loglevel: 'warning', switchname: 'test switch' })}
         ${settings('event_socket', { 'listen-ip': '127.0.0.1', 'listen-port': port, password })}
         ${settings('memcache', { 'memcache-servers': `127.0.0.1:${memcachePort}` })}
+        <configuration name="sofia.conf"><profiles><profile name="phones"><settings>
+          <param name="sip-ip" value="127.0.0.1"/><param name="rtp-ip" value="127.0.0.1"/>
+          <param name="sip-port" value="${sipPort}"/><param name="challenge-realm" value="auto_from"/>
+        </settings></profile></profiles></configuration>
         <configuration name="xml_curl.conf"><bindings><binding name="users">
-          <param name="gateway-url" value="${directoryUrl}" bindings="directory"/>
+          <param name="gateway-url" value="${directoryUrl}" bindings="directory${sipPort ? '|dialplan' : ''}"/>
         </binding></bindings></configuration>
       </section>
       <section name="dialplan">${contexts}</section>
@@ -62,7 +67,7 @@ export async function startFreeswitch(
     '-nf',
     '-nonat',
     '-nonatmap',
-    '-nosql',
+    ...(sipPort ? [] : ['-nosql']),
     '-nocal',
     '-np',
     ...folders.flatMap((name) => [`-${name}`, folder]),

@@ -72,5 +72,6 @@ export async function startPhones(proxyPort: number) {
       hangUp: () => inDialog('BYE', 2).then(() => reply('BYE', 200)),
     };
   }
-  return { call, calleeAddress: callee.address, close: () => [caller.close(), callee.close()] };
+  const invited = (pattern: RegExp) => until(() => callee.find(pattern), String(pattern));
+  return { call, invited, calleeAddress: callee.address, close: () => [caller.close(), callee.close()] };
 }

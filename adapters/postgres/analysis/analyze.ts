@@ -6,7 +6,7 @@ import { nodesIn } from './node-tree.js';
 import { findPaths, type Path } from './paths.js';
 import { readQueryTree } from './query-tree.js';
 import { findRoutineInputs, type RoutineInputs } from './routines.js';
-import { findScans } from './scans.js';
+import { findAlternatives, findScans } from './scans.js';
 
 /** All that a query's result depends on. */
 export interface Analysis extends RoutineInputs {
@@ -19,6 +19,8 @@ export interface Analysis extends RoutineInputs {
   parameters: number;
   /** One for each mention of a table, in views too. */
   paths: Path[];
+  /** The same for each choice among the branches of its ORs. A change clears what any of these leads to. */
+  alternatives: Path[];
   views: string[];
   /** The names of the result's columns. */
   outputs: string[];
@@ -63,6 +65,7 @@ export async function analyze(db: Session, sql: string, catalog: Queryable = db)
     outputs,
     unknown: [...new Set(nodes.flatMap((node) => unknownKind(node) ?? []))],
     paths: findPaths(scans),
+    alternatives: findAlternatives(tree).flatMap(findPaths),
     views: [...tree.relations.values()].filter(({ kind }) => kind === 'v').map(({ name }) => name),
   };
 }

@@ -8,7 +8,7 @@ import { isBadQuery } from '../connection/faults.js';
 import type { Queryable, Session } from '../connection/session.js';
 import { ownersOf } from '../formats/seal-names.js';
 import { type Analysis, analyze } from './analyze.js';
-import { type Dependency, dependencyOf } from './dependencies.js';
+import { type Dependency, dependenciesOf } from './dependencies.js';
 import { planPrefixes } from './prefix-table.js';
 import type { Relation } from './query-tree.js';
 import { remembering } from './remembering.js';
@@ -50,7 +50,7 @@ export async function planAutoLookup(
     const prefixes =
       lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis);
     const dependencies = [
-      ...(prefixes?.dependencies ?? analysis.paths.map((path) => dependencyOf(path, lookup.key))),
+      ...(prefixes?.dependencies ?? dependenciesOf(analysis.alternatives, lookup.key)),
       ...(await declaredReads(catalog, lookup, analysis)),
     ];
     for (const { table } of dependencies) {

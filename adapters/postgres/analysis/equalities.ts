@@ -4,9 +4,12 @@ import type { Likeness } from '../../../src/formats/stored-names.js';
 import { PARAM } from './known-nodes.js';
 import type { Node } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
-import { type ColumnTerm, Scope, type Wrap } from './scope.js';
+import { constantText, rowExpression } from './row-expression.js';
+import { type ColumnTerm, Scope, solidItemsIn, type Wrap } from './scope.js';
 
 const DEFAULT_COLLATION = 100;
+/** NullTest.nulltesttype */
+const IS_NULL = 0;
 const builtIn = (names: string) => new Set(names.split(' ').map((name) => `pg_catalog.${name}`));
 const TEXTS = builtIn('text varchar');
 const INTEGERS = builtIn('int2 int4 int8');
@@ -79,6 +82,83 @@ export class Equalities {
         if (other && other.scan !== own.scan) own.scan.joins.push({ own, other, operator });
       }
     }
+  }
+
+  /** For `column = 'global'` and `column is null`. `solid` are the FROM items whose NULLs are their rows' own. */
+  recordGuard(test: Node, scope: Scope, mayFilter: (index: number) => boolean, solid: number[]): void {
+    if (test.type === 'NULLTEST' && test.number('nulltesttype') === IS_NULL && !test.flag('argisrow')) {
+      const own = this.#solidColumn(test.node('arg'), scope, solid);
+      own?.scan.guards.push({ column: own.column, text: null });
+    }
+    for (const [expression, other] of test.type === 'OPEXPR' ? this.#eitherWay(test) : []) {
+      const constant = other.type === 'RELABELTYPE' ? (other.node('arg') as Node) : other;
+      const [text, type] = [
+        constantText(this.tree, constant),
+        this.tree.types.get(constant.number('consttype')) ?? '',
+      ];
+      for (const own of text === undefined ? [] : this.#columnsBehind({ expression, scope }, mayFilter))
+        if (
+          !own.wrap &&
+          likenessOf(own, this.#bare(expression)?.type ?? '', { node: constant, type }) === 'exact'
+        )
+          own.scan.guards.push({ column: own.column, text: text as string });
+    }
+  }
+
+  /** For `username || '@' || domain = $1`, and for `$1 = any (aliases)`. */
+  recordExpression(test: Node, scope: Scope, mayFilter: (index: number) => boolean, solid: number[]): void {
+    const isAny = test.type === 'SCALARARRAYOPEXPR';
+    for (const [side, other] of this.#eitherWay(test).slice(Number(isAny))) {
+      const given = this.#bare(other);
+      if (given?.node.type !== 'PARAM' || given.node.number('paramkind') !== PARAM.EXTERN) continue;
+      const found = this.#expressionBehind(side, scope, mayFilter, solid);
+      if (!found || (!isAny && this.#columnsBehind({ expression: side, scope }, mayFilter).length > 0))
+        continue;
+      const { first, type, columns, parts } = found;
+      const likeness = likenessOf({}, isAny ? type.replace('._', '.') : type, given);
+      const expression = {
+        columns,
+        givesMany: isAny,
+        parts: isAny ? `pg_catalog.unnest(${parts.join('\0')})`.split('\0') : parts,
+      };
+      const parameter = given.node.number('paramid') - 1;
+      if (likeness) first.scan.anchors.push({ column: first.column, parameter, likeness, expression });
+    }
+  }
+
+  #eitherWay(test: Node): [Node, Node][] {
+    const sides = this.sidesOf(test);
+    return sides ? [sides, [sides[1], sides[0]]] : [];
+  }
+
+  /** It may be an output column of a view. */
+  #expressionBehind(
+    node: Node,
+    scope: Scope,
+    mayFilter: (index: number) => boolean,
+    solid: number[],
+  ): ReturnType<typeof rowExpression> {
+    const index = node.type === 'VAR' && node.number('varlevelsup') === 0 ? node.number('varno') : 0;
+    const inner = mayFilter(index) ? scope.sources.get(index) : undefined;
+    if (!(inner instanceof Scope))
+      return rowExpression(this.tree, node, (reference) => this.#solidColumn(reference, scope, solid));
+    const target = inner.output(node.number('varattno'));
+    const output =
+      target && !inner.isSetOperation && inner.canFilterBy(target) ? target.node('expr') : undefined;
+    return (
+      output && this.#expressionBehind(output, inner, () => true, solidItemsIn(inner.query.node('jointree')))
+    );
+  }
+
+  /** A column of one of this scope's own tables. A test that NULL can pass says nothing of the rows of any other. */
+  #solidColumn(node: Node | undefined, scope: Scope, solid: number[]): ColumnTerm | undefined {
+    const { node: reference, wrap } = this.#bare(node) ?? {};
+    if (reference?.type !== 'VAR' || wrap || reference.number('varlevelsup') > 0) return undefined;
+    const scan = solid.includes(reference.number('varno'))
+      ? scope.sources.get(reference.number('varno'))
+      : undefined;
+    const column = scan && !(scan instanceof Scope) && scan.relation.columns[reference.number('varattno')];
+    return column ? { scan, column } : undefined;
   }
 
   /**
@@ -170,7 +250,7 @@ export class Equalities {
 }
 
 /** `type` is that of the reference to the column. */
-function likenessOf({ wrap }: ColumnTerm, type: string, parameter: Bare): Likeness | undefined {
+function likenessOf({ wrap }: Pick<ColumnTerm, 'wrap'>, type: string, parameter: Bare): Likeness | undefined {
   const both = (types: Set<string>) => types.has(type) && types.has(parameter.type);
   if (parameter.wrap || wrap === 'lower' || wrap === 'upper') return 'case';
   if (wrap === 'text') return TEXTS.has(parameter.type) ? 'exact' : undefined;

@@ -3,7 +3,7 @@ export { analyze } from './analyze.js';
 export { planAutoLookup, planAutoLookups } from './auto-plan.js';
 export type { Dependency } from './dependencies.js';
 export { findMissingIndexes, type MissingIndex } from './missing-indexes.js';
-export { anchorsAlong, type Path } from './paths.js';
+export { anchorsAlong, type Path, stepsOf } from './paths.js';
 export { findDeadPrefixes } from './prefix-table.js';
 export type { ColumnTerm } from './scope.js';
 export { selectParameters } from './select-parameters.js';

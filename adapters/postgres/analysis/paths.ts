@@ -20,11 +20,22 @@ export function anchorsAlong({ anchors, via }: Path): Anchor[] {
   ].sort((a, b) => a.parameter - b.parameter);
 }
 
+const guardsOf = ({ scan, via }: Path): number => scan.guards.length + (via ? guardsOf(via.path) : 0);
 const lengthOf = ({ via }: Path): number => (via ? 1 + lengthOf(via.path) : 0);
 
-/** The more parameters, the fewer keys a change clears. Each join costs a query. */
+const firstParameterOf = (path: Path) => anchorsAlong(path)[0]?.parameter ?? 0;
+
+/**
+ * The more parameters and guards, the fewer keys a change clears. Each join costs a query. A key starts with its widest
+ * part, such as the tenant, so that table goes first, and those that change more often get their whole key through it.
+ */
 function betterFirst(a: Path, b: Path): number {
-  return anchorsAlong(b).length - anchorsAlong(a).length || lengthOf(a) - lengthOf(b);
+  return (
+    anchorsAlong(b).length - anchorsAlong(a).length ||
+    guardsOf(b) - guardsOf(a) ||
+    lengthOf(a) - lengthOf(b) ||
+    firstParameterOf(a) - firstParameterOf(b)
+  );
 }
 
 /** One for each scan. A path that gives no parameter reaches every key. */
@@ -40,7 +51,9 @@ export function findPaths(scans: Scan[]): Path[] {
 
 function candidates(scan: Scan, settled: Path[]): Path[] {
   const exactFirst = scan.anchors.toSorted(
-    (a, b) => Number(b.likeness === 'exact') - Number(a.likeness === 'exact'),
+    (a, b) =>
+      Number(!b.expression) - Number(!a.expression) ||
+      Number(b.likeness === 'exact') - Number(a.likeness === 'exact'),
   );
   const anchors = exactFirst.filter(
     (anchor, at) => exactFirst.findIndex(({ parameter }) => parameter === anchor.parameter) === at,
@@ -50,3 +63,5 @@ function candidates(scan: Scan, settled: Path[]): Path[] {
     .filter(({ joins }) => joins.length > 0);
   return [{ scan, anchors }, ...joined.map((via) => ({ scan, anchors, via }))];
 }
+
+export const stepsOf = (path: Path): Path[] => [path, ...(path.via ? stepsOf(path.via.path) : [])];

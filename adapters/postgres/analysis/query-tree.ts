@@ -12,6 +12,17 @@ export const FIRST_USER_OID = 16384;
 /** The fields of a parse tree that refer to functions. */
 export const ROUTINE_FIELDS = ['funcid', 'opfuncid', 'aggfnoid', 'winfnoid'];
 
+/** And those that give an expression's type. A node has at most one. */
+export const TYPE_FIELDS = [
+  'vartype',
+  'paramtype',
+  'resulttype',
+  'consttype',
+  'funcresulttype',
+  'opresulttype',
+  'coalescetype',
+];
+
 export interface Attribute {
   name: string;
   /** For a domain, the type under it. */
@@ -34,6 +45,7 @@ export interface Routine {
   oid: number;
   name: string;
   builtIn: boolean;
+  immutable: boolean;
 }
 
 export interface QueryTree {
@@ -72,7 +84,8 @@ const DESCRIBE = `select
                  from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped))))
    from pg_class c where c.oid = any ($1)) as relations,
   (select json_agg(json_build_array(oid::int8, json_build_object(
-     'oid', oid::int8, 'name', format('%s.%I', pronamespace::regnamespace, proname), 'builtIn', oid < ${FIRST_USER_OID})))
+     'oid', oid::int8, 'name', format('%s.%I', pronamespace::regnamespace, proname), 'builtIn', oid < ${FIRST_USER_OID},
+     'immutable', provolatile = 'i')))
    from pg_proc where oid = any ($2)) as routines,
   (select json_agg(json_build_array(given::int8, case when (select typtype from pg_type where oid = ${baseType('given')}) = 'e'
                                                  then 'pg_catalog.anyenum' else ${typeName('given')} end))
@@ -126,7 +139,7 @@ export async function describeTree(catalog: Queryable, query: Node, source: stri
   const [found] = await catalog.query<Described>(DESCRIBE, [
     numbers('relid'),
     numbers(...ROUTINE_FIELDS),
-    numbers('vartype', 'paramtype', 'resulttype', 'consttype', 'funcresulttype'),
+    numbers(...TYPE_FIELDS),
     numbers('opno'),
   ]);
   return {

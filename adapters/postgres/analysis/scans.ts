@@ -1,10 +1,11 @@
 // Walks a query for the tables and columns that it reads, and for the conditions that its result puts on their rows.
 import { SetupError } from '../../../src/common/errors.js';
+import { branchesOf, type Choices, choosing, MAX_ALTERNATIVES, type OpenChoice } from './alternatives.js';
 import { Equalities, type Operand } from './equalities.js';
 import { JOIN, RTE, SUBLINK } from './known-nodes.js';
 import { Node, nodesIn, type Tree } from './node-tree.js';
 import type { QueryTree } from './query-tree.js';
-import { type Scan, Scope } from './scope.js';
+import { itemsIn, type Scan, Scope, solidItemsIn } from './scope.js';
 
 /** A WITH query is walked once for each use, so a few that use each other can add up to very many. */
 const MAX_SCOPES = 5000;
@@ -25,16 +26,34 @@ export function findScans(tree: QueryTree): Reads {
   return walk;
 }
 
+/** The scans under each choice of branches. They also have what only `watch: auto` can use: guards and expressions. */
+export function findAlternatives(tree: QueryTree): Scan[][] {
+  const [done, waiting]: [Scan[][], Choices[]] = [[], [new Map()]];
+  for (let choices = waiting.shift(); choices; choices = waiting.shift()) {
+    const [walk, chosen] = [new Walk(tree, choices), choices];
+    walk.readOutput(walk.enter(tree.query, undefined), 0);
+    const open = walk.open.find(
+      ({ branches }) => done.length + waiting.length + branches.length <= MAX_ALTERNATIVES,
+    );
+    if (open) waiting.push(...open.branches.map((branch) => choosing(chosen, open, branch)));
+    else done.push(walk.scans);
+  }
+  return done;
+}
+
 class Walk implements Reads {
   readonly scans: Scan[] = [];
   systemColumns = false;
   readonly evaluated: Node[] = [];
+  readonly open: OpenChoice[] = [];
+  readonly #choices: Choices | undefined;
   readonly #tree: QueryTree;
   readonly #equalities: Equalities;
   readonly #subLinks = new Map<Scope, Map<Node, Scope>>();
   #scopes = 0;
 
-  constructor(tree: QueryTree) {
+  constructor(tree: QueryTree, choices?: Choices) {
+    this.#choices = choices;
     this.#tree = tree;
     this.#equalities = new Equalities(tree);
   }
@@ -42,7 +61,7 @@ class Walk implements Reads {
   /** Walks all of a SELECT but its output columns, of which only those count that something reads. */
   enter(query: Node, outer: Scope | undefined): Scope {
     if (++this.#scopes > MAX_SCOPES) throw new SetupError(`it has more than ${MAX_SCOPES} subqueries`);
-    const scope = new Scope(query, outer);
+    const scope = new Scope(query, outer, this.#scopes);
     const from = query.node('setOperations') ?? query.node('jointree');
     for (const index of itemsIn(from)) this.#addSource(scope, index);
     this.#readConditions(query.node('jointree'), scope);
@@ -74,7 +93,7 @@ class Walk implements Reads {
     const kind = entry.number('rtekind');
     const relation = this.#tree.relations.get(entry.number('relid'));
     if (kind === RTE.RELATION && relation) {
-      const scan: Scan = { relation, columns: new Set(), anchors: [], joins: [] };
+      const scan: Scan = { relation, columns: new Set(), anchors: [], joins: [], guards: [] };
       this.scans.push(scan);
       scope.sources.set(index, scan);
     } else if (kind === RTE.SUBQUERY) {
@@ -94,9 +113,13 @@ class Walk implements Reads {
     for (const child of [...item.nodes('fromlist'), left, right]) this.#readConditions(child, scope);
     this.#read(item.fields.get('quals'), scope);
     const thin = (side: Node | undefined) => {
-      const indexes = itemsIn(side);
-      for (const test of conjuncts(item.node('quals')))
-        this.#recordTest(test, scope, (index) => indexes.includes(index));
+      const [indexes, solid] = [itemsIn(side), solidItemsIn(side)];
+      const mayFilter = (index: number) => indexes.includes(index);
+      for (const { test, isBranch } of this.#testsIn(item.node('quals'), scope)) {
+        this.#recordTest(test, scope, mayFilter);
+        if (this.#choices) this.#equalities.recordExpression(test, scope, mayFilter, solid);
+        if (isBranch) this.#equalities.recordGuard(test, scope, mayFilter, solid);
+      }
     };
     const type = item.number('jointype');
     // An outer join keeps the rows of its outer side whatever the condition says.
@@ -108,6 +131,17 @@ class Walk implements Reads {
       ...(type === JOIN.LEFT || type === JOIN.FULL ? nullable(right, left) : []),
       ...(type === JOIN.RIGHT || type === JOIN.FULL ? nullable(left, right) : []),
     ]);
+  }
+
+  /** Those that a row must all pass, under the choices of this walk. */
+  #testsIn(condition: Node | undefined, scope: Scope, isBranch = false): { test: Node; isBranch: boolean }[] {
+    return conjuncts(condition).flatMap((test) => {
+      const branches = this.#choices ? branchesOf(test) : [];
+      if (branches.length === 0) return { test, isBranch };
+      const branch = this.#choices?.get(test)?.get(scope.number);
+      if (!branch) this.open.push({ test, scope: scope.number, branches });
+      return this.#testsIn(branch, scope, true);
+    });
   }
 
   #recordTest(test: Node, scope: Scope, mayFilter: (index: number) => boolean): void {
@@ -178,13 +212,6 @@ class Walk implements Reads {
         if (column) source.columns.add(column.name);
     }
   }
-}
-
-/** The indexes of the range table that a part of FROM, or a set operation, is made of. */
-function itemsIn(item: Node | undefined): number[] {
-  if (!item) return [];
-  if (item.type === 'RANGETBLREF') return [item.number('rtindex')];
-  return [...item.nodes('fromlist'), item.node('larg'), item.node('rarg')].flatMap(itemsIn);
 }
 
 function conjuncts(test: Node | undefined): Node[] {

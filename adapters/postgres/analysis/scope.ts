@@ -1,6 +1,6 @@
 // One SELECT within a query, and what its column references lead to.
 import type { Likeness } from '../../../src/formats/stored-names.js';
-import { RTE } from './known-nodes.js';
+import { JOIN, RTE } from './known-nodes.js';
 import { type Node, nodesIn } from './node-tree.js';
 import { OuterJoins } from './outer-joins.js';
 import type { Attribute, Relation } from './query-tree.js';
@@ -22,6 +22,21 @@ export interface Scan {
   /** A row can affect the result only if it passes all of these, and all the joins. */
   anchors: Anchor[];
   joins: Join[];
+  guards: Guard[];
+}
+
+/** Under one branch of an OR, a column has this text, or is NULL. */
+export interface Guard {
+  column: Attribute;
+  text: string | null;
+}
+
+/** SQL, cut at each place where one of the columns stands. */
+export interface RowExpression {
+  parts: string[];
+  columns: Attribute[];
+  /** Whether it gives each element of an array. */
+  givesMany?: boolean;
 }
 
 export interface Anchor {
@@ -33,6 +48,8 @@ export interface Anchor {
   element?: true;
   /** What turns the column's value into a parameter that finds it. */
   wrap?: Wrap;
+  /** If it is this that equals the parameter, and `column` is only its first. */
+  expression?: RowExpression;
 }
 
 export interface Join {
@@ -51,6 +68,8 @@ export class Scope {
   constructor(
     readonly query: Node,
     readonly outer: Scope | undefined,
+    /** The same in every walk of one query. */
+    readonly number: number,
   ) {}
 
   up(levels: number): Scope {
@@ -113,4 +132,21 @@ export class Scope {
       (!this.isGrouped || isIn('groupClause')) && (!query.flag('hasDistinctOn') || isIn('distinctClause'))
     );
   }
+}
+
+/** The indexes of the range table that a part of FROM, or a set operation, is made of. */
+export function itemsIn(item: Node | undefined): number[] {
+  if (!item) return [];
+  if (item.type === 'RANGETBLREF') return [item.number('rtindex')];
+  return [...item.nodes('fromlist'), item.node('larg'), item.node('rarg')].flatMap(itemsIn);
+}
+
+/** Of those, the ones that no outer join in it fills with NULLs. */
+export function solidItemsIn(item: Node | undefined): number[] {
+  if (item?.type !== 'JOINEXPR' && item?.type !== 'FROMEXPR') return itemsIn(item);
+  const [left, right] = [item.node('larg'), item.node('rarg')];
+  const kept = { [JOIN.INNER]: [left, right], [JOIN.LEFT]: [left], [JOIN.RIGHT]: [right] }[
+    item.number('jointype')
+  ];
+  return [...item.nodes('fromlist'), ...(kept ?? [])].flatMap(solidItemsIn);
 }

@@ -128,7 +128,7 @@ export class Resolver {
     for (const [rule, all] of sources) {
       // Where a row simply names its value, `names` drops the duplicates at less cost.
       const isDirect = rule.namesValue && !rule.query && !rule.prefixes && all.length <= MAX_KEYS_BY_NAME;
-      const rows = isDirect ? all : [...new Map(all.map((texts) => [texts.join('\0'), texts])).values()];
+      const rows = isDirect ? all : [...new Map(all.map((texts) => [JSON.stringify(texts), texts])).values()];
       if (rows.length > MAX_KEYS_BY_NAME) return undefined;
       const found = rule.query === undefined ? rows : await this.#joins.follow(rule, rows);
       if (!found) return undefined;

@@ -62,7 +62,7 @@ export function mergeChanges(records: (Buffer | null)[]): (Change | undefined)[]
 /** The texts of the dependency's `sources` in each version that matters to it. Undefined if any key may be affected. */
 export function sourcesIn(
   change: Change | undefined,
-  { columns, sources, rule }: TableDependency,
+  { columns, sources, only = [], rule }: TableDependency,
 ): string[][] | undefined {
   if (!change) return undefined;
   const [compared, links, versions] = change;
@@ -74,9 +74,11 @@ export function sourcesIn(
   if (relevant.length === 0) return [];
   if (!rule || !sources.every((source) => links.includes(source))) return undefined;
   const fields = sources.map((source) => links.indexOf(source) + 1);
-  // A NULL equals nothing, so such a row leads to no key.
+  const passed = fields.length - only.length;
   const rows = relevant
-    .map((version) => fields.map((at) => version[at]))
-    .filter((texts) => texts.every(isText));
-  return rows.some((texts) => texts.some(mayBeCut)) ? undefined : rows;
+    .filter((version) => only.every((text, at) => version[fields[passed + at] ?? 0] === text))
+    .map((version) => fields.slice(0, passed).map((at) => version[at]))
+    // A NULL equals nothing, so as a rule such a row leads to no key.
+    .filter((texts): texts is string[] => rule.takesNulls || texts.every(isText));
+  return rows.some((texts) => texts.some((text) => text && mayBeCut(text))) ? undefined : rows;
 }

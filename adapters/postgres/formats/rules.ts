@@ -1,7 +1,7 @@
 // How a changed row leads to the items of a lookup with `watch: auto`. It is part of the stored format.
 import { OWN_KEYS } from '../../../src/client/placement/keys.js';
 import { fillKey, parseKeyTemplate } from '../../../src/common/key-template.js';
-import { changeTokenName, MARK, pagesAlong } from '../../../src/formats/deck-names.js';
+import { changeTokenName, pagesAlong, tokensUnder } from '../../../src/formats/deck-names.js';
 import { fold, type Tag, tagName, valueName } from '../../../src/formats/stored-names.js';
 
 /** A change that reaches more keys of a lookup than this retires it instead. So does a change to more rows. */
@@ -12,6 +12,8 @@ export interface Rule {
   pattern: string;
   /** Gives the texts for `tag`, from an array for each of the sources. Left out, the sources are the texts. */
   query?: string;
+  /** Whether a row may lead to a key although a source is NULL. */
+  takesNulls?: true;
   tag: Tag;
   /** Whether the texts are the key's own parameters, all of them, so that they name the value. */
   namesValue: boolean;
@@ -26,6 +28,8 @@ export interface TableDependency {
   columns: string[] | undefined;
   /** The columns whose texts the rule starts from. */
   sources: string[];
+  /** A row counts only if its last sources have these texts. Those sources are not passed on to the rule. */
+  only?: (string | null)[];
   /** Undefined if a change retires the whole lookup. */
   rule: Rule | undefined;
 }
@@ -40,7 +44,7 @@ export function namesFor(id: string, rule: Rule, found: string[][]): string[] {
   const underPrefix = (texts: string[]) => {
     const prefix = fold(texts.at(-1) ?? '', last?.likeness ?? 'exact');
     const pages = pagesAlong(prefix).map((page) => nameOf(texts.with(-1, page)));
-    return [...pages, tagName(id, rule.tag, texts.with(-1, prefix + MARK.below))];
+    return [...pages, ...tokensUnder(prefix).map((token) => tagName(id, rule.tag, texts.with(-1, token)))];
   };
   const names =
     last?.parameter === template.names.length - 1 ? found.flatMap(underPrefix) : found.map(nameOf);

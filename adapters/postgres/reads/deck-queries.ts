@@ -18,11 +18,10 @@ export interface DeckQuery {
 export function selectForNumber(deck: DeckQuery): string {
   const { types } = deck;
   const number = `$${types.length}::text`;
-  const longest = `least(length(${number}), ${MAX_PREFIX_LENGTH})`;
   // A lateral join keeps the order of the prefixes, so the first with a value is the longest.
   const tried = takesAll(deck)
-    ? `select array(${prefixesOf(deck, number, `0, ${longest}`)})`
-    : prefixesOf(deck, number, `${longest}, 0, -1`);
+    ? `select array(${prefixesOf(deck, number)})`
+    : prefixesOf(deck, number, 'desc');
   return `select v, null::float8, mcd_tried.p::text from (${tried} offset 0) mcd_tried (p), lateral (${valueFor(deck, 'mcd_tried.p')}) first (v)
     where v is not null ${takesAll(deck) ? 'and cardinality(mcd_tried.p) > 0' : ''}`;
 }
@@ -30,7 +29,7 @@ export function selectForNumber(deck: DeckQuery): string {
 /** The last parameter is the JSON of some `StemQuestion`s, and the value that of their `StemAnswer`s. */
 export function selectPages(deck: DeckQuery): string {
   const { types, table } = deck;
-  const above = prefixesOf(deck, 'stem', '0, length(stem)');
+  const above = prefixesOf(deck, 'mcd_stem.stem');
   const argument = takesAll(deck)
     ? 'array(select shorter from unnest(known) shorter where starts_with(mcd_row.p, shorter))'
     : 'mcd_row.p';
@@ -70,15 +69,15 @@ function rowsOf({ table, types }: DeckQuery): string {
   return `${table.name} mcd_deck where ${['true', ...filters].join(' and ')}`;
 }
 
-/** Those of a text's prefixes that the table has. `lengths` are the arguments of a series. */
-function prefixesOf(deck: DeckQuery, text: string, lengths: string): string {
-  const prefix = `left(mcd_text.whole, mcd_length)`;
+/** Those of a text's prefixes that the table has, shortest first. */
+function prefixesOf(deck: DeckQuery, text: string, order = ''): string {
+  const prefix = `left(${text}, mcd_length)`;
   const wanted = deck.table.numeric
     ? `case when ${prefix} ~ ${NUMERIC_PREFIX} then ${prefix}::int8 end`
     : typed(deck, prefix);
-  // As EXISTS, it could become a join that reads the whole table.
-  return `select ${prefix} from (select ${text}) mcd_text (whole), generate_series(${lengths}) mcd_length
-    where (select true from ${rowsOf(deck)} and ${columnOf(deck)} = ${wanted} limit 1)`;
+  const all = `select ${wanted} from generate_series(0, least(length(${text}), ${MAX_PREFIX_LENGTH})) mcd_length`;
+  return `select ${textOf(deck)} from (
+    select distinct ${columnOf(deck)} from ${rowsOf(deck)} and ${columnOf(deck)} = any (array(${all})) order by 1 ${order}) mcd_deck`;
 }
 
 /**
@@ -103,7 +102,8 @@ function selectLonger(deck: DeckQuery): string {
   const first = (rows: string) =>
     `(select distinct ${columnOf(deck)} from ${rows} order by 1 limit ${MAX_PAGE_PREFIXES + 1}) mcd_deck`;
   const isLonger = `${textOf(deck)} <> mcd_stem.stem and length(${textOf(deck)}) <= ${MAX_PREFIX_LENGTH}`;
-  if (!deck.table.numeric) return `select ${textOf(deck)} from ${first(`${rowsUnder(deck)} and ${isLonger}`)}`;
+  if (!deck.table.numeric)
+    return `select ${textOf(deck)} from ${first(`${rowsUnder(deck)} and ${isLonger}`)}`;
   // The longer prefixes under 49 are 490 to 499, 4900 to 4999, and so on.
   const padded = (digit: number) => `rpad(mcd_stem.stem, mcd_length, '${digit}')::int8`;
   const lowest = `greatest(${padded(0)}, case when mcd_length > 1 then rpad('1', mcd_length, '0')::int8 end)`;

@@ -74,13 +74,17 @@ export class DeckLookup extends AutoLookup {
       if (answer === 'passed over') return this.passOver(parameters);
       if (answer !== 'not cached' && answer !== UNCACHEABLE)
         return this.counted('hits', key, at.stem.leaf, decodeValue(answer));
-      // A new deck may have its page under a shorter stem. That is worth a look before a fill, or a failure.
-      const lookAgain = start === root ? undefined : () => this.read(plan, key, parameters, false);
+      // A new deck may have its page under a shorter stem. That is worth a look if there is time, and before a failure.
+      const isHinted = start !== root;
+      if (isHinted && answer === 'not cached' && this.#pace.isQuiet)
+        return this.read(plan, key, parameters, false);
       const fills = answer === 'not cached' && this.trust.isCurrent && this.#pace.hasRoom;
-      if (fills && lookAgain) return lookAgain();
-      return Promise.all([this.#ask(parameters), fills && this.#fill(plan, at, number)]).then(
+      return Promise.all([
+        this.#ask(parameters),
+        fills && this.#fill(plan, isHinted ? root : at, number),
+      ]).then(
         ([value]) => this.counted('misses', key, at.stem.leaf, value),
-        (error) => (lookAgain ? this.#cachedAfterAll(key, at, parameters, error) : Promise.reject(error)),
+        (error) => (isHinted ? this.#cachedAfterAll(key, at, parameters, error) : Promise.reject(error)),
       );
     });
   }
@@ -115,6 +119,7 @@ export class DeckLookup extends AutoLookup {
       for (let at = from; ; at = this.#hints.next(at, number)) {
         at.filling ??= this.#fillOne(plan, at);
         const page = await at.filling;
+        if (page?.[0] === LEAF) at.below = undefined;
         if (page === undefined || answerIn(page, at.stem.text, number) !== BELOW) return;
       }
     });

@@ -4,7 +4,7 @@ import { performance } from '../../common/timers.js';
 const BURST = 100;
 const BURST_PER_SECOND = 10;
 /** Beyond the burst there is one fill at a time, and then a rest this many times as long. */
-const REST = 3;
+const REST = 4;
 
 /** Keeps the pages that misses fill to a small share of the database's time, so that a cold deck is no worse than none. */
 export class FillPace {

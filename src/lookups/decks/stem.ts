@@ -1,5 +1,5 @@
 import { fillKey, type KeyTemplate } from '../../common/key-template.js';
-import { MARK } from '../../formats/deck-names.js';
+import { isFullCode, MARK } from '../../formats/deck-names.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import { type Address, addressOf, tagNames } from '../../formats/stored-names.js';
 
@@ -53,11 +53,10 @@ export class Stem {
   }
 
   #tagsBelow(): string[] {
+    if (this.#below) return this.#below;
     const { plan, tenant } = this.deck;
-    this.#below ??= [
-      ...this.#above,
-      ...tagNames(plan.id, plan.prefixes?.tags ?? [], [...tenant, this.text + MARK.below]),
-    ];
+    const own = tagNames(plan.id, plan.prefixes?.tags ?? [], [...tenant, this.text + MARK.below]);
+    this.#below = [...(isFullCode(this.text) ? this.#above.slice(0, -3 * own.length) : this.#above), ...own];
     return this.#below;
   }
 }

@@ -50,7 +50,8 @@ export class Lookups {
   readonly spotChecks: SpotChecks;
   /** One for each lookup with `preload`, idle until it is started. Not part of the stable interface. */
   readonly preloaders: Preloader[];
-  readonly #lookups: Lookup[];
+  /** In the order of the config. */
+  readonly all: Lookup[];
   readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
   readonly #parts: StoreParts;
@@ -73,7 +74,7 @@ export class Lookups {
     this.trust = new Trust(router, source, { lookups, watch }, log);
     this.#log = log;
     this.#watched = new Set(watch?.flatMap(({ keys }) => keys.map(lookupId)));
-    this.#lookups = [...lookups];
+    this.all = [...lookups];
     this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
     const { deliveries } = source;
     this.#strictReads = deliveries && new StrictReads((ids) => deliveries.pendingWork(ids), source.timeoutMs);
@@ -81,7 +82,7 @@ export class Lookups {
     this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
     this.spotChecks = new SpotChecks(
       this,
-      this.#lookups,
+      this.all,
       (lookup, parameters, other) => this.#newReader(lookup, other, noReads()).passOver(parameters),
       log,
     );
@@ -98,7 +99,7 @@ export class Lookups {
     const key = given.toString();
     if (key.includes('\0')) return undefined;
     const found = this.#patterns.match(key);
-    return found && { key, lookup: this.#lookups[found.index] as Lookup, parameters: found.values };
+    return found && { key, lookup: this.all[found.index] as Lookup, parameters: found.values };
   }
 
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
@@ -108,6 +109,13 @@ export class Lookups {
     return strict || lookup.consistency === 'strict'
       ? this.#getStrictly(match)
       : this.readerOf(lookup).get(key, parameters);
+  }
+
+  /** For a caller that has the parameters apart. A key that would be split otherwise is not cached. */
+  getFor(lookup: Lookup, parameters: string[], strict = false): Promise<Buffer | undefined> {
+    const match = this.match(fillKey(parseKeyPattern(lookup.key), parameters));
+    const isSame = match?.lookup === lookup && match.parameters.every((text, at) => text === parameters[at]);
+    return isSame ? this.get(match, strict) : this.readerOf(lookup).passOver(parameters);
   }
 
   async #getStrictly({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
