@@ -13,6 +13,7 @@ import { benchInvalidator } from './invalidator.js';
 import { benchKamailio } from './kamailio.js';
 import { benchLookups } from './lookups.js';
 import { benchOverload } from './overload.js';
+import { benchPool } from './pool.js';
 import { benchRelease } from './release.js';
 import { watchSteal, whole } from './report.js';
 import { benchServe } from './serve.js';
@@ -35,6 +36,7 @@ const suites = {
   carrier: benchCarrier,
   serve: benchServe,
   slots: benchSlots,
+  pool: benchPool,
   growth: benchGrowth,
 };
 

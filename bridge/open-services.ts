@@ -22,11 +22,11 @@ export class OpenServices implements Services {
   readonly source: PostgresLookupSource | undefined;
   readonly lookups: Lookups | undefined;
 
-  constructor({ cache, postgres, lookups, watch }: Config, log: Logger = silentLogger) {
+  constructor({ cache, postgres, lookups, watch, pool }: Config, log: Logger = silentLogger) {
     this.client = answeringClient(cache);
     this.source = postgres && new PostgresLookupSource(postgres);
     const source = this.source && (cache.servers.length > 0 ? this.source : unaudited(this.source));
-    this.lookups = source && new Lookups(this.client, source, lookups, { log, watch });
+    this.lookups = source && new Lookups(this.client, source, lookups, { log, watch, pool });
   }
 
   async stopPreloading(): Promise<void> {

@@ -31,10 +31,10 @@ export function configOf(command: Command): Promise<LoadedConfig> {
   return loadConfig(configSource(command));
 }
 
-export async function withServices(
+export async function withServices<T>(
   command: Command,
-  use: (services: OpenServices, config: LoadedConfig) => Promise<void>,
-): Promise<void> {
+  use: (services: OpenServices, config: LoadedConfig) => Promise<T>,
+): Promise<T> {
   const loaded = await configOf(command);
   // An operator asks about a key's own server, and wants to hear when it fails.
   const cache = {
@@ -43,5 +43,5 @@ export async function withServices(
     errorsAsMisses: false,
   };
   const services = new OpenServices({ ...loaded, cache });
-  await use(services, { ...loaded, cache }).finally(() => services.close());
+  return await use(services, { ...loaded, cache }).finally(() => services.close());
 }

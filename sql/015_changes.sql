@@ -51,7 +51,9 @@ begin
       union all
       (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
     'changes', array(
-      select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
+      select json_build_array(relation, case when length(record) <= 4000
+        -- A pool's table has all its columns here.
+        and (relation not in (select mcd.pool_tables()) or mcd.may_read_whole(relation)) then encode(record, 'hex') end, id, queued_at < stuck_before)
       from mcd.changes where id >= first_id order by id limit 501));
 end $$;
 

@@ -9,7 +9,7 @@ begin
   execute format('
     grant usage on schema mcd to %1$I;
     grant select on mcd.migrations, mcd.compatible_migrations, mcd.additive_migrations, mcd.backlog,
-      mcd.catalogue, mcd.listings, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
+      mcd.catalogue, mcd.listings, mcd.learnt, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
     grant insert (subject, patterns, definitions) on mcd.seals to %1$I;
     grant update on mcd.delivered_below to %1$I;
     grant select, delete on mcd.outbox, mcd.changes to %1$I;

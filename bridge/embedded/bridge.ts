@@ -1,21 +1,61 @@
+import type pg from 'pg';
 import type { Client } from '../../src/client/client.js';
 import type { Key } from '../../src/client/placement/keys.js';
-import { MemcachedError } from '../../src/common/errors.js';
+import { within } from '../../src/common/deadline.js';
+import { ignore, MemcachedError } from '../../src/common/errors.js';
 import { parseJson } from '../../src/common/json.js';
 import { readValue } from '../../src/lookups/reads/services.js';
+import type { ReadCounts } from '../../src/lookups/source/loader.js';
 import type { BridgeCore } from '../core/core.js';
+import type { QueryStats } from '../pool-reports.js';
+import { ProgramPool } from './program-pool.js';
+
+/** Counts since the bridge was opened. */
+export interface BridgeStats {
+  /** One for each lookup. `reason` says why it is passed over now. */
+  lookups: (ReadCounts & { key: string; reason?: string })[];
+  /** One for each query that `pool` keeps track of. */
+  queries: QueryStats[];
+  /** Reads of other texts: those seen only once, and those for which there was no room. */
+  untracked: number;
+}
 
 /** mcdbridge inside a program. `openBridge` makes one. */
 export class Bridge {
   /** The memcached client, which runs no lookup. It is the same object until `close`, which closes it. */
   readonly client: Client;
   readonly #core: BridgeCore;
-  readonly #inFlight = new Set<Promise<unknown>>();
+  readonly #inFlight = new Set<unknown>();
+  readonly #isCaching: boolean;
+  #pool: ProgramPool | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(core: BridgeCore, client: Client) {
+  constructor(core: BridgeCore, client: Client, isCaching = true) {
+    this.#isCaching = isCaching;
     this.#core = core;
     this.client = client;
+  }
+
+  /**
+   * A `pg.Pool` on `postgres.url`, which caches the reads of `pool.tables`. `close` ends it.
+   * @example const db = drizzle(bridge.pool);
+   */
+  get pool(): pg.Pool {
+    if (this.#closing && !this.#pool) throw new Error('the bridge is closed');
+    this.#pool ??= new ProgramPool(this.#core, this.#isCaching);
+    return this.#pool.pool;
+  }
+
+  /** Hits, misses and reasons, by lookup and by query. */
+  stats(): BridgeStats {
+    const { counts = [], trust } = this.#core.lookups ?? {};
+    const reasonFor = (key: string) =>
+      trust?.audit.doubts.find(({ patterns }) => patterns?.includes(key) ?? true)?.reason;
+    return {
+      lookups: [...counts].map(([key, own]) => ({ key, ...own, reason: reasonFor(key) })),
+      queries: this.#pool?.queries ?? [],
+      untracked: this.#pool?.cache?.learner.untracked ?? 0,
+    };
   }
 
   /**
@@ -24,7 +64,9 @@ export class Bridge {
    * @example await bridge.get('did:100'); // 'PJSIP/alice'
    */
   async get(key: Key): Promise<string | undefined> {
-    return (await this.#whileOpen(() => readValue(this.#core, key)))?.toString();
+    const read = () =>
+      this.#isCaching || this.#core.lookups?.match(key) ? readValue(this.#core, key) : undefined;
+    return (await this.#whileOpen(read))?.toString();
   }
 
   /**
@@ -49,16 +91,28 @@ export class Bridge {
    * await bridge.settled();
    */
   settled(timeoutMs = 5000): Promise<boolean> {
-    return this.#whileOpen(async () => this.#core.source?.settled(timeoutMs) ?? true);
+    return this.#whileOpen(async () => {
+      const [source, cache] = [this.#isCaching ? this.#core.source : undefined, this.#pool?.cache];
+      const writes = cache?.writes ?? 0;
+      // A test's next read then finds its query learnt.
+      const [isSettled = true] = await Promise.all([
+        source?.settled(timeoutMs),
+        cache && within(timeoutMs, cache.learner.idle(), ignore),
+      ]);
+      if (isSettled) cache?.noteDelivered(writes);
+      return isSettled;
+    });
   }
 
   /** Lets the calls in flight finish, and then ends every connection and timer. It may be called again. */
   close(): Promise<void> {
-    this.#closing ??= Promise.allSettled(this.#inFlight).then(() => this.#core.stop());
+    this.#closing ??= Promise.allSettled(this.#inFlight)
+      .then(() => this.#pool?.close())
+      .then(() => this.#core.stop());
     return this.#closing;
   }
 
-  async #whileOpen<T>(start: () => Promise<T>): Promise<T> {
+  async #whileOpen<T>(start: () => Promise<T> | T): Promise<T> {
     if (this.#closing) throw new Error('the bridge is closed');
     const call = start();
     this.#inFlight.add(call);

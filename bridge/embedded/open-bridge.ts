@@ -29,6 +29,11 @@ export interface BridgeOptions {
   skipInvalid?: boolean;
   /** Runs an invalidator in this process. Any number may, beside daemons or without. Defaults to false. */
   invalidate?: boolean;
+  /**
+   * False needs no memcached and no schema `mcd`: every read goes to PostgreSQL, `install` and `invalidate` do nothing,
+   * and `settled` is true at once. For tests and laptops. Defaults to true.
+   */
+  cache?: boolean;
   /** A pino logger fits. Left out, faults are process warnings. */
   log?: Logger;
 }
@@ -41,6 +46,7 @@ const optionsSchema = section({
   install: flag().default(false),
   skipInvalid: flag().default(false),
   invalidate: flag().default(false),
+  cache: flag().default(true),
   log: z.custom<Logger>(isLogger, { error: 'expected the methods debug, info, warn and error' }).optional(),
 });
 
@@ -57,9 +63,10 @@ export async function openBridge(
   options: BridgeOptions = {},
 ): Promise<Bridge> {
   const warnings = new Warnings();
-  const { install, skipInvalid, invalidate, log = warnings } = validate(optionsSchema, options);
+  const { install, skipInvalid, invalidate, cache, log = warnings } = validate(optionsSchema, options);
   const { notes, ...config } = typeof source === 'string' ? await loadConfig(source) : parseConfig(source);
   logNotes(log, notes);
+  if (!cache) return openUncached(config, log);
   if (install || invalidate) requirePostgres(config);
   else if (config.postgres) await checkLogin(config.postgres);
 
@@ -77,6 +84,15 @@ export async function openBridge(
     await core.source?.settled(BACKLOG_WAIT_MS).catch(ignore);
   warnings.opened();
   return new Bridge(core, client);
+}
+
+async function openUncached(written: Config, log: Logger): Promise<Bridge> {
+  const lookups = written.lookups.map((lookup) => ({ ...lookup, preload: false }));
+  const config = { ...written, lookups, cache: { ...written.cache, discovery: undefined, servers: [] } };
+  if (config.postgres) await checkLogin(config.postgres);
+  const core = await BridgeCore.create(config, { log, invalidate: false });
+  await core.start(config, {});
+  return new Bridge(core, core.client, false);
 }
 
 /** Rejects for a wrong password or database, as the installer and the invalidator do, but not for an outage. */

@@ -113,7 +113,10 @@ async function explainAuto(
   const clock = 'it reads the clock, so an answer is cached only until its mcd_expires_at or its ttl';
   return {
     tables: dependencies.map((dependency) => explainDependency(lookup.key, dependency)),
-    missingIndexes: await findMissingIndexes(db, lookup.query, analysis, dependencies),
+    // The planner may try to read a setting that is set only for a key.
+    missingIndexes: await findMissingIndexes(db, lookup.query, analysis, dependencies).catch((error) =>
+      lookup.settings && isBadQuery(error) ? [] : Promise.reject(error),
+    ),
     notes: [
       ...viewNotes(analysis.views),
       ...(analysis.readsClock ? [clock] : []),

@@ -14,6 +14,7 @@ import type { Metrics, Sample } from '../daemon/metrics.js';
 import type { Observer } from '../daemon/observer.js';
 import type { Explanation } from '../explain/explain.js';
 import { checkDecks, type DatabaseStatus, describeNode, isKeptTrue } from '../health.js';
+import { describeQuery, readReports } from '../pool-reports.js';
 import type { Reads, Report, State } from './browser/report.js';
 import { Dependencies } from './dependencies.js';
 import { judge } from './verdict.js';
@@ -44,7 +45,8 @@ export class Reporter {
     const { observer } = this;
     const { config, client, lookups } = observer.daemon;
     const audit = lookups?.trust.audit;
-    const [decks, servers, database, trust] = await Promise.all([
+    const [queries, decks, servers, database, trust] = await Promise.all([
+      config.pool ? within(WAIT_MS, readReports(observer.daemon, config), () => []).catch(() => []) : [],
       within(WAIT_MS, checkDecks(observer.daemon), () => []),
       observer.servers(WAIT_MS),
       within(WAIT_MS, observer.database(), () => ({ error: SILENT })),
@@ -97,6 +99,10 @@ export class Reporter {
         reads: readsByLookup.get(lookup.key) ?? sum([]),
         dependsOn: describeTables(explanations?.[at]),
         state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined && !trust.unaudited),
+      })),
+      queries: queries.map((stats) => ({
+        name: stats.query,
+        state: { text: describeQuery(stats), truth: stats.cached ? 'yes' : 'partly' },
       })),
       decks: decks.map((deck) => ({
         name: deck.key,

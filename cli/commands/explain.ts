@@ -6,8 +6,9 @@ import {
   explainLookups,
 } from '../../bridge/explain/explain.js';
 import type { TableExplanation } from '../../bridge/explain/tables.js';
+import { describeQuery, type QueryStats, readReports } from '../../bridge/pool-reports.js';
 import { SetupError } from '../../src/common/errors.js';
-import { configOf } from '../globals.js';
+import { configOf, withServices } from '../globals.js';
 import { report } from '../output.js';
 
 const CLEARS: Record<TableExplanation['clears'], string> = {
@@ -25,10 +26,13 @@ export function addExplainCommand(program: Command): void {
     .description('show what each lookup depends on, what a change clears, and the indexes that it lacks')
     .action(async (_options: object, command: Command) => {
       const config = await configOf(command);
-      if (config.lookups.length === 0) throw new SetupError('the config has no lookups to explain');
+      if (config.lookups.length === 0 && !config.pool)
+        throw new SetupError('the config has no lookups to explain');
       const lookups = await explainLookups(config);
+      const queries = config.pool && (await withServices(command, readReports));
       const accepted = lookups.every(({ refusal }) => refusal === null);
-      report(command, { accepted, lookups }, lookups.map(format).join('\n\n'), accepted);
+      const parts = [...lookups.map(format), ...(queries ? [formatPool(queries)] : [])];
+      report(command, { accepted, lookups, queries }, parts.join('\n\n'), accepted);
     });
 }
 
@@ -46,4 +50,12 @@ function format({ key, watch, refusal, tables, missingIndexes, notes, deadPrefix
   ];
   const shown = lines.length > 0 ? lines : ['it reads no table'];
   return [`${key}  (watch: ${watch})`, ...shown.map((line) => `  ${line}`)].join('\n');
+}
+
+function formatPool(queries: QueryStats[]): string {
+  const lines = queries.flatMap((stats) => [`  ${stats.query}`, `    ${describeQuery(stats)}`]);
+  return [
+    'bridge.pool',
+    ...(lines.length > 0 ? lines : ['  no program has used it in the last ten minutes']),
+  ].join('\n');
 }

@@ -17,6 +17,7 @@ import {
   seconds,
   section,
 } from './fields.js';
+import { poolSection } from './pool.js';
 import { refreshEntry } from './refresh.js';
 import { lookupFor, servedEntry } from './serve.js';
 
@@ -72,6 +73,25 @@ const watch = section({
     .describe('Only updates that change one of these, or a key, clear anything'),
 });
 
+function checkSettings(lookup: {
+  key: string;
+  settings?: Record<string, string>;
+  watch?: string;
+  longestPrefix?: string;
+}): void {
+  for (const [name, value] of Object.entries(lookup.settings ?? {})) {
+    if (!lookup.watch || lookup.longestPrefix)
+      throw new Error('settings need watch: auto, and cannot go with longestPrefix');
+    // A caller chooses the value, and so must not reach a setting such as `role`.
+    if (!/^\w+(\.\w+)+$/.test(name))
+      throw new Error(`settings: ${name} is not a name of your own, such as app.tenant`);
+    const unknown = parseKeyTemplate(value).names.find(
+      (each) => !parseKeyTemplate(lookup.key).names.includes(each),
+    );
+    if (unknown) throw new Error(`settings: the key has no placeholder {${unknown}}`);
+  }
+}
+
 const lookup = section({
   key: parsable(parseKeyPattern).describe('Placeholders bind in order, as $1, $2 and so on'),
   query: z.string().min(1).describe('One column gives its text, several give JSON'),
@@ -93,6 +113,10 @@ const lookup = section({
     .record(z.string(), z.array(z.string().min(1)))
     .optional()
     .describe('For watch: auto, the tables that each of your own functions reads'),
+  settings: z
+    .record(z.string(), parsable(parseKeyTemplate))
+    .optional()
+    .describe("Set for the query, from the key's placeholders, so that row security may read them"),
   spotChecks: flag().optional().describe('false for a lookup that may be stale on purpose; defaults to true'),
 })
   .refine(({ key, longestPrefix }) => !longestPrefix || /\{[^{}]+\}/.test(key), {
@@ -107,6 +131,7 @@ const lookup = section({
     path: ['reads'],
     error: 'needs watch: auto',
   })
+  .superRefine(refusing(checkSettings))
   .overwrite((written) => (written.longestPrefix ? { ...written, watch: 'auto' as const } : written));
 
 const listenAddress = z
@@ -184,6 +209,8 @@ const shape = {
   watch: z.array(watch).default([]),
   /** Key patterns, each with the query that gives the value on a miss. */
   lookups: z.array(lookup).default([]),
+  /** The tables whose reads `bridge.pool` may cache. */
+  pool: poolSection.optional().describe('For bridge.pool'),
   /** Switches' own caches, to refresh when a table changes. */
   refresh: z.array(refreshEntry).optional().describe("Switches' own caches, to refresh when a table changes"),
   /** Which lookups answer FreeSWITCH's mod_xml_curl and Asterisk's realtime, on `listen.actions`. */
@@ -214,6 +241,7 @@ export const configSchema: z.ZodObject<typeof shape, z.core.$strict> = section(s
     for (const name of ['watch', 'lookups', 'refresh'] as const) {
       if (config[name]?.length && !config.postgres) complain('needs postgres.url', name);
     }
+    if (config.pool && !config.postgres) complain('needs postgres.url', 'pool');
     if (config.serve?.length && config.listen.actions === undefined)
       complain('needs listen.actions', 'serve');
     for (const [at, entry] of config.serve?.entries() ?? []) {
@@ -239,4 +267,7 @@ export const configSchema: z.ZodObject<typeof shape, z.core.$strict> = section(s
 export type Config = z.output<typeof configSchema>;
 export type PostgresConfig = z.output<typeof postgres>;
 export type Watch = z.output<typeof watch>;
-export type Lookup = z.output<typeof lookup>;
+export type Lookup = z.output<typeof lookup> & {
+  /** Set only in the lookups that stand for `pool.tables`. */
+  poolTable?: string;
+};

@@ -12,6 +12,8 @@ export interface ReaderPlan {
   /** It calls an IMMUTABLE function that may read tables or the clock, whose result a kept plan would hold as a constant. */
   foldsCalls?: true;
   prefixes?: PrefixPlan;
+  /** For the lookup that stands for one of `pool.tables`: the tables that it covers, qualified and quoted. */
+  poolTables?: string[];
 }
 
 /** The table and column that `longestPrefix` names, quoted for SQL. */

@@ -74,7 +74,7 @@ export function tagNames(id: string, tags: Tag[], parameters: string[]): string[
 }
 
 /** Of an array as PostgreSQL prints it. Any other spelling is never cached. */
-function elementsOf(array: string): string[] {
+export function elementsOf(array: string): string[] {
   const elements = array.replace(/^[^{]*/, '').match(/"(?:[^"\\]|\\.)*"|[^{},]+/gs) ?? [];
   return elements.map((text) => (text[0] === '"' ? text.slice(1, -1).replace(/\\(.)/gs, '$1') : text));
 }

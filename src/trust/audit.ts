@@ -65,6 +65,8 @@ export interface Reader {
     watch?: 'auto';
     longestPrefix?: string;
     reads?: Record<string, string[]>;
+    settings?: Record<string, string>;
+    poolTable?: string;
   }[];
   /** Known to a daemon and to the commands, but not to every program. */
   watch?: { table: string; keys: string[]; columns?: string[] }[];

@@ -21,12 +21,13 @@ export class CleanNotes {
   readonly #key: string;
 
   constructor(router: Router, lookups: Reader['lookups'], identity = '') {
-    const written = lookups.map(({ key, query, watch, longestPrefix, reads }) => [
+    const written = lookups.map(({ key, query, watch, longestPrefix, reads, settings }) => [
       key,
       query,
       watch,
       longestPrefix,
       reads,
+      ...(settings ? [settings] : []),
     ]);
     this.#router = router;
     this.#key = `${OWN_KEYS}clean:${digest(identity + JSON.stringify(written))}`;

@@ -16,6 +16,7 @@ const ROOMS = {
     'install',
     'delivery',
     'reads',
+    'pool',
     'link',
   ],
   'src/lookups': ['source', 'auto', 'decks', 'spot', 'reads'],

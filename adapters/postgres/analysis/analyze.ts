@@ -37,12 +37,17 @@ export class LocksRows extends SetupError {
   }
 }
 
-/** To be called in a transaction. Rejects if the query is not valid. */
-export async function analyze(db: Session, sql: string, catalog: Queryable = db): Promise<Analysis> {
+/** To be called in a transaction. Rejects if the query is not valid. It may read the `settings` that are set for it. */
+export async function analyze(
+  db: Session,
+  sql: string,
+  catalog: Queryable = db,
+  settings: string[] = [],
+): Promise<Analysis> {
   const tree = await readQueryTree(db, sql, catalog);
   const nodes = [...nodesIn(tree.query)];
   const { scans, systemColumns } = findScans(tree);
-  const inputs = await findRoutineInputs(db, catalog, tree);
+  const inputs = await findRoutineInputs(db, catalog, tree, settings);
   if (inputs.locksRows) throw new LocksRows();
   if (systemColumns) inputs.unwatchable.push('a system column');
   if (nodes.some(({ type }) => type === 'TABLESAMPLECLAUSE')) inputs.unwatchable.push('TABLESAMPLE');

@@ -10,7 +10,7 @@ import { ownersOf } from '../formats/seal-names.js';
 import { type Analysis, analyze } from './analyze.js';
 import { type Dependency, dependenciesOf } from './dependencies.js';
 import { planPrefixes } from './prefix-table.js';
-import type { Relation } from './query-tree.js';
+import type { Attribute, Relation } from './query-tree.js';
 import { remembering } from './remembering.js';
 import { EXPIRES_AT } from './subquery.js';
 import { describeTable, refuseHypertable } from './tables.js';
@@ -45,7 +45,9 @@ export async function planAutoLookup(
   catalog: Queryable = db,
 ): Promise<AutoPlan> {
   try {
-    const analysis = await analyze(db, lookup.query, catalog);
+    const { poolTable, settings = {} } = lookup;
+    const query = poolTable ? `table ${(await describeTable(catalog, poolTable)).name}` : lookup.query;
+    const analysis = await analyze(db, query, catalog, Object.keys(settings));
     refuseWhatCannotBeKnown(lookup, analysis, defaultTtl);
     const prefixes =
       lookup.longestPrefix === undefined ? undefined : await planPrefixes(catalog, lookup, analysis);
@@ -57,6 +59,11 @@ export async function planAutoLookup(
       await refuseForeignPartitions(catalog, table);
       await refuseHypertable(catalog, table);
     }
+    for (const dependency of dependencies) {
+      if (poolTable) dependency.sources = linkableColumns(dependency);
+      // Another role's policy may read any column.
+      if (lookup.settings) dependency.columns = undefined;
+    }
     const tags = dependencies.flatMap(({ rule }) =>
       rule && !rule.namesValue ? [JSON.stringify(rule.tag)] : [],
     );
@@ -65,15 +72,17 @@ export async function planAutoLookup(
       readsClock: analysis.readsClock,
       foldsCalls: analysis.foldsCalls || undefined,
       prefixes: prefixes?.plan,
+      poolTables: poolTable ? [...new Set(dependencies.map(({ table }) => table))] : undefined,
     };
     return { lookup, analysis, dependencies, forReaders };
   } catch (error) {
     if (!isBadQuery(error)) throw error;
-    throw new SetupError(`lookup ${lookup.key}: ${messageOf(error).replace(/^watch: /, '')}`);
+    const part = lookup.poolTable ? 'pool.tables' : `lookup ${lookup.key}`;
+    throw new SetupError(`${part}: ${messageOf(error).replace(/^watch: /, '')}`);
   }
 }
 
-function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defaultTtl: number): void {
+export function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defaultTtl: number): void {
   const placeholders = parseKeyTemplate(lookup.key).names.length;
   if (analysis.parameters > placeholders)
     throw new SetupError(
@@ -94,6 +103,17 @@ function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defaultTtl:
     throw new SetupError(
       `it reads the clock, so its answer changes with no write; give it a ttl, or a result column ${EXPIRES_AT}`,
     );
+}
+
+/** A pool's queries are not known yet, so its triggers pass on each column that may link a row to a key. */
+function linkableColumns({ path }: Dependency): string[] {
+  const isLinkable = ({ type }: Attribute) =>
+    !/^pg_catalog\.(?!(text|varchar|bpchar|int[248]|numeric|uuid|bool|date)$)|\.(_|vector$|geometry$|geography$|hstore$)/.test(
+      type,
+    );
+  return Object.values(path?.scan.relation.columns ?? {})
+    .filter(isLinkable)
+    .map(({ name }) => name);
 }
 
 function refuseUnlessTable({ name, kind, builtIn }: Relation): void {

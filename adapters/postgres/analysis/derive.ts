@@ -37,7 +37,8 @@ export class Deriver {
   async derive(lookup: Lookup, definition: string): Promise<Derived> {
     const planned = lookup.watch && (await planAutoLookup(this.#db, lookup, 0, this.#catalog));
     const analysis = planned?.analysis ?? (await analyze(this.#db, lookup.query, this.#catalog));
-    const dependencies = planned?.dependencies.map(({ path, listsPrefixes, ...stored }) => stored) ?? [];
+    const dependencies =
+      planned?.dependencies.map(({ path, joinPath, listsPrefixes, ...stored }) => stored) ?? [];
     const declared = planned?.dependencies.filter(({ path }) => !path).map(({ table }) => table) ?? [];
     const guarded = [...new Set([...analysis.guarded, ...declared])].sort();
     const session = await readContext(this.#catalog);
@@ -53,7 +54,16 @@ export class Deriver {
       role: session.role,
       guarded,
       unwatched: planned && analysis.inBodies.tables.filter((table) => !declared.includes(table)),
-      auto: planned && { plan: planned.forReaders, dependencies },
+      auto: planned && {
+        plan: planned.forReaders,
+        dependencies,
+        mentions:
+          lookup.settings &&
+          analysis.paths
+            .map(({ scan }) => scan.relation.name)
+            .sort()
+            .join(),
+      },
       written: lookup,
     };
     const definitions = await readDefinitions(this.#catalog, analysis, declared);

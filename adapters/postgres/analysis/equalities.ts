@@ -73,6 +73,7 @@ export class Equalities {
           own.scan.anchors.push({
             column: own.column,
             parameter,
+            parameterType: given.type,
             likeness,
             element,
             wrap: given.wrap ? undefined : own.wrap,
@@ -122,7 +123,14 @@ export class Equalities {
         parts: isAny ? `pg_catalog.unnest(${parts.join('\0')})`.split('\0') : parts,
       };
       const parameter = given.node.number('paramid') - 1;
-      if (likeness) first.scan.anchors.push({ column: first.column, parameter, likeness, expression });
+      if (likeness)
+        first.scan.anchors.push({
+          column: first.column,
+          parameter,
+          parameterType: given.type,
+          likeness,
+          expression,
+        });
     }
   }
 

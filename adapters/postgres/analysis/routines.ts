@@ -14,6 +14,7 @@ import {
   readBodyTrees,
   readQueryTree,
 } from './query-tree.js';
+import { constantText } from './row-expression.js';
 import { findScans } from './scans.js';
 
 const CLOCK_FUNCTIONS =
@@ -88,20 +89,23 @@ export async function findRoutineInputs(
   db: Session,
   catalog: Queryable,
   tree: QueryTree,
+  settings: string[],
 ): Promise<RoutineInputs> {
-  const search = new Search(db, catalog);
+  const search = new Search(
+    db,
+    catalog,
+    settings.map((name) => name.toLowerCase()),
+  );
   const nodes = [...nodesIn(tree.query)];
   if (nodes.some(isSessionValue)) search.found.unwatchable.push('current_user');
   search.noteClock(tree, nodes, {});
-  await search.follow(callsIn(nodes), {});
+  await search.follow(search.callsIn(tree, nodes, {}), {});
   return search.result(nodes);
 }
 
 const isSessionValue = (node: Node) =>
   node.type === 'SQLVALUEFUNCTION' && node.number('op') >= FIRST_SESSION_VALUE;
 const isRowLock = ({ type }: Node) => type === 'ROWMARKCLAUSE';
-const callsIn = (nodes: Node[]) =>
-  nodes.flatMap((node) => ROUTINE_FIELDS.map((field) => node.number(field))).filter(Boolean);
 const unique = (names: string[]) => [...new Set(names)].sort();
 
 /** A column of a view counts only if something reads it. */
@@ -133,7 +137,22 @@ class Search {
   constructor(
     readonly db: Session,
     readonly catalog: Queryable,
+    readonly settings: string[],
   ) {}
+
+  /** Less those that read one of the settings. A plan would keep what an IMMUTABLE function has read. */
+  callsIn(tree: QueryTree, nodes: Node[], { underImmutable }: Route): number[] {
+    const readsSetting = (node: Node) => {
+      const [name] =
+        tree.routines.get(node.number('funcid'))?.name === 'pg_catalog.current_setting'
+          ? node.nodes('args')
+          : [];
+      return name && !underImmutable && this.settings.includes(constantText(tree, name)?.toLowerCase() ?? '');
+    };
+    return nodes
+      .flatMap((node) => (readsSetting(node) ? [] : ROUTINE_FIELDS.map((field) => node.number(field))))
+      .filter(Boolean);
+  }
 
   result(queryNodes: Node[]): RoutineInputs {
     const { found } = this;
@@ -221,7 +240,7 @@ class Search {
     const hasView = relations.some(({ kind }) => kind === 'v');
     const isOwn = (oid: number) =>
       !hasView || callsByName(routine.source ?? '', tree.routines.get(oid)?.name ?? '');
-    const calls = callsIn(nodes);
+    const calls = this.callsIn(tree, nodes, route);
     await this.follow(calls.filter(isOwn), route);
     await this.follow(
       calls.filter((oid) => !isOwn(oid)),

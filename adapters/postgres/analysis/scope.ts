@@ -43,6 +43,8 @@ export interface Anchor {
   column: Attribute;
   /** Counted from 0. */
   parameter: number;
+  /** For an array, that of its elements. */
+  parameterType: string;
   likeness: Likeness;
   /** Whether the parameter is an array, and the column equals one of its elements. */
   element?: true;

@@ -6,6 +6,7 @@ import { type HostList, SURVEY_EVERY_MS } from './hosts.js';
 import { clientConfig, hostsOf, type Queryable } from './session.js';
 import { negotiate } from './tls.js';
 import { urlFault } from './tls-faults.js';
+import { UntracedClient, untraced } from './untraced.js';
 
 /** After a pause this long, the hosts are asked before the next query, and not beside it. */
 const SURVEY_LIFE_MS = 3 * SURVEY_EVERY_MS;
@@ -107,6 +108,7 @@ export class Pool {
       idleTimeoutMillis: this.#idleMs,
       allowExitOnIdle: true,
     });
+    untraced(pool, 'connect');
     // The pool drops a broken connection by itself, and a query on one fails where it is awaited.
     pool.on('error', ignore).on('connect', (client) => client.on('error', ignore));
     this.#current = { url, pool };
@@ -117,7 +119,7 @@ export class Pool {
 /** A pool also makes clients where nothing would catch, so a URL or a file that cannot be read fails `connect`. */
 function clientOrFailure(config: () => pg.ClientConfig): pg.Client {
   try {
-    return new pg.Client(config());
+    return new UntracedClient(config());
   } catch (error) {
     const connect = (done: (error: Error) => void) => process.nextTick(done, urlFault(error));
     return Object.assign(new pg.Client(), { connect });

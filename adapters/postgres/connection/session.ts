@@ -7,6 +7,7 @@ import { connectFault, isOutage, PostgresOutage, queryFault } from './faults.js'
 import { HostList, ROLE_QUERY, type Role, TIMELINE_QUERY } from './hosts.js';
 import { negotiate, tlsConfig } from './tls.js';
 import { urlFault } from './tls-faults.js';
+import { UntracedClient } from './untraced.js';
 import { withCurrentLogin } from './url.js';
 
 const CONNECT_TIMEOUT_MS = 3000;
@@ -56,7 +57,7 @@ export class Session {
   private constructor(url: string, config: pg.ClientConfig) {
     this.url = url;
     this.#queryTimeoutMs = config.query_timeout ?? 0;
-    this.#client = new pg.Client({ ...config, stream: () => this.#socket });
+    this.#client = new UntracedClient({ ...config, stream: () => this.#socket });
     // The next query fails too, and that is where it is handled.
     this.#client.on('error', ignore);
     this.#client.on('notice', ({ message }) => {

@@ -24,15 +24,15 @@ interface Row extends Entry {
   size: number | null;
   /** What the batch has used of its budget, up to and with this row. */
   spent: number;
-  catalogue: number | null;
+  catalogue: string | null;
 }
 
 export interface Batch {
   entries: Entry[];
   /** False if a limit may have cut it short. */
   complete: boolean;
-  /** The highest serial in mcd.catalogue, as of the read. */
-  catalogue: number | null;
+  /** The highest serials in mcd.catalogue and mcd.learnt, as of the read. */
+  catalogue: string | null;
 }
 
 /** Which entries wait for which server. */
@@ -44,7 +44,7 @@ const selectBatch = (rows: string) => `
   select id::float8, op, substr(value, 1, $2) as value, length(value) as size, spent::float8,
          case when length(key) > 1000 and $1 then convert_to(md5(key), 'UTF8') else substr(key, 1, 1000) end as key,
          date_part('epoch', expires_at) - date_part('epoch', now()) as ttl,
-         date_part('epoch', now() - queued_at) as age, (select max(serial)::float8 from mcd.catalogue) as catalogue
+         date_part('epoch', now() - queued_at) as age, concat((select max(serial) from mcd.catalogue), ' ', (select max(serial) from mcd.learnt)) as catalogue
   from (
     select *, sum(bytes) over (order by id rows unbounded preceding) as spent
     from (${rows} order by id limit ${BATCH_ROWS}) limited,

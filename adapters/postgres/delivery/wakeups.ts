@@ -3,6 +3,7 @@ import pgListen from 'pg-listen';
 import { within } from '../../../src/common/deadline.js';
 import { ignore } from '../../../src/common/errors.js';
 import { clientConfig } from '../connection/session.js';
+import { withUntracedClient } from '../connection/untraced.js';
 import { WAKE_CHANNEL } from '../formats/locks.js';
 
 const CHECK_MS = 2000;
@@ -15,10 +16,12 @@ export class Wakeups {
   #wake: (() => void) | undefined;
 
   constructor(url: string, onLost: (error: Error) => void) {
-    this.#subscriber = pgListen.default(
-      { ...clientConfig(url, 'listener', CHECK_MS), stream: () => this.#socket },
-      // A limit of 1 turns pg-listen's reconnecting off. It could outlive close(), and the caller starts afresh.
-      { retryLimit: 1, paranoidChecking: CHECK_MS, parse: String },
+    this.#subscriber = withUntracedClient(() =>
+      pgListen.default(
+        { ...clientConfig(url, 'listener', CHECK_MS), stream: () => this.#socket },
+        // A limit of 1 turns pg-listen's reconnecting off. It could outlive close(), and the caller starts afresh.
+        { retryLimit: 1, paranoidChecking: CHECK_MS, parse: String },
+      ),
     );
     this.#subscriber.events.on('error', () => onLost(new Error('the LISTEN connection was lost')));
     this.#subscriber.notifications.on(WAKE_CHANNEL, () => this.ring());

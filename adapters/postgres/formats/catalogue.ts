@@ -45,7 +45,12 @@ export interface LookupEntry extends Common {
   /** The tables that its functions were seen to read, and that nothing watches for it. A repair adds none. */
   unwatched?: string[];
   /** For `watch: auto`. */
-  auto?: { plan: Omit<ReaderPlan, 'id' | 'epoch'>; dependencies: TableDependency[] };
+  auto?: {
+    plan: Omit<ReaderPlan, 'id' | 'epoch'>;
+    dependencies: TableDependency[];
+    /** With `settings`: its tables, once for each mention. */
+    mentions?: string;
+  };
   written: Lookup;
 }
 

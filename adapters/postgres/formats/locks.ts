@@ -11,6 +11,8 @@ export const LOCKS = {
   readsChanges: `${LOCK_SPACE}, 3`,
   /** For the whole of an install or a repair. */
   install: `${LOCK_SPACE}, 4`,
+  /** Only mcd.learn takes it. */
+  learning: `${LOCK_SPACE}, 5`,
 };
 export const WAKE_CHANNEL = 'mcd_outbox';
 

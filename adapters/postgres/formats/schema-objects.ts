@@ -23,6 +23,7 @@ const IMPLIED: Record<number, string[]> = {
   4: sequences('placements_id'),
   9: sequences('refreshes_version'),
   14: sequences('catalogue_serial'),
+  17: sequences('learnt_serial'),
 };
 
 /** In the order of their creation, and a function once for each of its overloads. */

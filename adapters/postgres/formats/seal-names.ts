@@ -18,12 +18,12 @@ export const versionSubject = (id: string) => `version ${id}`;
 export const lookupSubject = (key: string) => `lookup ${parseKeyTemplate(key).literals.join('{}')}`;
 
 export function lookupDefinition(
-  { query, watch, longestPrefix, reads }: Reader['lookups'][number],
+  { key, query, watch, longestPrefix, reads, settings }: Reader['lookups'][number],
   rivals: string[][] = [],
 ): string {
   // Spaces matter only inside quotes, and at the end of a comment.
   const text = /['"]|--|\$\w*\$/.test(query) ? query.trim() : query.trim().replace(/\s+/g, ' ');
-  return digest(text, watch, longestPrefix, reads, rivals);
+  return digest(text, watch, longestPrefix, reads, rivals, ...(settings ? [settings, key] : []));
 }
 
 /** One for each key, so that a daemon whose config lacks the newest key can still trust the others. */

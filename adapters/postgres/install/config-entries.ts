@@ -1,5 +1,6 @@
 // What a config asks for, as entries of the catalogue.
 import { SetupError } from '../../../src/common/errors.js';
+import { poolLookups } from '../../../src/config/pool.js';
 import type { Config, Lookup, Watch } from '../../../src/config/schema.js';
 import { type Target, targetsOf } from '../../../src/refresh/targets.js';
 import { LocksRows } from '../analysis/analyze.js';
@@ -31,7 +32,10 @@ export async function entriesOf(
 
   const entries: (CatalogueEntry | undefined)[] = [];
   const lookups: ConfigEntries['lookups'] = [];
-  for (const { lookup, definition } of ownersOf(config.lookups).values()) {
+  for (const { lookup, definition } of ownersOf<Lookup>([
+    ...config.lookups,
+    ...poolLookups(config.pool),
+  ]).values()) {
     const deriving = deriver.derive({ ...lookup, ttl: lookup.ttl ?? config.cache.defaultTtl }, definition);
     const derived = await (lookup.watch
       ? unlessInvalid(deriving)

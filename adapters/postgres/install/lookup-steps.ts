@@ -107,7 +107,9 @@ const AUTO = 'watch: auto';
 /** Once a pattern has only versions with `watch: auto`, nothing may clear the values that are under its own keys. */
 export function planEndOfPlainValues(entries: CatalogueEntry[], seals: Seals, hasPast: boolean): Step[] {
   const lookups = ofKind(entries, 'lookup');
-  const keys = new Map(lookups.filter(({ auto }) => auto).map(({ key }) => [lookupSubject(key), key]));
+  const keys = new Map(
+    lookups.filter(({ auto }) => auto && !auto.plan.poolTables).map(({ key }) => [lookupSubject(key), key]),
+  );
   for (const { key, auto } of lookups) if (!auto) keys.delete(lookupSubject(key));
   return [...keys].flatMap(([subject, key]) => {
     const seal = seals.get(subject);

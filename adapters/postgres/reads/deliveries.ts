@@ -4,7 +4,7 @@ import { keyBytes } from '../../../src/client/placement/keys.js';
 import { within } from '../../../src/common/deadline.js';
 import { SetupError } from '../../../src/common/errors.js';
 import { pollUntil } from '../../../src/common/poll.js';
-import type { Deliveries, OwnWork, PendingWork } from '../../../src/lookups/source/source.js';
+import type { Deliveries, OwnWork, PendingRow, PendingWork } from '../../../src/lookups/source/source.js';
 import { KEY_BYTES, PLAIN_KEYS } from '../../../src/lookups/source/source.js';
 import { AUDIT_LIFE_MS } from '../../../src/trust/audit.js';
 import { isFault } from '../connection/faults.js';
@@ -35,15 +35,18 @@ export class PostgresDeliveries implements Deliveries {
   constructor(
     db: Queryable,
     readonly dependenciesOf: (lookupId: string) => TableDependency[] | undefined,
+    readonly listing = 'mcd.undelivered()',
   ) {
     this.db = { query: (query, values) => db.query(query, values).catch(explain) as Promise<never[]> };
   }
 
+  /** The same for a pool's learnt queries, which takes no grant. */
+  forAnyRole(dependenciesOf: (id: string) => TableDependency[] | undefined): PostgresDeliveries {
+    return new PostgresDeliveries(this.db, dependenciesOf, 'mcd.undelivered_rows()');
+  }
+
   async pendingWork(lookupIds: Iterable<string> = []): Promise<PendingWork> {
-    const { work } = await queryRow<{ work: Undelivered | null }>(
-      this.db,
-      'select mcd.undelivered() as work',
-    );
+    const { work } = await queryRow<{ work: Undelivered | null }>(this.db, `select ${this.listing} as work`);
     if (!work) return [];
     const { msSinceSweep, keys, changes } = work;
     // Once every reader has heard of a sweep, lookups with `watch: auto` have their new epochs.
@@ -55,7 +58,7 @@ export class PostgresDeliveries implements Deliveries {
       keys.some(([key]) => key === null)
     )
       return 'everything';
-    const rows = keys.map(([key, id, stuck]) => ({
+    const rows: PendingRow[] = keys.map(([key, id, stuck]) => ({
       key: Buffer.from(key ?? '', 'hex').toString('latin1'),
       id,
       stuck,
@@ -71,7 +74,12 @@ export class PostgresDeliveries implements Deliveries {
       for (const [at, [table, , id, stuck]] of changes.entries())
         for (const dependency of dependencies.filter((each) => each.table === table))
           for (const name of namesAtStake(lookupId, parsed[at], dependency))
-            rows.push({ key: keyBytes(name).slice(0, KEY_BYTES), id, stuck });
+            rows.push({
+              key: keyBytes(name).slice(0, KEY_BYTES),
+              id,
+              stuck,
+              isExact: !name.startsWith(RETIRE),
+            });
     }
     return rows;
   }
@@ -103,11 +111,11 @@ export class PostgresDeliveries implements Deliveries {
   }
 }
 
-/** The values that a change will clear. Where it takes more than the row to tell which, any of the lookup's. */
+/** The values and tags that a change will clear. Where it takes more than the row to tell which, any of the lookup's. */
 function namesAtStake(id: string, change: Change | undefined, dependency: TableDependency): string[] {
   const [rows, { rule }] = [sourcesIn(change, dependency), dependency];
   if (rows?.length === 0) return [];
-  return rows && rule?.namesValue && !rule.query && !rule.prefixes ? namesFor(id, rule, rows) : [RETIRE + id];
+  return rows && rule && !rule.query && !rule.prefixes ? namesFor(id, rule, rows) : [RETIRE + id];
 }
 
 function explain(error: unknown): never {

@@ -7,10 +7,16 @@ import type { Row, Statement } from './statement.js';
 /** Each takes up memory in its backend. */
 const MAX_PREPARED = 128;
 
+/** It gives no row. */
+const SET_LOCALLY = 'select where pg_catalog.set_config($1, $2, true) is null';
+
 /** For each connection, the names that it has prepared, the last used last. */
 const preparedOn = new WeakMap<pg.PoolClient, Set<string>>();
 
-/** `onRow` is called for each set in turn. An error belongs to the first that had no row, and leaves the transaction open. */
+/**
+ * After its parameters, a set may have the names and values of settings. `onRow` is called for each set in turn. An error
+ * belongs to the first that had no row, and leaves the transaction open.
+ */
 export async function runPipeline(
   { client: db, hasOwnBackend }: Connection,
   statement: Statement,
@@ -41,7 +47,17 @@ export async function runPipeline(
     command(`set local lock_timeout = ${lockWaitMs}`);
     for (const text of statement.prelude) command(text);
     if (!isPrepared) connection.parse({ name, text: statement.text, types: [] }, true);
-    for (const values of parameterSets) execute(name, values);
+    for (const values of parameterSets) {
+      for (let at = statement.types.length; at < values.length; at += 2) {
+        connection.parse({ name: '', text: SET_LOCALLY, types: [] }, true);
+        execute('', values.slice(at, at + 2));
+        if (!name) connection.parse({ name, text: statement.text, types: [] }, true);
+      }
+      execute(
+        name,
+        values.length > statement.types.length ? values.slice(0, statement.types.length) : values,
+      );
+    }
     command('rollback');
   };
   if (leastUsed) prepared?.delete(leastUsed);

@@ -56,7 +56,7 @@ export class Queries {
       const row = await this.admission.run(
         this.#laneOf(laneName(query)),
         statement,
-        canonical ?? parameters,
+        query.settings ? [...(canonical ?? parameters), ...query.settings.flat()] : (canonical ?? parameters),
         deadline,
       );
       const [value, size, expiresIn, trusted, , matched] = row;

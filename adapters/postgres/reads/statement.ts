@@ -38,7 +38,7 @@ export type Row = [
   ...parameters: string[],
 ];
 
-export interface Query extends Pick<QueryHints, 'watchesRows' | 'foldsCalls' | 'deck'> {
+export interface Query extends Pick<QueryHints, 'watchesRows' | 'foldsCalls' | 'deck' | 'settings'> {
   sql: string;
 }
 

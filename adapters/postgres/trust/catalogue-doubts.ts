@@ -92,7 +92,11 @@ export function judgeInstalled(
         ? causeOf(version)
         : (otherMeaning(installed.versionsOf(subject, definition)[0]) ?? NOT_INSTALLED);
       if (version?.auto) {
-        const epoch = digest(installed.seals.get(versionSubject(version.id))?.epoch + serversEpoch);
+        const epoch = digest(
+          installed.seals.get(versionSubject(version.id))?.epoch +
+            serversEpoch +
+            (meanings?.policies.get(subject) ?? ''),
+        );
         judgement.plans[lookup.key] = { ...version.auto.plan, id: version.id, epoch };
         judgement.used.push(version.id);
       }

@@ -7,7 +7,7 @@ import { inReadOnlyTransaction } from '../connection/read-only.js';
 import { withSession } from '../connection/session.js';
 import type { AuditRecords } from '../formats/audit-records.js';
 import type { Context } from '../formats/catalogue.js';
-import { ownersOf } from '../formats/seal-names.js';
+import { digest, ownersOf } from '../formats/seal-names.js';
 import type { Installed, Version } from './installed.js';
 import { describeFailure, PARSE_LOCK_TIMEOUT, whatHasChanged } from './recheck.js';
 
@@ -19,6 +19,8 @@ export interface Meanings {
   versions: Map<string, Version[]>;
   /** By their ids, the versions that no daemon had checked since the catalog changed, with what the reader found. */
   checked: Map<string, { signature: string; cause: string | undefined }>;
+  /** By subject, what the reader's own row security adds to a version that was installed without it. */
+  policies: Map<string, string>;
   /** False if a table was locked. */
   complete: boolean;
 }
@@ -36,7 +38,13 @@ export class MeaningFinder {
     context: Context,
     records: AuditRecords,
   ): Promise<Meanings> {
-    const meanings: Meanings = { context, versions: new Map(), checked: new Map(), complete: true };
+    const meanings: Meanings = {
+      context,
+      versions: new Map(),
+      checked: new Map(),
+      policies: new Map(),
+      complete: true,
+    };
     const signatureOf = (version: Version) => records.unchecked[installed.sealOf(version)?.epoch ?? ''];
 
     const unsure = [...ownersOf(lookups)].flatMap(([subject, { lookup, definition }]) => {
@@ -77,10 +85,22 @@ export class MeaningFinder {
         }
       });
 
-    for (const { name, subject, candidates } of unsure) {
+    for (const { name, subject, candidates, lookup } of unsure) {
       const outcome = this.#parsed.get(name)?.outcome;
       if (outcome === undefined) continue;
       const matching = candidates.filter(({ id }) => typeof outcome !== 'string' && id === outcome.entry.id);
+      const unfiltered =
+        lookup.settings && matching.length === 0 && typeof outcome !== 'string'
+          ? candidates.find((version) => coversFiltered(version, outcome))
+          : undefined;
+      if (unfiltered && typeof outcome !== 'string') {
+        meanings.versions.set(subject, [unfiltered]);
+        meanings.policies.set(
+          subject,
+          digest(outcome.entry.id, Object.entries(outcome.definitions.digests).sort()),
+        );
+        continue;
+      }
       const versions = matching.length > 0 ? matching : (meanings.versions.get(subject) ?? []);
       meanings.versions.set(subject, versions);
       for (const version of versions) {
@@ -92,4 +112,18 @@ export class MeaningFinder {
     }
     return meanings;
   }
+}
+
+/** The owner, who installs, is as a rule exempt from row security. Its rules also serve a reader whose policies read no other rows. */
+function coversFiltered({ context, auto }: Version, { entry, analysis }: Derived): boolean {
+  return (
+    Object.keys(context.policies).length === 0 &&
+    context.path.join() === entry.context.path.join() &&
+    auto?.mentions ===
+      analysis.paths
+        .map(({ scan }) => scan.relation.name)
+        .sort()
+        .join() &&
+    auto.plan.readsClock === analysis.readsClock
+  );
 }

@@ -77,6 +77,8 @@ function show(report: Report): void {
   fillTable('lookups', lookupRows, 'None.');
   byId('preloaded').hidden = report.decks.length === 0;
   fillTable('decks', named(report.decks), 'None.');
+  byId('pooled').hidden = report.queries.length === 0;
+  fillTable('queries', named(report.queries), 'None.');
   fillTable('servers', serverRows, 'None yet.');
   fillTable('daemons', named(daemons), none);
   fillTable('switches', named(switches), none);

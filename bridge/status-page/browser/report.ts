@@ -1,4 +1,4 @@
-// What the daemon sends to its status page. It holds no cached value, no query and no secret.
+// What the daemon sends to its status page. It holds no cached value, no lookup's query and no secret.
 
 /** From best to worst. With `partly`, answers are true, but some come from PostgreSQL. */
 export type Truth = 'yes' | 'unwatched' | 'partly' | 'unknown' | 'no';
@@ -35,6 +35,8 @@ export interface Report {
   reads: Reads;
   spotChecks: { checked: number; stale: number };
   lookups: { key: string; reads: Reads; dependsOn: string; state: State }[];
+  /** Those of programs' pools, with no value that was written into them. */
+  queries: { name: string; state: State }[];
   decks: { name: string; state: State }[];
   servers: { name: string; state: State; waiting: number | null; errors: number }[];
   daemons: { name: string; state: State }[];

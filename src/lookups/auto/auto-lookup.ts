@@ -7,11 +7,12 @@ import { type Address, addressOf, valueName } from '../../formats/stored-names.j
 import type { Trust } from '../../trust/trust.js';
 import type { HitSample } from '../source/hit-sample.js';
 import type { Loader, LoadOptions, ReadCounts } from '../source/loader.js';
+import type { ReadContext } from '../source/tracing.js';
 import { FAILED } from './gathered-reads.js';
 import { isEntry, type LoadedEntry, type StoreParts, ValueStore } from './value-store.js';
 
 /** A caller can make a tag for any text, so tags must end. The values behind one then miss once. */
-const MAX_TAG_SECONDS = 24 * 3600;
+export const MAX_TAG_SECONDS = 24 * 3600;
 
 /** Why there is nothing to compare or to show. */
 export type Absence = 'not cached' | 'passed over';
@@ -47,9 +48,9 @@ export class AutoLookup {
   }
 
   /** Not async, since a second promise would add a tenth to the time of a hit. */
-  get(key: string, parameters: string[]): Promise<Buffer | undefined> {
-    if (!this.trust.isOverdue) return this.#readIfInstalled(key, parameters);
-    return this.trust.catchUp().then(() => this.#readIfInstalled(key, parameters));
+  get(key: string, parameters: string[], trace?: ReadContext): Promise<Buffer | undefined> {
+    if (!this.trust.isOverdue) return this.#readIfInstalled(key, parameters, trace);
+    return this.trust.catchUp().then(() => this.#readIfInstalled(key, parameters, trace));
   }
 
   /** Answers from the database, and leaves the cache alone. */
@@ -71,19 +72,31 @@ export class AutoLookup {
     return (await this.#load(found.plan, parameters)).body === found.body ? 'agrees' : 'differs';
   }
 
-  protected read(plan: ReaderPlan, key: string, parameters: string[]): Promise<Buffer | undefined> {
+  protected read(
+    plan: ReaderPlan,
+    key: string,
+    parameters: string[],
+    trace?: ReadContext,
+  ): Promise<Buffer | undefined> {
     const address = addressOf(plan, key, parameters);
     return this.store.read(plan, [address], ([cached]) => {
-      if (isEntry(cached)) return this.counted('hits', key, address, decodeValue(cached.body));
+      if (isEntry(cached)) return this.counted('hits', key, address, decodeValue(cached.body), trace);
       if (cached === FAILED) return this.passOver(parameters);
       const load = () => this.#load({ ...plan, fillsCache: true }, parameters);
       return this.store
         .fill(plan, address, load, this.loader.inTime, cached)
-        .then(({ body }) => this.counted('misses', key, address, decodeValue(body)));
+        .then(({ body }) => this.counted('misses', key, address, decodeValue(body), trace));
     });
   }
 
-  protected counted<T>(outcome: 'hits' | 'misses', key: string, address: Address, value: T): T {
+  protected counted<T>(
+    outcome: 'hits' | 'misses',
+    key: string,
+    address: Address,
+    value: T,
+    trace?: ReadContext,
+  ): T {
+    if (trace) trace.outcome = outcome;
     this.counts[outcome]++;
     if (outcome === 'hits') this.sample?.add(key);
     this.store.count(address, outcome);
@@ -102,9 +115,9 @@ export class AutoLookup {
     return isEntry(cached) ? { plan, ...cached } : cached === FAILED ? 'passed over' : 'not cached';
   }
 
-  #readIfInstalled(key: string, parameters: string[]): Promise<Buffer | undefined> {
+  #readIfInstalled(key: string, parameters: string[], trace?: ReadContext): Promise<Buffer | undefined> {
     const { plan } = this;
-    return plan ? this.read(plan, key, parameters) : this.passOver(parameters);
+    return plan ? this.read(plan, key, parameters, trace) : this.passOver(parameters);
   }
 
   async #load(options: LoadOptions, parameters: string[]): Promise<LoadedEntry> {

@@ -9,6 +9,7 @@ import { type Absence, AutoLookup, decodeValue } from '../auto/auto-lookup.js';
 import { FAILED } from '../auto/gathered-reads.js';
 import { isEntry } from '../auto/value-store.js';
 import { MAX_PAGE_PREFIXES } from '../source/source.js';
+import type { ReadContext } from '../source/tracing.js';
 import { FillPace } from './fill-pace.js';
 import { type Hint, Hints } from './hints.js';
 import { fillPages, loadPages } from './load-pages.js';
@@ -65,6 +66,7 @@ export class DeckLookup extends AutoLookup {
     plan: ReaderPlan,
     key: string,
     parameters: string[],
+    trace?: ReadContext,
     usesHints = true,
   ): Promise<Buffer | undefined> {
     const number = parameters.at(-1) ?? '';
@@ -73,17 +75,17 @@ export class DeckLookup extends AutoLookup {
     return this.#search(plan, start, number, (answer, at) => {
       if (answer === 'passed over') return this.passOver(parameters);
       if (answer !== 'not cached' && answer !== UNCACHEABLE)
-        return this.counted('hits', key, at.stem.leaf, decodeValue(answer));
+        return this.counted('hits', key, at.stem.leaf, decodeValue(answer), trace);
       // A new deck may have its page under a shorter stem. That is worth a look if there is time, and before a failure.
       const isHinted = start !== root;
       if (isHinted && answer === 'not cached' && this.#pace.isQuiet)
-        return this.read(plan, key, parameters, false);
+        return this.read(plan, key, parameters, trace, false);
       const fills = answer === 'not cached' && this.trust.isCurrent && this.#pace.hasRoom;
       return Promise.all([
         this.#ask(parameters),
         fills && this.#fill(plan, isHinted ? root : at, number),
       ]).then(
-        ([value]) => this.counted('misses', key, at.stem.leaf, value),
+        ([value]) => this.counted('misses', key, at.stem.leaf, value, trace),
         (error) => (isHinted ? this.#cachedAfterAll(key, at, parameters, error) : Promise.reject(error)),
       );
     });

@@ -5,8 +5,9 @@ import { messageOf } from '../../common/errors.js';
 import { fillKey, PatternList, parseKeyPattern } from '../../common/key-template.js';
 import { type Logger, processWarnings } from '../../common/log.js';
 import { performance } from '../../common/timers.js';
+import { type PoolConfig, poolLookups } from '../../config/pool.js';
 import type { Lookup, Watch } from '../../config/schema.js';
-import { lookupId } from '../../formats/stored-names.js';
+import { lookupId, tagNames } from '../../formats/stored-names.js';
 import { Trust } from '../../trust/trust.js';
 import { AutoLookup, valueNamesOf } from '../auto/auto-lookup.js';
 import { GatheredReads } from '../auto/gathered-reads.js';
@@ -15,6 +16,7 @@ import { DeckLookup } from '../decks/deck-lookup.js';
 import { Preloader } from '../decks/preloader.js';
 import { Loader, type LoaderEvents, LookupError, type ReadCounts } from '../source/loader.js';
 import type { LookupMatch, LookupSource } from '../source/source.js';
+import { isTraced, type ReadContext, traceRead } from '../source/tracing.js';
 import { SpotChecks } from '../spot/spot-checks.js';
 import { PlainLookup } from './plain-lookup.js';
 import { meansTheSame, Spellings } from './spellings.js';
@@ -29,6 +31,8 @@ export interface LookupsOptions {
   log?: Logger;
   /** With these, their keys are covered too, where no lookup owns them. */
   watch?: Watch[];
+  /** Its tables are then audited too. */
+  pool?: PoolConfig;
 }
 
 const noReads = (): ReadCounts => ({ hits: 0, misses: 0, passedOver: 0, shed: 0 });
@@ -54,7 +58,8 @@ export class Lookups {
   readonly all: Lookup[];
   readonly #patterns: PatternList;
   readonly #strictReads: StrictReads | undefined;
-  readonly #parts: StoreParts;
+  /** Not part of the stable interface. */
+  readonly parts: StoreParts;
   readonly #spellings = new Spellings();
   readonly #watched: Set<string>;
   readonly #log: Logger;
@@ -68,10 +73,10 @@ export class Lookups {
     /** Where queries run. */
     readonly source: LookupSource,
     lookups: Lookup[],
-    { log = processWarnings, watch }: LookupsOptions = {},
+    { log = processWarnings, watch, pool }: LookupsOptions = {},
   ) {
     const router = routerOf(client);
-    this.trust = new Trust(router, source, { lookups, watch }, log);
+    this.trust = new Trust(router, source, { lookups: [...lookups, ...poolLookups(pool)], watch }, log);
     this.#log = log;
     this.#watched = new Set(watch?.flatMap(({ keys }) => keys.map(lookupId)));
     this.all = [...lookups];
@@ -79,7 +84,7 @@ export class Lookups {
     const { deliveries } = source;
     this.#strictReads = deliveries && new StrictReads((ids) => deliveries.pendingWork(ids), source.timeoutMs);
     const onLost = (error: Error) => client.emit('lost', error);
-    this.#parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
+    this.parts = { router, trust: this.trust, reads: new GatheredReads(), waitMs: source.timeoutMs, onLost };
     this.spotChecks = new SpotChecks(
       this,
       this.all,
@@ -105,10 +110,16 @@ export class Lookups {
   /** The value, from the cache or else from the query. Either may be down; if the query is needed and fails, rejects. */
   get(given: LookupMatch, strict = false): Promise<Buffer | undefined> {
     const match = this.#respell(given);
-    const { key, lookup, parameters } = match;
-    return strict || lookup.consistency === 'strict'
-      ? this.#getStrictly(match)
-      : this.readerOf(lookup).get(key, parameters);
+    if (!isTraced()) return this.#get(match, strict);
+    const context: ReadContext = { lookup: match.lookup.key, key: match.key, outcome: 'passedOver' };
+    return traceRead(context, () => this.#get(match, strict, context));
+  }
+
+  #get(match: LookupMatch, strict: boolean, trace?: ReadContext) {
+    const isStrict = strict || match.lookup.consistency === 'strict';
+    return isStrict
+      ? this.#getStrictly(match, trace)
+      : this.readerOf(match.lookup).get(match.key, match.parameters, trace);
   }
 
   /** For a caller that has the parameters apart. A key that would be split otherwise is not cached. */
@@ -118,17 +129,24 @@ export class Lookups {
     return isSame ? this.get(match, strict) : this.readerOf(lookup).passOver(parameters);
   }
 
-  async #getStrictly({ key, lookup, parameters }: LookupMatch): Promise<Buffer | undefined> {
+  async #getStrictly(
+    { key, lookup, parameters }: LookupMatch,
+    trace?: ReadContext,
+  ): Promise<Buffer | undefined> {
     const reader = this.readerOf(lookup);
     if (this.trust.isOverdue) await this.trust.catchUp();
     const { id } = reader;
+    const tags = this.trust.audit.plans?.[lookup.key]?.tags ?? [];
     // Without a recent audit it may not have heard of a sweep.
     if (lookup.watch && (id === undefined || !this.trust.isCurrent)) return reader.passOver(parameters);
-    const names = () => (id === undefined ? [key] : [key, ...valueNamesOf(id, lookup, parameters)]);
+    const names = () =>
+      id === undefined
+        ? [key]
+        : [key, ...valueNamesOf(id, lookup, parameters), ...tagNames(id, tags, parameters)];
     const upToDate = await this.#strictReads?.isUpToDate(names, id).catch((cause) => {
       throw new LookupError(`lookup ${lookup.key}: ${messageOf(cause)}`, { cause });
     });
-    return upToDate && reader.id === id ? reader.get(key, parameters) : reader.passOver(parameters);
+    return upToDate && reader.id === id ? reader.get(key, parameters, trace) : reader.passOver(parameters);
   }
 
   /** The names of the items that may hold a key's value, as of the last audit. Not part of the stable interface. */
@@ -161,12 +179,12 @@ export class Lookups {
     const loader = new Loader(source, lookup, this.client.config.defaultTtl, events);
     return lookup.watch === 'auto'
       ? new (lookup.longestPrefix ? DeckLookup : AutoLookup)(
-          this.#parts,
+          this.parts,
           parseKeyPattern(lookup.key),
           loader,
           counts,
         )
-      : new PlainLookup(this.#parts, loader, counts);
+      : new PlainLookup(this.parts, loader, counts);
   }
 
   /** The lookups that have refused a read in the last ten seconds because of overload, with the last reason. */

@@ -3,6 +3,7 @@ import { ignore, isServerFault } from '../../common/errors.js';
 import type { StoreParts } from '../auto/value-store.js';
 import type { HitSample } from '../source/hit-sample.js';
 import type { Loader, ReadCounts } from '../source/loader.js';
+import type { ReadContext } from '../source/tracing.js';
 
 /** Reads one lookup whose values are stored as they are, under their own keys, for hand-written watches to clear. */
 export class PlainLookup {
@@ -16,17 +17,17 @@ export class PlainLookup {
     readonly counts: ReadCounts,
   ) {}
 
-  get(key: string, parameters: string[]): Promise<Buffer | undefined> {
+  get(key: string, parameters: string[], trace?: ReadContext): Promise<Buffer | undefined> {
     return this.parts.trust.admitsAll
-      ? this.#readThrough(key, parameters)
-      : this.#getInDoubt(key, parameters);
+      ? this.#readThrough(key, parameters, trace)
+      : this.#getInDoubt(key, parameters, trace);
   }
 
-  async #getInDoubt(key: string, parameters: string[]): Promise<Buffer | undefined> {
+  async #getInDoubt(key: string, parameters: string[], trace?: ReadContext): Promise<Buffer | undefined> {
     const admitted = await this.parts.trust
       .admits(key)
       .catch((error) => (isServerFault(error) ? false : Promise.reject(error)));
-    return admitted ? this.#readThrough(key, parameters) : this.passOver(parameters);
+    return admitted ? this.#readThrough(key, parameters, trace) : this.passOver(parameters);
   }
 
   /** Answers from the database, and leaves the cache alone. */
@@ -35,12 +36,14 @@ export class PlainLookup {
     return (await this.loader.load(parameters)).value;
   }
 
-  #readThrough(key: string, parameters: string[]): Promise<Buffer | undefined> {
+  #readThrough(key: string, parameters: string[], trace?: ReadContext): Promise<Buffer | undefined> {
     const { router, waitMs, onLost } = this.parts;
+    if (trace) trace.outcome = 'misses';
     return readThrough({
       route: () => router.route(key),
       cached: (item) => {
         this.counts.hits++;
+        if (trace) trace.outcome = 'hits';
         this.sample?.add(key);
         return item?.value;
       },

@@ -27,7 +27,7 @@ class Backlog {
   constructor(work: PendingWork) {
     this.everything = work === 'everything';
     for (const row of work === 'everything' ? [] : work) {
-      const id = lookupIdIn(row.key);
+      const id = row.isExact ? undefined : lookupIdIn(row.key);
       if (id === undefined) this.keys.add(row.key);
       else if (!this.lookups.get(id)?.push(row)) this.lookups.set(id, [row]);
     }

@@ -2,6 +2,7 @@
 import { toExpiry } from '../../client/commands/expiry.js';
 import { answerWithin } from '../../common/deadline.js';
 import { messageOf } from '../../common/errors.js';
+import { fillKey, parseKeyTemplate } from '../../common/key-template.js';
 import type { Lookup } from '../../config/schema.js';
 import type { ReaderPlan } from '../../formats/reader-plan.js';
 import {
@@ -93,15 +94,30 @@ export class Loader {
     { fillsCache, foldsCalls, readsClock, prefixes }: LoadOptions = {},
     asks?: DeckHint['asks'],
   ): Promise<QueryResult> {
-    const { query, watch, reads, longestPrefix = '' } = this.lookup;
+    const { query, watch, reads, longestPrefix = '', settings } = this.lookup;
     const hints = {
       fillsCache,
       watchesRows: watch === 'auto',
       // With no plan, any function that reads tables may be one that PostgreSQL folds.
       foldsCalls: foldsCalls ?? (readsClock === undefined && reads !== undefined),
       deck: asks && { asks, longestPrefix, plan: prefixes },
+      settings: settings && this.#fill(settings, parameters),
     };
     return this.source.query(query, parameters, false, hints).catch(this.#fail);
+  }
+
+  #fill(settings: Record<string, string>, parameters: string[]): [string, string][] {
+    const { names } = parseKeyTemplate(this.lookup.key);
+    return Object.entries(settings).map(([name, written]) => {
+      const template = parseKeyTemplate(written);
+      return [
+        name,
+        fillKey(
+          template,
+          template.names.map((each) => parameters[names.indexOf(each)] ?? ''),
+        ),
+      ];
+    });
   }
 
   /** Gives a reader its error at the deadline, while a load with `fillsCache` goes on. */

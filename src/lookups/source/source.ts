@@ -16,6 +16,8 @@ export interface PendingRow {
   id: number;
   /** Whether it is parked, or has waited so long that it is not about to be delivered. */
   stuck: boolean;
+  /** Set for a tag that concerns only the values behind it. */
+  isExact?: boolean;
 }
 
 export const KEY_BYTES = 300;
@@ -49,6 +51,8 @@ export interface QueryHints {
   /** As in the reader's plan. */
   foldsCalls?: boolean;
   deck?: DeckHint;
+  /** The names and values to set for the query. */
+  settings?: [name: string, value: string][];
 }
 
 /** For a lookup with `longestPrefix`. */

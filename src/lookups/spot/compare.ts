@@ -155,6 +155,6 @@ export class Comparison {
     if (!cached.value || !fresh.value) return false;
     // An aggregate with no ORDER BY lists the same things in any order.
     if (sortedWords(cached.value) === sortedWords(fresh.value)) return true;
-    return source.hasRow(query, fresh.parameters, cached.value.toString());
+    return !match.lookup.settings && source.hasRow(query, fresh.parameters, cached.value.toString());
   }
 }

@@ -1,0 +1,62 @@
+// What can be told of a statement from its text alone.
+import pg from 'pg';
+
+const START = String.raw`^(?:[\s(]|--.*|/\*[^]*?\*/)*`;
+const READ = new RegExp(String.raw`${START}(?:select|with|table|values)\b`, 'i');
+const ORDINARY = new RegExp(
+  String.raw`${START}(?:insert|update|delete|merge|begin|start|commit|end|rollback|savepoint|release|set\s+(?:local|transaction))\b`,
+  'i',
+);
+/** A longer one is a report or a bulk load. */
+const MAX_TEXT_LENGTH = 64 * 1024;
+
+export type Value = string | Buffer | null;
+
+export interface Request extends pg.QueryConfig {
+  rowMode?: 'array';
+  values: Value[];
+}
+
+export type Callback = (error: Error | undefined, result?: pg.QueryResult) => void;
+
+// pg exports it, but its types do not.
+const { prepareValue } = (pg as unknown as { utils: { prepareValue(value: unknown): Value } }).utils;
+
+/** The arguments of pg's `query`, in any of their forms, as one object. */
+export function configOf([first, second, third]: unknown[]): Record<string, unknown> {
+  const config: Record<string, unknown> = typeof first === 'string' ? { text: first } : Object(first);
+  const { text, values, name, rowMode, types, callback, submit } = config;
+  const isCallback = typeof second === 'function';
+  // Some libraries keep these on a prototype.
+  const known = { text, name, rowMode, types, submit, values: (!isCallback && second) || values };
+  return { ...config, ...known, callback: third ?? (isCallback ? second : callback) };
+}
+
+export const mayBeRead = (text: unknown): text is string =>
+  typeof text === 'string' && text.length <= MAX_TEXT_LENGTH && READ.test(text);
+
+/** Undefined for a cursor, for binary results, and for whatever pg would refuse. */
+export function toRequest({ callback, ...config }: Record<string, unknown>): Request | undefined {
+  const { values = [], submit, rows, binary, types } = config;
+  if (submit || rows || binary || Array.isArray(types) || !Array.isArray(values)) return undefined;
+  try {
+    return { ...config, values: Array.from(values, (value) => prepareValue(value)) } as Request;
+  } catch {
+    return undefined;
+  }
+}
+
+/** True for writes and the commands of a transaction. After any other, a session is looked at before the cache serves it. */
+export function leavesSessionAlone(text: unknown): boolean {
+  return typeof text === 'string' && ORDINARY.test(text) && !/set_config|;\s*\S/i.test(text);
+}
+
+/** For whoever may not see the values in it. */
+export function withoutLiterals(text: string): string {
+  const literal =
+    /"[^"]*"|[eE]'(?:[^'\\]|\\.|'')*'|'[^']*'|(\$[A-Za-z_]*\$).*?\1|--[^\n]*|\/\*.*?\*\/|[\w$]+/gs;
+  return text
+    .replace(literal, (token) => (/^(?:\d|[eE]?'|\$\D|--|\/\*)/.test(token) ? '?' : token))
+    .replace(/\s+/g, ' ')
+    .trim();
+}

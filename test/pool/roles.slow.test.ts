@@ -1,0 +1,174 @@
+// The pool, and lookups with settings, as roles that own nothing, and through migrations.
+import { expect, test } from 'vitest';
+import { changeUrl } from '../rig/postgres.js';
+import { until } from '../rig/process.js';
+import { FILMS, POOL } from '../support/films.js';
+import { roleIn } from '../support/fixtures.js';
+import { pooled } from '../support/pool.js';
+
+const FILM = 'select title from film where film_id = $1';
+
+async function withRole(rig, grants: string) {
+  const session = await roleIn(rig.adminUrl);
+  const { role } = session;
+  await rig.sql(grants.replaceAll('ROLE', role));
+  const url = changeUrl(rig.url, { username: role, password: role });
+  return {
+    session,
+    role,
+    opened: await rig.open({ ...rig.written, postgres: { ...rig.written.postgres, url } }),
+  };
+}
+
+test('a role with only SELECT and UPDATE learns, sees its own writes, and reads no more than before', async () => {
+  const rig = await pooled();
+  const app = await withRole(rig, 'grant select, update on film to ROLE');
+  const stranger = await withRole(rig, 'select');
+  for (const id of [1, 2]) await rig.cached(FILM, [id], app.opened);
+  await app.opened.pool.query(`update film set title = 'new' where film_id = 1`);
+  expect([(await app.opened.pool.query(FILM, [1])).rows, await rig.hits(FILM, [2], app.opened)]).toEqual([
+    [{ title: 'new' }],
+    true,
+  ]);
+  for (const _ of [1, 2, 3]) {
+    await expect(stranger.opened.pool.query(FILM, [2])).rejects.toThrow('permission denied');
+    await stranger.opened.settled();
+  }
+  await rig.sql(`revoke select on film from ${app.role}`);
+  await until(() =>
+    app.opened.pool.query(FILM, [2]).then(
+      () => false,
+      ({ code }) => code === '42501',
+    ),
+  );
+});
+
+test('rules are data: a role can have no SQL run, and sees no row that it may not select', async () => {
+  const rig = await pooled({ invalidate: false });
+  const { session } = await withRole(rig, 'grant select on film to ROLE');
+  const column = (type) => ({ name: 'film_id', type, collation: null });
+  const rule = (type, operator, table) => ({
+    table: 'public.film',
+    columns: ['title'],
+    sources: ['film_id'],
+    tag: [],
+    query: 'select 1 / 0',
+    joinPath: {
+      sources: ['film_id'],
+      outputs: [],
+      steps: [
+        {
+          table,
+          guards: [],
+          joins: [{ own: { column: column(type) }, other: { column: column(type) }, operator }],
+        },
+      ],
+    },
+  });
+  const [int, equals] = ['pg_catalog.int4', 'operator(pg_catalog.=)'];
+  const all = [
+    rule(`${int} / 0`, equals, 'public.film'),
+    rule(int, '/ 0 =', 'public.film'),
+    rule(int, equals, 'public.actor'),
+    'nonsense',
+  ];
+  const ids = [];
+  for (const each of all)
+    ids.push((await session('select id from mcd.learn($1)', [JSON.stringify([each])]))[0].id);
+  await rig.sql(
+    `update film set title = 'new' where film_id = 1; update actor set name = 'secret' where actor_id = 1`,
+  );
+  const { changes } = await session.value('select mcd.undelivered_rows()');
+  expect(changes.map(([table, record]) => [table, record !== null])).toEqual([
+    ['public.film', true],
+    ['public.actor', false],
+  ]);
+
+  const retired = [];
+  await rig.invalidator({ onRetired: (id) => retired.push(id) });
+  await rig.drained();
+  expect([retired.sort(), rig.log.lines.filter(({ error }) => error)]).toEqual([ids.slice(0, 3).sort(), []]);
+  const learnt = await session.value(
+    `select count(l)::int from generate_series(1, 600) n left join mcd.learn(to_jsonb(n)) l on true`,
+  );
+  expect(learnt).toBe(496);
+});
+
+test('it follows a new column, a redefined view and lost rules by itself', async () => {
+  const rig = await pooled({
+    schema: `${FILMS()} create view titles as select film_id, title::text from film`,
+  });
+  const [star, viewed] = [
+    'select * from actor where actor_id = $1',
+    'select title from titles where film_id = $1',
+  ];
+  const row = async (text) => (await rig.pool.query(text, [1])).rows[0];
+  for (const text of [star, viewed]) await rig.cached(text, [1]);
+  await rig.sql(
+    'create or replace view titles as select film_id, upper(title) as title from film; alter table actor add age int',
+  );
+  await until(async () => (await row(viewed)).title === 'FILM: 1' && 'age' in (await row(star)));
+  await rig.cached(star, [1]);
+  await rig.change('update actor set age = 40');
+  expect((await row(star)).age).toBe(40);
+
+  await rig.cached(viewed, [1]);
+  await rig.change(`delete from mcd.learnt; update film set title = 'unseen'`);
+  await until(async () => (await row(viewed)).title === 'UNSEEN');
+});
+
+test('explain and the status page show what programs have learnt', async () => {
+  const rig = await pooled({ listen: { http: 0 } });
+  await rig.cached(FILM, [1]);
+  await rig.pool.query(`select 1 from payment where amount = $1 and 'secret' <> ''`, [1]);
+  await rig.opened.settled();
+  await rig.opened.close();
+  const daemon = await rig.daemon();
+  const page = await (await fetch(`http://127.0.0.1:${daemon.port('http')}/page/report`)).text();
+  for (const text of [(await daemon.run('explain')).stdout, page]) {
+    expect(text).toMatch(
+      /film_id = \$1.*cached, 1 of \d+ reads hit.*payment.*not cached: it reads public.payment/s,
+    );
+    expect(text).not.toContain('secret');
+  }
+});
+
+test('a strict pool sees what others have committed', async () => {
+  const rig = await pooled({ pool: { ...POOL, consistency: 'strict' } });
+  for (let turn = 0; turn < 20; turn++) {
+    await rig.cached(FILM, [1]);
+    await rig.sql('update film set title = $1 where film_id = 1', [turn]);
+    expect((await rig.pool.query(FILM, [1])).rows).toEqual([{ title: String(turn) }]);
+  }
+});
+
+test("with settings, each tenant's rows under row security are cached apart", async () => {
+  const schema = `create table docs (id int primary key, tenant int, body text); insert into docs values (1, 1, 'one'), (2, 2, 'two');
+    create function tenant() returns int language sql stable as $$ select current_setting('app.tenant')::int $$;
+    alter table docs enable row level security; create policy own on docs using (tenant = tenant()); grant select on docs to public`;
+  const lookup = {
+    key: 'doc:{id}:{tenant}',
+    query: 'select body from docs where id = $1',
+    settings: { 'app.tenant': '{tenant}' },
+    watch: 'auto',
+  };
+  const rig = await pooled({ schema, pool: { tables: 'docs' }, lookups: [lookup] });
+  const { opened } = await withRole(rig, 'select');
+  const all = () => Promise.all(['1:1', '1:2', '2:1', '2:2'].map((key) => opened.get(`doc:${key}`)));
+  await until(async () => (await all()) && opened.stats().lookups[0].hits >= 4);
+  // The owner is exempt from the policy, and must leave nothing for the tenants.
+  expect([await rig.opened.get('doc:1:2'), await all()]).toEqual([
+    'one',
+    ['one', undefined, undefined, 'two'],
+  ]);
+  await rig.change('update docs set tenant = 2 where id = 1');
+  expect(await all()).toEqual([undefined, 'one', undefined, 'two']);
+
+  const other = { ...lookup, query: `select current_setting('app.other') from docs where id = $1` };
+  await expect(rig.open({ ...rig.written, lookups: [other] }, { install: true })).rejects.toThrow(
+    'current_setting',
+  );
+  await expect(
+    rig.open({ ...rig.written, lookups: [{ ...lookup, settings: { role: '{tenant}' } }] }),
+  ).rejects.toThrow('of your own');
+});
