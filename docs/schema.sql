@@ -493,7 +493,7 @@ begin
   execute format('
     grant usage on schema mcd to %1$I;
     grant select on mcd.migrations, mcd.compatible_migrations, mcd.additive_migrations, mcd.backlog,
-      mcd.catalogue, mcd.listings, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
+      mcd.catalogue, mcd.listings, mcd.learnt, mcd.seals, mcd.sealed_facts, mcd.inspected to %1$I;
     grant insert (subject, patterns, definitions) on mcd.seals to %1$I;
     grant update on mcd.delivered_below to %1$I;
     grant select, delete on mcd.outbox, mcd.changes to %1$I;
@@ -566,6 +566,18 @@ CREATE FUNCTION mcd.keep(ids text[]) RETURNS void
     for no key update skip locked)
 $$;
 
+CREATE FUNCTION mcd.keep_learnt(ids text[]) RETURNS text[]
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+begin
+  if exists (select from mcd.learnt where id = any (ids) and used_at < now() - interval '1 min') then
+    update mcd.learnt set used_at = now() where id in (
+      select id from mcd.learnt where id = any (ids) and learner = session_user for no key update skip locked);
+  end if;
+  return array(select token::text from mcd.learnt where id = any (ids));
+end $$;
+
 CREATE FUNCTION mcd.key_hex(key bytea) RETURNS text
     LANGUAGE plpgsql
     AS $$
@@ -619,6 +631,26 @@ begin
   return greatest((select max(id) from mcd.outbox where id >= first_id), (select max(id) from mcd.changes where id >= first_id));
 end $$;
 
+CREATE FUNCTION mcd.learn(rules jsonb) RETURNS TABLE(id text, token uuid)
+    LANGUAGE plpgsql SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $_$
+#variable_conflict use_column
+declare
+  allowed text[] := array(select name from mcd.pool_tables() name where mcd.may_read_whole(name) order by 1);
+  wanted text := left(md5(concat(session_user, ' ', $1, allowed)), 12);
+begin
+  if length($1::text) > 65536 or not exists (select from mcd.pool_tables()) or not pg_try_advisory_xact_lock(1835230208, 5) then
+    return;
+  end if;
+  delete from mcd.learnt where used_at < now() - interval '10 min' and id <> wanted;
+  insert into mcd.learnt (id, learner, rules, readable) select wanted, session_user, $1, allowed
+  where (select count(*) < 2000 and count(*) filter (where learner = session_user) < 500 from mcd.learnt)
+    and not exists (select from mcd.catalogue where id = wanted)
+  on conflict do nothing;
+  return query update mcd.learnt l set used_at = now() where (id, learner, l.rules) = (wanted, session_user, $1) returning id, token;
+end $_$;
+
 CREATE FUNCTION mcd.make_private(func regprocedure) RETURNS void
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -628,6 +660,17 @@ begin
     select string_agg(grantee::regrole::text, ', ') from pg_proc, aclexplode(proacl)
     where oid = func and grantee not in (0, proowner))));
 end $$;
+
+CREATE FUNCTION mcd.may_read_whole(relation text) RETURNS boolean
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  select exists (
+    select from parse_ident(relation) parts join pg_namespace n on nspname = parts[1]
+    join pg_class c on relnamespace = n.oid and relname = parts[2]
+    where has_schema_privilege(session_user, n.oid, 'usage') and has_table_privilege(session_user, c.oid, 'select')
+      and (not relrowsecurity or pg_has_role(session_user, relowner, 'usage') and not relforcerowsecurity))
+$$;
 
 CREATE FUNCTION mcd.memcache_add(key text, val text) RETURNS boolean
     LANGUAGE plpgsql STRICT SECURITY DEFINER
@@ -864,6 +907,13 @@ begin
     (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)));
 end $$;
 
+CREATE FUNCTION mcd.pool_tables() RETURNS SETOF text
+    LANGUAGE sql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  select distinct jsonb_array_elements_text(entry -> 'tables') from mcd.catalogue where entry #> '{auto, plan}' ? 'poolTables'
+$$;
+
 CREATE FUNCTION mcd.queue_refreshes(targets text[], objects bytea[]) RETURNS void
     LANGUAGE sql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -1054,9 +1104,26 @@ begin
       union all
       (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
     'changes', array(
-      select json_build_array(relation, case when length(record) <= 4000 then encode(record, 'hex') end, id, queued_at < stuck_before)
+      select json_build_array(relation, case when length(record) <= 4000
+        -- A pool's table has all its columns here.
+        and (relation not in (select mcd.pool_tables()) or mcd.may_read_whole(relation)) then encode(record, 'hex') end, id, queued_at < stuck_before)
       from mcd.changes where id >= first_id order by id limit 501));
 end $$;
+
+CREATE FUNCTION mcd.undelivered_rows() RETURNS json
+    LANGUAGE sql STABLE SECURITY DEFINER
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+  select json_build_object('msSinceSweep', work -> 'msSinceSweep',
+    'keys', array(
+      select json_build_array(case when key ->> 0 is not null then encode(convert_to(concat('mcdbridge:retire:', substring(
+        encode(decode(key ->> 0, 'hex'), 'escape') from '^mcdbridge:(?:g|t|retire):([0-9a-f]{12})')), 'UTF8'), 'hex') end, key -> 1, key -> 2)
+      from json_array_elements(work -> 'keys') key),
+    'changes', array(
+      select json_build_array(change ->> 0, case when mcd.may_read_whole(change ->> 0) then change ->> 1 end, change -> 2, change -> 3)
+      from json_array_elements(work -> 'changes') change))
+  from mcd.undelivered() work where work is not null
+$$;
 
 CREATE FUNCTION mcd.utf8(text) RETURNS bytea
     LANGUAGE plpgsql STABLE STRICT
@@ -1211,6 +1278,25 @@ CREATE TABLE mcd.inspected (
     schema name GENERATED ALWAYS AS ((parse_ident(object, false))[1]) STORED NOT NULL,
     name name GENERATED ALWAYS AS ((parse_ident(object, false))[2]) STORED NOT NULL,
     version text
+);
+
+CREATE TABLE mcd.learnt (
+    id text NOT NULL,
+    serial bigint NOT NULL,
+    token uuid DEFAULT gen_random_uuid() NOT NULL,
+    learner name NOT NULL,
+    rules jsonb NOT NULL,
+    readable text[] NOT NULL,
+    used_at timestamp with time zone DEFAULT now() NOT NULL
+);
+
+ALTER TABLE mcd.learnt ALTER COLUMN serial ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME mcd.learnt_serial_seq
+    START WITH 1
+    INCREMENT BY 1
+    NO MINVALUE
+    NO MAXVALUE
+    CACHE 1
 );
 
 CREATE TABLE mcd.link (
@@ -1379,6 +1465,12 @@ ALTER TABLE ONLY mcd.history
 ALTER TABLE ONLY mcd.inspected
     ADD CONSTRAINT inspected_pkey PRIMARY KEY (object);
 
+ALTER TABLE ONLY mcd.learnt
+    ADD CONSTRAINT learnt_pkey PRIMARY KEY (id);
+
+ALTER TABLE ONLY mcd.learnt
+    ADD CONSTRAINT learnt_serial_key UNIQUE (serial);
+
 ALTER TABLE ONLY mcd.link
     ADD CONSTRAINT link_pkey PRIMARY KEY (only_row);
 
@@ -1504,6 +1596,8 @@ REVOKE ALL ON FUNCTION mcd.lags() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.make_private(func regprocedure) FROM PUBLIC;
 
+REVOKE ALL ON FUNCTION mcd.may_read_whole(relation text) FROM PUBLIC;
+
 REVOKE ALL ON FUNCTION mcd.memcache_add(key text, val text) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.memcache_add(key text, val text, expire interval) FROM PUBLIC;
@@ -1569,6 +1663,8 @@ REVOKE ALL ON FUNCTION mcd.memcache_stats() FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.object_versions() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.pending_work() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.pool_tables() FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.queue_refreshes(targets text[], objects bytea[]) FROM PUBLIC;
 
