@@ -14,5 +14,9 @@ lookups:
   - { key: "endpoint:{id}", query: select * from ps_endpoints where id = $1, watch: auto, absentTtl: 60 }
   - { key: "auth:{id}", query: select * from ps_auths where id = $1, watch: auto }
   - { key: "aor:{id}", query: select * from ps_aors where id = $1, watch: auto }
-  - { key: endpoints, query: select json_strip_nulls(json_agg(e order by id)) from ps_endpoints e, watch: auto }
-  - { key: aors, query: select json_strip_nulls(json_agg(a order by id)) from ps_aors a, watch: auto }
+  - key: endpoints
+    query: select json_strip_nulls(json_agg(e order by id)) from ps_endpoints e
+    watch: auto
+  - key: aors
+    query: select json_strip_nulls(json_agg(a order by id)) from ps_aors a
+    watch: auto

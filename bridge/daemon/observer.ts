@@ -1,3 +1,4 @@
+import { faultOf } from '../../adapters/postgres/connection/index.js';
 import type { InvalidatorState } from '../../adapters/postgres/index.js';
 import { messageOf, SetupError } from '../../src/common/errors.js';
 import type { Config } from '../../src/config/schema.js';
@@ -22,6 +23,8 @@ export interface DatabaseFailure {
   error: string;
   /** PostgreSQL has answered, but the login or schema mcd is wrong. */
   isSetup?: boolean;
+  /** It has no connection to spare. */
+  isFull?: boolean;
 }
 
 /** What the daemon's pages ask of the stores. Nothing here rejects. */
@@ -37,7 +40,11 @@ export class Observer {
     this.#asking ??=
       config.postgres &&
       databaseStatus(config.postgres, config)
-        .catch((error) => ({ error: messageOf(error), isSetup: error instanceof SetupError }))
+        .catch((error) => ({
+          error: messageOf(error),
+          isSetup: error instanceof SetupError,
+          isFull: faultOf(error) === 'full',
+        }))
         .finally(() => (this.#asking = undefined));
     return this.#asking;
   }

@@ -4,12 +4,16 @@ import { type Explanation, explainLookups } from '../explain/explain.js';
 
 const RETRY_MS = 10_000;
 
-/** What each lookup depends on. That takes PostgreSQL a while and fills its log, so it is asked only after a change. */
+/**
+ * What each lookup depends on. That takes PostgreSQL a while and fills its log, so it is asked only after a change.
+ * A refusal is tried again, since a GRANT shows in no fingerprint.
+ */
 export class Dependencies {
   #explanations: Explanation[] | undefined;
   #known: { config: Config; fingerprint: string } | undefined;
   #asking: Promise<void> | undefined;
-  #retryAt = 0;
+  #askedAt = 0;
+  #hasFailed = false;
 
   /** In the order of the config's lookups. Undefined until PostgreSQL has answered for this config. */
   of(config: Config): Explanation[] | undefined {
@@ -19,13 +23,15 @@ export class Dependencies {
   /** `fingerprint` changes whenever the database may have. Never rejects. */
   async update(config: Config, fingerprint: string): Promise<void> {
     const isKnown = this.#known?.config === config && this.#known.fingerprint === fingerprint;
-    if (isKnown || config.lookups.length === 0 || performance.now() < this.#retryAt) return;
+    const isSettled = isKnown && !this.#explanations?.some(({ refusal }) => refusal);
+    const isResting = (isKnown || this.#hasFailed) && performance.now() - this.#askedAt < RETRY_MS;
+    if (isSettled || isResting || config.lookups.length === 0) return;
     this.#asking ??= explainLookups(config, false)
       .catch(ignore)
       .then((explanations) => {
         this.#asking = undefined;
         if (explanations) [this.#explanations, this.#known] = [explanations, { config, fingerprint }];
-        else this.#retryAt = performance.now() + RETRY_MS;
+        [this.#askedAt, this.#hasFailed] = [performance.now(), !explanations];
       });
     await this.#asking;
   }

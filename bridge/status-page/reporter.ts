@@ -1,8 +1,9 @@
 // Gathers what the status page shows.
 import { hostname } from 'node:os';
+import { faultOf } from '../../adapters/postgres/connection/index.js';
 import { keyBytes } from '../../src/client/placement/keys.js';
 import { within } from '../../src/common/deadline.js';
-import { ignore, ReturnCode } from '../../src/common/errors.js';
+import { ignore, messageOf, ReturnCode } from '../../src/common/errors.js';
 import { fillKey, parseKeyTemplate } from '../../src/common/key-template.js';
 import { VERSION } from '../../src/common/version.js';
 import type { Lookup } from '../../src/config/schema.js';
@@ -17,7 +18,7 @@ import { checkDecks, type DatabaseStatus, describeNode, isKeptTrue } from '../he
 import { describeQuery, readReports } from '../pool-reports.js';
 import type { Reads, Report, State } from './browser/report.js';
 import { Dependencies } from './dependencies.js';
-import { judge } from './verdict.js';
+import { isBehind, judge } from './verdict.js';
 
 /** The page takes a daemon that needs much longer for one that has stopped answering. */
 const WAIT_MS = 2500;
@@ -68,6 +69,10 @@ export class Reporter {
     const unwatched = keysOf((explanation) => explanation?.mayStayStale);
     // With `watch: auto`, the audit has done the checking.
     const unchecked = keysOf((explanation, { watch }) => (explanation ? explanation.refusal : !watch));
+    const failing = (lookups?.failures.failing ?? []).flatMap(({ key, cause }) => {
+      const reason = describeRefusal(cause);
+      return reason ? { key, reason } : [];
+    });
     const { reads, actions, spotChecks } = await this.metrics.totals();
     const readsByLookup = groupReads(reads);
     const traffic = client.metrics();
@@ -76,16 +81,20 @@ export class Reporter {
       ...servers.filter(({ up }) => !up),
     ];
 
+    const verdict = judge({
+      database,
+      servers,
+      ...trust,
+      unwatched,
+      shedding: lookups?.shedding,
+      failing,
+      unchecked: known ? unchecked : [],
+    });
+    const isLate = known !== undefined && isBehind(known, servers);
+
     return {
       daemon: `mcdbridge ${VERSION} on ${ownName()}`,
-      ...judge({
-        database,
-        servers,
-        ...trust,
-        unwatched,
-        shedding: lookups?.shedding,
-        unchecked: known ? unchecked : [],
-      }),
+      ...verdict,
       lagSeconds: known?.lagSeconds ?? null,
       backlog: known?.backlog ?? null,
       reads: sum(
@@ -98,7 +107,12 @@ export class Reporter {
         key: lookup.key,
         reads: readsByLookup.get(lookup.key) ?? sum([]),
         dependsOn: describeTables(explanations?.[at]),
-        state: stateOf(lookup, passedOver, explanations?.[at], known !== undefined && !trust.unaudited),
+        state: failing.some(({ key }) => key === lookup.key)
+          ? { text: 'calls fail', truth: 'failing' }
+          : stateOf(lookup, passedOver, explanations?.[at], {
+              isAudited: known !== undefined && !trust.unaudited,
+              isLate,
+            }),
       })),
       queries: queries.map((stats) => ({
         name: stats.query,
@@ -161,6 +175,13 @@ function groupReads(samples: Sample[]): Map<string, Reads> {
 const sum = (all: Reads[]): Reads =>
   all.reduce((a, b) => ({ hits: a.hits + b.hits, others: a.others + b.others }), { hits: 0, others: 0 });
 
+/** Undefined unless the fault lies with the query. Other messages than these may quote it, or a caller's text. */
+function describeRefusal(cause: unknown): string | undefined {
+  const fault = faultOf(cause);
+  if (fault === 'undefined' || fault === 'denied') return messageOf(cause);
+  return fault === 'invalid' || fault === 'setup' ? 'its query is refused' : undefined;
+}
+
 function describeTables(explanation: Explanation | undefined): string {
   if (!explanation) return 'not known yet';
   // A refusal may quote the query.
@@ -172,7 +193,7 @@ function stateOf(
   { key, watch }: Lookup,
   passedOver: PassedOver[],
   explanation: Explanation | undefined,
-  isAudited: boolean,
+  { isAudited, isLate }: { isAudited: boolean; isLate: boolean },
 ): State {
   const pattern = parseKeyTemplate(key);
   const sample = keyBytes(
@@ -185,6 +206,7 @@ function stateOf(
     ({ keys, sparesAutoValues }) => !(sparesAutoValues && watch) && (keys?.fit(sample) ?? true),
   );
   if (doubt) return { text: `passed over${doubt.server ? ` on ${doubt.server}` : ''}`, truth: 'partly' };
+  if (isLate) return { text: 'may be old', truth: 'no' };
   if (!isAudited || (!watch && !explanation)) return { text: 'not checked', truth: 'unknown' };
   if (explanation?.refusal) return { text: 'its query is refused', truth: 'unknown' };
   return explanation?.mayStayStale

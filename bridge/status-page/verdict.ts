@@ -19,7 +19,7 @@ import type { Problem, Truth } from './browser/report.js';
 
 /** Delivery takes milliseconds. A person who reloads the page would notice this much. */
 const LATE_SECONDS = 1;
-const WORST_FIRST: Truth[] = ['no', 'unknown', 'partly', 'unwatched', 'yes'];
+const WORST_FIRST: Truth[] = ['failing', 'no', 'unknown', 'partly', 'unwatched', 'yes'];
 
 const ANSWERS: Record<Truth, string> = {
   yes: 'Yes, the cache is true.',
@@ -27,6 +27,7 @@ const ANSWERS: Record<Truth, string> = {
   partly: 'Answers are true, but not all of the cache is in use.',
   unknown: 'It is not known whether the cache is true.',
   no: 'No, old values may be served.',
+  failing: 'Calls are failing.',
 };
 
 export interface Facts extends CacheTrust {
@@ -39,6 +40,8 @@ export interface Facts extends CacheTrust {
   unchecked: string[];
   /** Those that have lately refused reads. */
   shedding?: { key: string; reason: string }[];
+  /** Those whose queries PostgreSQL refuses. */
+  failing?: { key: string; reason: string }[];
 }
 
 export function judge(facts: Facts): { truth: Truth; headline: string; problems: Problem[] } {
@@ -47,6 +50,21 @@ export function judge(facts: Facts): { truth: Truth; headline: string; problems:
   );
   const truth = problems[0]?.truth ?? 'yes';
   return { truth, headline: ANSWERS[truth], problems };
+}
+
+/** Whether changes are so late that any lookup may give an old value. */
+export const isBehind = (database: DatabaseStatus, servers: ServerHealth[]) =>
+  database.active === null || lagThatShows(database, servers) >= LATE_SECONDS;
+
+/** Nothing is read from a server that is down, so what waits for it is served to nobody. */
+function lagThatShows(
+  { lagSeconds, outboxLagSeconds, parked }: DatabaseStatus,
+  servers: ServerHealth[],
+): number {
+  const harmless = servers.reduce((sum, { server, up }) => sum + (up ? 0 : (parked[server] ?? 0)), 0);
+  const waitsOnlyForThose =
+    harmless > 0 && harmless === Object.values(parked).reduce((sum, rows) => sum + rows);
+  return waitsOnlyForThose ? outboxLagSeconds : lagSeconds;
 }
 
 function* ofDatabase({ database, servers, unaudited }: Facts): Generator<Problem> {
@@ -64,21 +82,19 @@ function* ofDatabase({ database, servers, unaudited }: Facts): Generator<Problem
       : 'every lookup fails';
     const remedy = database.isSetup
       ? 'PostgreSQL runs, but is not set up for this daemon; run "mcdbridge doctor"'
-      : `bring PostgreSQL back, or run "mcdbridge doctor". Until then ${meanwhile}`;
+      : database.isFull
+        ? 'PostgreSQL runs, but is out of connections; end idle ones, or raise max_connections'
+        : `bring PostgreSQL back, or run "mcdbridge doctor". Until then ${meanwhile}`;
     yield { truth: 'unknown', what: `PostgreSQL cannot be asked (${database.error})`, remedy };
     return;
   }
   if (unaudited) yield { truth: 'unknown', what: `PostgreSQL ${UNAUDITED}`, remedy: UNAUDITED_REMEDY };
-  const { active, backlog, lagSeconds, parked, refresh = [] } = database;
-  // Nothing is read from a server that is down, so what waits for it is served to nobody.
-  const harmless = servers.reduce((sum, { server, up }) => sum + (up ? 0 : (parked[server] ?? 0)), 0);
-  const waitsOnlyForThose =
-    harmless > 0 && harmless === Object.values(parked).reduce((sum, rows) => sum + rows);
-  const lag = waitsOnlyForThose ? database.outboxLagSeconds : lagSeconds;
+  const { active, backlog, refresh = [] } = database;
+  const lag = lagThatShows(database, servers);
   if (active === null)
     yield { truth: 'no', what: 'No daemon delivers changes', remedy: "read this daemon's log" };
   else if (lag >= LATE_SECONDS) {
-    const what = `${backlog} changes have waited up to ${Math.round(lag)} s`;
+    const what = `${backlog === 1 ? '1 change has' : `${backlog} changes have`} waited up to ${Math.round(lag)} s`;
     yield { truth: 'no', what, remedy: 'if the backlog does not fall, run "mcdbridge doctor"' };
   }
   for (const node of refresh.filter((status) => !isKeptTrue(status)))
@@ -96,7 +112,14 @@ function* ofCache({
   unwatched,
   unchecked,
   shedding = [],
+  failing = [],
 }: Facts): Generator<Problem> {
+  for (const { key, reason } of failing.slice(0, 10))
+    yield {
+      truth: 'failing',
+      what: `Calls of ${key} fail: ${reason}`,
+      remedy: 'undo that change to the database, or mend the query and reload. "mcdbridge doctor" has more',
+    };
   for (const { key, reason } of shedding.slice(0, 10))
     yield {
       truth: 'partly',

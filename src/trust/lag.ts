@@ -13,13 +13,16 @@ const remedyFor = (server: string | undefined) =>
     ? `bring ${server} back within the daemon's reach`
     : 'run a daemon, or read the log of the active one';
 
+/** A server with parked work has missed changes, so it is in doubt at once: it may come back with the old values. */
 export function lagDoubts(lags: Lag[], maxLagMs: number): Doubt[] {
   return lags
-    .filter(({ ms }) => ms > maxLagMs)
+    .filter(({ server, ms }) => server !== undefined || ms > maxLagMs)
     .map(({ server }) => ({
       subject: server ? `memcached ${server}` : 'memcached',
       server,
-      reason: `changes have waited for longer than postgres.maxLagMs (${maxLagMs})`,
+      reason: server
+        ? 'it has missed changes, which wait for it'
+        : `changes have waited for longer than postgres.maxLagMs (${maxLagMs})`,
       remedy: remedyFor(server),
     }));
 }

@@ -24,6 +24,7 @@ test.each([
   ['changes wait only for a server that is down', 'partly', waiting({ 'down:1': 2 })],
   ['they also wait for one that is up', 'no', waiting({ 'down:1': 2, 'up:1': 1 })],
   ['they also wait in the outbox', 'no', waiting({ 'down:1': 2 }, 5)],
+  ['calls fail', 'failing', { failing: [{ key: 'k', reason: 'r' }], ...database({ active: null }) }],
   ['a doubt', 'partly', { doubts: [{ subject: 's', reason: 'r', remedy: 'm' }] }],
   ['a server that cannot be swept', 'unwatched', { unswept: ['up:1'] }],
   ['a gap in the watches', 'unwatched', { unwatched: ['k'] }],
@@ -39,4 +40,9 @@ test('a server that is silent is not to be started', () => {
 test('with both stores down, no cached values are promised', () => {
   const { problems } = judge({ ...WELL, database: { error: 'refused' }, servers: [DOWN] });
   expect(problems[0].remedy).toContain('every lookup fails');
+});
+
+test('a PostgreSQL that is out of connections is not to be brought back', () => {
+  const { problems } = judge({ ...WELL, database: { error: 'too many clients', isFull: true } });
+  expect(problems[0].remedy).toContain('max_connections');
 });

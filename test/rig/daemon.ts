@@ -32,7 +32,11 @@ export async function startDaemon(configFile: string, { cli = CLI, ...options } 
       .map((line) => JSON.parse(line));
   await daemon.ready(() => logs('"msg":"ready"').length);
   const [{ listen }] = logs('"msg":"ready"');
-  return Object.assign(daemon, { logs, run: (...args: string[]) => mcdbridge([...args, '-c', configFile], { cli }), port: (name: string) => Number(listen[name].split(':').at(-1)) });
+  return Object.assign(daemon, {
+    logs,
+    run: (...args: string[]) => mcdbridge([...args, '-c', configFile], { cli }),
+    port: (name: string) => Number(listen[name].split(':').at(-1)),
+  });
 }
 
 export type Daemon = Awaited<ReturnType<typeof startDaemon>>;

@@ -86,6 +86,11 @@ test('healthy, it shows every part, keeps names as text, and gives nothing away'
     await until(async () => (await page.innerText('#location')).includes(answer));
   }
   expect(await page.innerText('#location')).toContain(memcached.address);
+  const { y, height } = await page.locator('#location').boundingBox();
+  expect(y + height).toBeLessThanOrEqual(page.viewportSize().height + 1);
+  await page.fill('#key', '€'.repeat(2000));
+  await page.keyboard.press('Enter');
+  await until(async () => (await page.innerText('#location')).includes('too long'));
 
   expect([await page.locator('img').count(), errors, [...new Set(requests)]]).toEqual([
     0,
@@ -98,7 +103,7 @@ test('healthy, it shows every part, keeps names as text, and gives nothing away'
 });
 
 test('on a phone nothing runs off the side, and axe finds no fault in either colour scheme', async () => {
-  const { page, says, memcached } = await openPage(
+  const { page, says, memcached, running } = await openPage(
     { cache: { timeoutMs: 500 } },
     { width: 340, height: 700 },
   );
@@ -111,6 +116,32 @@ test('on a phone nothing runs off the side, and axe finds no fault in either col
     const { violations } = await page.evaluate('axe.run()');
     expect(violations.map(({ id, nodes }) => `${id}: ${nodes[0].html}`)).toEqual([]);
   }
+  await running.stop();
+  await says('The daemon does not answer.');
+  expect((await page.evaluate('axe.run()')).violations).toEqual([]);
+});
+
+test('when calls fail, the cause comes first, and the hit rate is the recent one', async () => {
+  const { says, page, rows, sql, running } = await openPage();
+  const call = () => agi(running.port('agi'), 'mcdget,V,did:100');
+  await says(TRUE);
+  for (let calls = 0; calls < 20; calls++) await call();
+  await sql('alter table routes rename target to destination');
+  await until(async () => (await call()) && (await rows('lookups'))[0][3] === '0%', 'no hits', 30_000);
+  await says('Calls are failing.');
+  expect(await page.innerText('#problems li')).toMatch(/^Calls of did:\{did\} fail: .*"target"/);
+  expect((await rows('lookups'))[0][1]).toBe('calls fail');
+  await sql('alter table routes rename destination to target');
+  await until(async () => (await call()) && (await page.innerText('#headline')) === TRUE, 'mended', 30_000);
+});
+
+test('a refusal ends with its cause, with no reload', async () => {
+  const { says, sql } = await openPage({
+    lookups: [{ key: 'n:{id}', query: 'select id from later where id = $1' }],
+  });
+  await says('It is not known');
+  await sql('create table later (id text)');
+  await says('as far as it is watched');
 });
 
 test('each kind of trouble changes the first line, and has its remedy', async () => {
@@ -147,7 +178,8 @@ test('each kind of trouble changes the first line, and has its remedy', async ()
   const blocker = await sqlSession(url);
   await blocker(`begin; lock mcd.placements`);
   await sql(`select mcd.memcache_delete('k')`);
-  await says('No, old values may be served.');
+  await says('No, old values may be served.', '1 change has');
+  expect((await rows('lookups'))[0][1]).toBe('may be old');
   await blocker('rollback');
   await says(TRUE);
 

@@ -34,18 +34,21 @@ test('maxLagMs passes the cache over until the changes are delivered', async () 
   expect(await read('did:100')).toBe('carol');
 });
 
-test('parked work concerns only its server', async () => {
-  const { reader, running, sql, memcacheds } = await automatic(ROUTES, LOOKUP_ROUTES, {
+test('a server with parked work is passed over at once, and no other', async () => {
+  const { reader, read, running, sql, memcacheds, invalidator } = await automatic(ROUTES, LOOKUP_ROUTES, {
     servers: 2,
-    postgres: { maxLagMs: 60_000 },
   });
-  const [{ address: late }, { address: recent }] = memcacheds;
+  await read('did:100');
   await running.stop();
-  await sql(
-    `insert into mcd.parked (server, op, key, queued_at) values ($1, 'delete', 'a', now() - interval '1 h'),
-       ($2, 'delete', 'b', now()), ('not-ours:11211', 'delete', 'c', now() - interval '1 h')`,
-    [late, recent],
-  );
+  await sql(`update routes set target = 'carol'`);
+  const park = (server) =>
+    sql(`insert into mcd.parked (server, op, key, queued_at) values ($1, 'delete', 'a', now())`, [server]);
+  const servers = memcacheds.map(({ address }) => address);
+  await Promise.all([park(servers[0]), park('not-ours:11211')]);
   await until(() => reader.trust.audit.doubts.length);
-  expect(reader.trust.audit.doubts.map(({ server }) => server)).toEqual([late]);
+  expect(reader.trust.audit.doubts.map(({ server }) => server)).toEqual([servers[0]]);
+  await park(servers[1]);
+  await until(async () => (await read('did:100')) === 'carol');
+  await invalidator();
+  await until(() => reader.trust.audit.doubts.length === 0);
 });

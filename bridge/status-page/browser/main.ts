@@ -4,18 +4,29 @@ import type { Reads, Report } from './report.js';
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 4000;
+/** Leaves room for a browser's headers in the head of a request. */
+const MAX_QUERY_BYTES = 4000;
+/** A lookup's hit rate is that of so many polls. */
+const RECENT_POLLS = 10;
 
 const whole = (count: number) => count.toLocaleString('en');
 const percent = (share: number) => `${Math.floor(100 * share)}%`;
 const duration = (seconds: number) =>
   seconds < 1 ? `${Math.round(1000 * seconds)} ms` : `${seconds.toFixed(1)} s`;
-const hitRate = ({ hits, others }: Reads) => (hits + others > 0 ? hits / (hits + others) : null);
+
+function hitRate(now: Reads, before = now): number | null {
+  const [hits, others] = [now.hits - before.hits, now.others - before.others];
+  return hits + others > 0 ? hits / (hits + others) : null;
+}
 
 const lagChart = new Chart('lag', duration, 0.1);
 const backlogChart = new Chart('backlog', (rows) => `${whole(rows)} ${rows === 1 ? 'row' : 'rows'}`, 10);
 const hitRateChart = new Chart('hit-rate', percent, 1);
 
-let last: { report: Report; at: Date } | undefined;
+/** Of one daemon, the oldest first. */
+let recent: Report[] = [];
+let answeredAt: Date | undefined;
+let locatings = 0;
 let shownProblems = '';
 
 async function ask<Answer>(path: string): Promise<Answer> {
@@ -39,20 +50,17 @@ function showVerdict({ truth, headline, problems }: Pick<Report, 'truth' | 'head
 function show(report: Report): void {
   const { reads, lookups, servers, daemons, switches, actions } = report;
   // A daemon that has restarted counts from zero.
-  const before = last?.report.daemon === report.daemon ? last.report.reads : reads;
-  last = { report, at: new Date() };
+  const earlier = recent.filter(({ daemon }) => daemon === report.daemon).slice(-RECENT_POLLS);
+  [recent, answeredAt] = [[...earlier, report], new Date()];
   showVerdict(report);
   byId('live').classList.remove('outdated');
   setText(byId('daemon'), `${report.daemon}.`);
   lagChart.add(report.lagSeconds, 'not known');
   backlogChart.add(report.backlog, 'not known');
-  hitRateChart.add(
-    hitRate({ hits: reads.hits - before.hits, others: reads.others - before.others }),
-    'no reads',
-  );
+  hitRateChart.add(hitRate(reads, earlier.at(-1)?.reads), 'no reads');
 
   const lookupRows = lookups.map(({ key, state, dependsOn, reads: own }) => {
-    const rate = hitRate(own);
+    const rate = hitRate(own, earlier[0]?.lookups.find((lookup) => lookup.key === key)?.reads);
     return [key, state, dependsOn, rate === null ? '–' : percent(rate), whole(own.hits + own.others)];
   });
   const serverRows = servers.map(({ name, state, waiting, errors }) => [
@@ -86,7 +94,9 @@ function show(report: Report): void {
 }
 
 function showSilence(): void {
-  const what = last ? `The figures below are from ${last.at.toLocaleTimeString()}` : 'It has sent no figures';
+  const what = answeredAt
+    ? `The figures below are from ${answeredAt.toLocaleTimeString()}`
+    : 'It has sent no figures';
   showVerdict({
     truth: 'no',
     headline: 'The daemon does not answer.',
@@ -100,15 +110,27 @@ async function poll(): Promise<void> {
   setTimeout(poll, POLL_MS);
 }
 
-byId('locate').addEventListener('submit', async (event) => {
-  event.preventDefault();
-  const query = new URLSearchParams({ key: byId<HTMLInputElement>('key').value });
-  const rows = await ask<string[][]>(`page/locate?${query}`).catch(() => [
-    ['error', 'the daemon does not answer'],
-  ]);
-  byId('location').replaceChildren(
+function showLocation(rows: string[][]): void {
+  const list = byId('location');
+  list.replaceChildren(
     ...rows.flatMap(([name = '', text = '']) => [element('dt', name), element('dd', text)]),
   );
+  list.scrollIntoView({ block: 'nearest' });
+}
+
+async function locate(key: string): Promise<string[][]> {
+  const query = String(new URLSearchParams({ key }));
+  if (query.length > MAX_QUERY_BYTES)
+    return [['error', 'the key is too long for this page; run "mcdbridge locate"']];
+  return ask<string[][]>(`page/locate?${query}`).catch(() => [['error', 'the daemon does not answer']]);
+}
+
+byId('locate').addEventListener('submit', async (event) => {
+  event.preventDefault();
+  const turn = ++locatings;
+  showLocation([['asking', '…']]);
+  const rows = await locate(byId<HTMLInputElement>('key').value);
+  if (turn === locatings) showLocation(rows);
 });
 
 void poll();

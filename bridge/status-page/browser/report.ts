@@ -1,7 +1,7 @@
 // What the daemon sends to its status page. It holds no cached value, no lookup's query and no secret.
 
 /** From best to worst. With `partly`, answers are true, but some come from PostgreSQL. */
-export type Truth = 'yes' | 'unwatched' | 'partly' | 'unknown' | 'no';
+export type Truth = 'yes' | 'unwatched' | 'partly' | 'unknown' | 'no' | 'failing';
 
 export interface Problem {
   truth: Truth;

@@ -4,7 +4,6 @@ import { routerOf } from '../../client/router.js';
 import { messageOf } from '../../common/errors.js';
 import { fillKey, PatternList, parseKeyPattern } from '../../common/key-template.js';
 import { type Logger, processWarnings } from '../../common/log.js';
-import { performance } from '../../common/timers.js';
 import { type PoolConfig, poolLookups } from '../../config/pool.js';
 import type { Lookup, Watch } from '../../config/schema.js';
 import { lookupId, tagNames } from '../../formats/stored-names.js';
@@ -18,13 +17,12 @@ import { Loader, type LoaderEvents, LookupError, type ReadCounts } from '../sour
 import type { LookupMatch, LookupSource } from '../source/source.js';
 import { isTraced, type ReadContext, traceRead } from '../source/tracing.js';
 import { SpotChecks } from '../spot/spot-checks.js';
+import { Failures } from './failures.js';
 import { PlainLookup } from './plain-lookup.js';
 import { meansTheSame, Spellings } from './spellings.js';
 import { StrictReads } from './strict.js';
 
 export type { LookupMatch };
-
-const SHEDDING_MS = 10_000;
 
 export interface LookupsOptions {
   /** Told when the cache is passed over, and why. Left out, that is a process warning. */
@@ -62,9 +60,8 @@ export class Lookups {
   readonly parts: StoreParts;
   readonly #spellings = new Spellings();
   readonly #watched: Set<string>;
-  readonly #log: Logger;
-  /** When each lookup last refused a read, and when that was last logged. */
-  readonly #shed = new Map<string, { at: number; loggedAt: number; reason: string }>();
+  /** Not part of the stable interface. */
+  readonly failures: Failures;
   readonly #readers = new WeakMap<Lookup, PlainLookup | AutoLookup>();
 
   constructor(
@@ -77,7 +74,7 @@ export class Lookups {
   ) {
     const router = routerOf(client);
     this.trust = new Trust(router, source, { lookups: [...lookups, ...poolLookups(pool)], watch }, log);
-    this.#log = log;
+    this.failures = new Failures(log);
     this.#watched = new Set(watch?.flatMap(({ keys }) => keys.map(lookupId)));
     this.all = [...lookups];
     this.#patterns = new PatternList(lookups.map(({ key }) => parseKeyPattern(key)));
@@ -162,7 +159,8 @@ export class Lookups {
     if (known) return known;
     const counts = this.counts.get(lookup.key) ?? noReads();
     const reader = this.#newReader(lookup, this.source, counts, {
-      onShed: (reason) => this.#noteShed(lookup, counts, reason),
+      onAnswer: () => this.failures.noteAnswer(lookup.key),
+      onFailure: (cause) => this.failures.note(lookup.key, counts, cause),
       onSpelling: (given, spelled) => this.#learnSpelling(lookup, given, spelled),
     });
     this.counts.set(lookup.key, counts);
@@ -189,18 +187,7 @@ export class Lookups {
 
   /** The lookups that have refused a read in the last ten seconds because of overload, with the last reason. */
   get shedding(): { key: string; reason: string }[] {
-    return [...this.#shed].flatMap(([key, { at, reason }]) =>
-      performance.now() - at < SHEDDING_MS ? { key, reason } : [],
-    );
-  }
-
-  #noteShed({ key }: Lookup, counts: ReadCounts, reason: string): void {
-    const at = performance.now();
-    const { loggedAt = Number.NEGATIVE_INFINITY } = this.#shed.get(key) ?? {};
-    const isDue = at - loggedAt > SHEDDING_MS;
-    counts.shed++;
-    this.#shed.set(key, { at, loggedAt: isDue ? at : loggedAt, reason });
-    if (isDue) this.#log.warn({ lookup: key, error: reason, refusedSoFar: counts.shed }, 'shedding load');
+    return this.failures.shedding;
   }
 
   #respell(match: LookupMatch): LookupMatch {

@@ -9,7 +9,6 @@ import {
   type DeckHint,
   LOOKUP_DEADLINE,
   type LookupSource,
-  Overloaded,
   type QueryHints,
   type QueryResult,
 } from './source.js';
@@ -38,7 +37,8 @@ export interface LoadedValue {
 }
 
 export interface LoaderEvents {
-  onShed(reason: string): void;
+  onAnswer(): void;
+  onFailure(cause: unknown): void;
   onSpelling(given: string[], spelled: string[]): void;
 }
 
@@ -103,7 +103,7 @@ export class Loader {
       deck: asks && { asks, longestPrefix, plan: prefixes },
       settings: settings && this.#fill(settings, parameters),
     };
-    return this.source.query(query, parameters, false, hints).catch(this.#fail);
+    return this.source.query(query, parameters, false, hints).then(this.#answered, this.#fail);
   }
 
   #fill(settings: Record<string, string>, parameters: string[]): [string, string][] {
@@ -126,8 +126,13 @@ export class Loader {
       error instanceof LookupError ? Promise.reject(error) : this.#fail(error),
     );
 
+  readonly #answered = (result: QueryResult): QueryResult => {
+    this.events?.onAnswer();
+    return result;
+  };
+
   readonly #fail = (cause: unknown): never => {
-    if (cause instanceof Overloaded) this.events?.onShed(cause.message);
+    this.events?.onFailure(cause);
     throw new LookupError(`lookup ${this.lookup.key}: ${messageOf(cause)}`, { cause });
   };
 }
