@@ -318,7 +318,7 @@ export class Client extends EventEmitter<ClientEvents> {
     return this.cluster.list;
   }
 
-  /** Replaces the list. Keys move, and old copies stay where they were; see docs/placement.md. */
+  /** Replaces the list. Keys move, and old copies stay where they were; see docs/client.md. */
   setServers(servers: string | readonly string[]): void {
     const list = parseCacheOptions({ servers }).servers;
     if (this.#udp) checkUdp({ ...this.config, servers: list });

@@ -46,3 +46,8 @@ test('a PostgreSQL that is out of connections is not to be brought back', () => 
   const { problems } = judge({ ...WELL, database: { error: 'too many clients', isFull: true } });
   expect(problems[0].remedy).toContain('max_connections');
 });
+
+test('one change is no plural', () => {
+  const { problems } = judge({ ...WELL, ...database({ backlog: 1, lagSeconds: 2 }) });
+  expect(problems[0].what).toBe('1 change has waited up to 2 s');
+});

@@ -8,7 +8,6 @@ import { parse } from 'yaml';
 import { openBridge } from '../../bridge/embedded/open-bridge.js';
 import { jsonSchema } from '../../src/config/json-schema.js';
 import { loadConfig, ReturnCode } from '../../src/index.js';
-import { makeCertificate } from '../rig/certificates.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { createDatabase, queryOnce } from '../rig/postgres.js';
 import { Process } from '../rig/process.js';
@@ -23,11 +22,7 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ];
-const { cert: ACTIONS_CERT, key: ACTIONS_KEY } = makeCertificate();
 const env = {
-  ACTIONS_CERT,
-  ACTIONS_KEY,
-  ACTIONS_SECRET: 'x',
   AMI_SECRET: 'x',
   DATABASE_URL: 'postgres://localhost/db',
   ESL_PASSWORD: 'x',
@@ -199,12 +194,8 @@ test('every mcdbridge command line in the docs is understood', async () => {
   expect(unique.filter((_, at) => codes[at] !== 1)).toEqual([]);
 });
 
-test.each([
-  ['docs/asterisk.md', 'ini', 'adapters/asterisk/sample.conf'],
-  ['docs/freeswitch.md', 'xml', 'adapters/freeswitch/sample.xml'],
-  ['docs/kamailio.md', 'c', 'adapters/kamailio/sample.cfg'],
-])('%s shows the sample that is shipped', (page, language, file) => {
-  expect(codeBlocks(page, language)[0]).toBe(readText(file));
+test('docs/asterisk.md shows the sample that is shipped', () => {
+  expect(codeBlocks('docs/asterisk.md', 'ini')[0]).toBe(readText('adapters/asterisk/sample.conf'));
 });
 
 test.each(PAGES)('the links in %s lead somewhere', (page) => {

@@ -31,7 +31,7 @@ test('docs/schema.sql is what the migrations give (vitest -u rewrites it)', asyn
 test('each invariant of the guarantee names a test that exists', () => {
   const page = readText('docs/guarantee.md');
   const invariants = [...page.matchAll(/^(\d+)\. \*\*/gm)].map(([, number]) => Number(number));
-  const rows = [...page.matchAll(/^\| (\d+) \| `(.+?)` \| (.+) \|$/gm)];
+  const rows = [...readText('CONTRIBUTING.md').matchAll(/^\| (\d+) \| `(.+?)` \| (.+) \|$/gm)];
   expect(invariants).toEqual(Array.from({ length: invariants.length || 1 }, (_, at) => at + 1));
   expect([...new Set(rows.map(([, number]) => Number(number)))]).toEqual(invariants);
   const titlesIn = (file: string) =>

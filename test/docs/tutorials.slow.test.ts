@@ -24,7 +24,6 @@ function workplace() {
   const bin = join(cwd, 'node_modules/.bin');
   mkdirSync(bin, { recursive: true });
   symlinkSync(PACKAGE_ROOT, join(cwd, 'node_modules/mcdbridge'));
-  symlinkSync(join(PACKAGE_ROOT, 'node_modules/pg'), join(cwd, 'node_modules/pg'));
   const { home, modules } = kamailioFolders();
   const [kamailio, sipsak] = [kamailioBinary(), debianBinary('sipsak')];
   const programs = {
@@ -90,8 +89,6 @@ test.each(['docs/tutorial-call.md', 'docs/tutorial-node.md'])('%s does what it s
       expect(output, code).toBe(shown);
       compared++;
     }
-    // A reader takes longer to type the next command than a change takes to arrive.
-    if (terminals.length > 0 && code.startsWith('psql')) await run('mcdbridge wait');
   }
   expect([compared, terminals]).toEqual([text.match(/^```text$/gm).length, []]);
 });

@@ -80,7 +80,7 @@ test.each([
 
 test.each([
   ['agi', '\n'.repeat(20_000)],
-  ['esl', 'a: b\n\n'.repeat(300)],
+  ['esl', 'a: b\n\n'.repeat(1100)],
   ['esl', `Content-Length: 900000\n\n${'x'.repeat(900_000)}`.repeat(3)],
 ])('%s cuts off a peer that sends more than any action takes (%#)', async (kind, input) => {
   const { port, act } = await agentOn(kind, { timeoutMs: NEVER_MS });

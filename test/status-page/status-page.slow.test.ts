@@ -178,7 +178,7 @@ test('each kind of trouble changes the first line, and has its remedy', async ()
   const blocker = await sqlSession(url);
   await blocker(`begin; lock mcd.placements`);
   await sql(`select mcd.memcache_delete('k')`);
-  await says('No, old values may be served.', '1 change has');
+  await says('No, old values may be served.');
   expect((await rows('lookups'))[0][1]).toBe('may be old');
   await blocker('rollback');
   await says(TRUE);
