@@ -1,4 +1,4 @@
-FROM node:22-slim AS build
+FROM node:24-slim AS build
 WORKDIR /source
 COPY package.json package-lock.json ./
 RUN npm ci --ignore-scripts
@@ -6,7 +6,7 @@ COPY . .
 RUN npm pack && tar -xzf mcdbridge-*.tgz && cp package-lock.json package/ \
     && cd package && npm ci --omit=dev --ignore-scripts
 
-FROM node:22-slim
+FROM node:24-slim
 COPY --from=build /source/package /opt/mcdbridge
 RUN ln -s /opt/mcdbridge/dist/cli/main.js /usr/local/bin/mcdbridge
 USER node

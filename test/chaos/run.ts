@@ -178,6 +178,9 @@ export async function runChaos(seed: number, seconds: number) {
     report.faults.push(name);
     await faults[name]();
   }
+  // The faults may have kept the cache out of use all along, and then no hit would have been checked.
+  const hitsUnderFaults = strict.hits();
+  await until(() => strict.hits() > hitsUnderFaults + 20, 'the cache to be in use again', 60_000);
   running = false;
   await Promise.all(workers);
   await until(
