@@ -4,7 +4,7 @@ import { startMemcached } from '../test/rig/memcached.js';
 import { connectTo, startPostgres } from '../test/rig/postgres.js';
 import { loadDeck, RATE_LOOKUP, ROUTE, untilFull } from './deck.js';
 import { dial, forTime, IN_FLIGHT } from './dial.js';
-import { median, ms, ratio, table, whole } from './report.js';
+import { median, ms, spread, table, whole } from './report.js';
 
 const DECK = 1_000_000;
 const WORKERS = 8;
@@ -89,8 +89,8 @@ export async function benchKamailio() {
     'Dialled',
     'Route from',
     'Calls a second',
-    'Range',
-    'Ratio',
+    'Against the query',
+    'Against the function',
     'p99',
     'Stores in memcached a call',
   );
@@ -106,12 +106,18 @@ export async function benchKamailio() {
     for (const [at, { name }] of switches.entries()) {
       const all = (field: 'rate' | 'p99' | 'stores', of = at) => rounds[of].map((each) => each[field]);
       const rates = all('rate');
+      const against = (peer: number) =>
+        spread(
+          rates.map((rate, round) => rate / all('rate', peer)[round]),
+          2,
+          '×',
+        );
       row(
         dialled,
         name,
-        whole(median(rates)),
-        `${whole(Math.min(...rates))} to ${whole(Math.max(...rates))}`,
-        ratio(median(rates) / median(all('rate', 0))),
+        spread(rates, 0),
+        against(0),
+        against(1),
         ms(median(all('p99'))),
         median(all('stores')).toFixed(2),
       );

@@ -14,7 +14,7 @@ export const poolSection = section({
 export type PoolConfig = z.output<typeof poolSection>;
 
 /** Starts the keys of the lookups below. Nobody can read those. */
-export const POOL_KEYS = `${OWN_KEYS}pool:`;
+const POOL_KEYS = `${OWN_KEYS}pool:`;
 
 /** Each table is installed, sealed, audited and repaired as a lookup that reads all of it. */
 export function poolLookups(pool: PoolConfig | undefined) {

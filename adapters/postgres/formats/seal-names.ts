@@ -17,7 +17,7 @@ export const versionSubject = (id: string) => `version ${id}`;
 /** Renaming a placeholder changes no key. */
 export const lookupSubject = (key: string) => `lookup ${parseKeyTemplate(key).literals.join('{}')}`;
 
-export function lookupDefinition(
+function lookupDefinition(
   { key, query, watch, longestPrefix, reads, settings }: Reader['lookups'][number],
   rivals: string[][] = [],
 ): string {

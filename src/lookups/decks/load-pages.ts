@@ -15,7 +15,7 @@ const SHORTEST_SHARED_STEM = 4;
 /** Each hit moves a whole page. */
 const MAX_SHARED_BYTES = 16 * 1024;
 
-export function questionFor({ text, depth, mustFork }: Stem, listsOthers: boolean): StemQuestion {
+function questionFor({ text, depth, mustFork }: Stem, listsOthers: boolean): StemQuestion {
   return { stem: text, most: mustFork || depth < SHORTEST_SHARED_STEM ? 0 : MAX_PAGE_PREFIXES, listsOthers };
 }
 
