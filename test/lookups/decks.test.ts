@@ -23,6 +23,16 @@ test("each carrier's own longest match counts, and a change clears only the numb
   ]);
 });
 
+test('a change to a short prefix reaches the pages far below it', async () => {
+  const deep = `insert into rates select '44770' || n, 3, 9 from generate_series(100, 499) n`;
+  const rig = await automatic(`${RATES}; ${deep}`, [{ ...LCR, preload: true }]);
+  await preloading(rig, onTestFinished)();
+  await Promise.all(rig.reader.preloaders.map((preloader) => preloader.stop()));
+  expect(await rig.missed(['lcr:447701234'])).toEqual([]);
+  await rig.change(`update rates set cents = 5 where prefix = '44'`);
+  expect(await rig.read('lcr:447701234')).toBe('beta,alpha,gamma');
+});
+
 test('a preloaded deck fills again by itself, and then no number needs a query', async () => {
   const rig = await automatic(RATES, [{ ...LCR, preload: true }]);
   const full = preloading(rig, onTestFinished);

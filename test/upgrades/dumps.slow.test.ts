@@ -91,3 +91,18 @@ test.each([
   await stranger('select mcd.audit_servers()');
   await expect(stranger('select mcd.memcache_flush_all()')).rejects.toThrow(/permission denied/);
 });
+
+test('a dump of chosen schemas restores if mcd is among them', async () => {
+  const { url, config } = await bridge({ lookups: LOOKUP_ROUTES });
+  const chosen = (...schemas) =>
+    restored(
+      url,
+      schemas.map((name) => `--schema=${name}`),
+      'drop schema public',
+    );
+  await expect(chosen('public')).rejects.toThrow('schema "mcd" does not exist');
+  const copy = await chosen('public', 'mcd');
+  await install({ ...config, postgres: { ...config.postgres, url: copy.url } });
+  await copy.sql(`insert into routes values ('300', 'carol')`);
+  expect(await copy.sql.value('select exists (select from mcd.backlog)')).toBe(true);
+});
