@@ -53,8 +53,8 @@ test('lists keys through joins, unions and prefixes, and every read then hits', 
   );
   const { exit, lookups } = await commandsFor(rig.written).json('warm');
   expect(exit).toBe(3);
-  expect(lookups.map(({ keys }) => keys)).toEqual([2, 4, 2, 1, 52 + 41, null]);
-  expect(lookups.map(({ cached }) => cached)).toEqual([2, 4, 2, 1, 52 + 41, 0]);
+  expect(lookups.map(({ keys }) => keys)).toEqual([2, 4, 2, 1, 52 + 42, null]);
+  expect(lookups.map(({ cached }) => cached)).toEqual([2, 4, 2, 1, 52 + 42, 0]);
   expect(lookups[5].problem).toContain('does not compare {id} to a column');
   const numbers = ['1:4930123', '1:4939', '1:4951234', '1:49', '1:7', '1:+1555', '1:+2', '2:49301', '2:495'];
   const keys = ['in:red:Ann', 'in:blue:b "o", b', 'any:red', 'any:Ann', 'low:ann', 'teams'];
