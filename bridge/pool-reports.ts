@@ -10,12 +10,15 @@ const KEPT_SECONDS = 600;
 /** These keep the item under memcached's default size. */
 const MOST = { programs: 20, queries: 60, characters: 300 };
 
+/** How the reads of one query through `bridge.pool` have gone. */
 export interface QueryStats {
   /** The query's text. */
   query: string;
   /** Whether it is learnt, and so can be answered from the cache. */
   cached: boolean;
+  /** Reads that the cache answered. */
   hits: number;
+  /** Reads that ran the query, in order to cache its result. */
   misses: number;
   /** Reads that went to PostgreSQL and left the cache alone. */
   passedOver: number;

@@ -38,7 +38,7 @@ export class Bridge {
 
   /**
    * A `pg.Pool` on `postgres.url`, which caches the reads of `pool.tables`. `close` ends it.
-   * @example const db = drizzle(bridge.pool);
+   * @example await bridge.pool.query('select * from film where film_id = $1', [42]);
    */
   get pool(): pg.Pool {
     if (this.#closing && !this.#pool) throw new Error('the bridge is closed');

@@ -94,7 +94,9 @@ test.each(Object.keys(ORMS))('%s gets the same through both pools', async (name)
   };
   await until(async () => {
     await ours.read(1);
-    return opened.stats().queries.every(({ hits }) => hits > 0);
+    // Knex also asks for the server's version.
+    const reads = opened.stats().queries.filter(({ query }) => /film|actor/.test(query));
+    return reads.length > 0 && reads.every(({ hits }) => hits > 0);
   }, 'a hit of each query');
   for (let turn = 0; turn < 10; turn++) {
     await compare();

@@ -4,6 +4,7 @@ import { tracingChannel } from 'node:diagnostics_channel';
 export interface ReadContext {
   /** For a lookup: its pattern, and the key. */
   lookup?: string;
+  /** The key that was asked for. A read through `bridge.pool` has none. */
   key?: string;
   /** For `bridge.pool`: the query's text. */
   query?: string;
