@@ -17,9 +17,9 @@ const onPostgres = (version: number) => ({
     name: `postgres-${version}`,
     // What rests on PostgreSQL's catalog, parse trees, triggers and protocol. Our own logic is the same on every version.
     include: [
-      'test/{postgres,catalogue,delivery,lookups,trust}/!(*.slow).test.ts',
+      'test/{postgres,catalogue,delivery,lookups,pool,trust}/!(*.slow).test.ts',
       'test/{lookups,trust}/{analysis,explain,prefixes,recording,meaning,migrations}.slow.test.ts',
-      'test/postgres/install.slow.test.ts',
+      'test/postgres/{install,link}.slow.test.ts',
       'test/interop/pgbouncer.*',
     ],
     exclude: ['**/{trust,overload,lag,verdicts}.test.ts'],
