@@ -1,7 +1,8 @@
 // What can be told of a statement from its text alone.
 import pg from 'pg';
 
-const START = String.raw`^(?:[\s(]|--.*|/\*[^]*?\*/)*`;
+/** Each comment can match in only one way, or a row of dashes would take for ever. A nested one matches in none. */
+const START = String.raw`^(?:[\s(]|--[^\n\r]*[\n\r]|/\*(?:(?!\*/|/\*)[^])*\*/)*`;
 const READ = new RegExp(String.raw`${START}(?:select|with|table|values)\b`, 'i');
 const ORDINARY = new RegExp(
   String.raw`${START}(?:insert|update|delete|merge|begin|start|commit|end|rollback|savepoint|release|set\s+(?:local|transaction))\b`,
