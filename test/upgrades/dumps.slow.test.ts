@@ -1,15 +1,14 @@
 // Databases that were made from a dump of one that had mcdbridge installed.
-import { readdirSync, readFileSync } from 'node:fs';
 import { expect, inject, test } from 'vitest';
 import { install } from '../../adapters/postgres/index.js';
 import { agi } from '../rig/agi.js';
 import { mcdbridge, startDaemon, writeConfig } from '../rig/daemon.js';
 import { createDatabase, queryOnce, runPostgresProgram } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
-import { bridge, LOOKUP_ROUTES, ROUTES, roleIn, sqlSession, stopping } from '../support/fixtures.js';
+import { bridge, LOOKUP_ROUTES, roleIn, sqlSession, stopping } from '../support/fixtures.js';
 import { LINK_PASSWORD, linked } from '../support/linked.js';
+import { MIGRATIONS, migratedTo } from '../support/migrated.js';
 
-const MIGRATIONS = readdirSync('sql').sort();
 const LEDGERS = `select array(select version from mcd.migrations order by 1) as required,
                         array(select version from mcd.compatible_migrations order by 1) as compatible,
                         array(select version from mcd.additive_migrations order by 1) as additive`;
@@ -21,13 +20,6 @@ async function restored(source: string, flags: string[], beforehand = '') {
   const input = runPostgresProgram('pg_dump', ['--format=custom', '--no-comments', ...flags, source]);
   runPostgresProgram('pg_restore', ['--no-owner', '--exit-on-error', '-d', copy.url], { input });
   return { ...copy, sql: await sqlSession(copy.url) };
-}
-
-async function migratedTo(version: number) {
-  const { url } = await createDatabase(inject('postgresUrl'));
-  await queryOnce(url, ROUTES);
-  for (const file of MIGRATIONS.slice(0, version)) await queryOnce(url, readFileSync(`sql/${file}`, 'utf8'));
-  return url;
 }
 
 // This fails for a migration that creates no object of a new name, since nothing then shows that it was applied.

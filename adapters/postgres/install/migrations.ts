@@ -12,6 +12,7 @@ const FIRST_SUPPORTED_SERVER = 13_0000;
 // Only statements that start a line, which leaves out those in the bodies of functions.
 const INSERTS = /^insert into mcd\.[^;]+;/gm;
 const PRIVILEGES = /^(grant|revoke) [^;]+;/gm;
+const ALTERED_TABLES = /(?<=^(?:alter table|create index on) mcd\.)\w+/gm;
 
 function findAll(pattern: RegExp, migrations: Migration[]): string[] {
   return migrations.flatMap(({ sql }) => sql.match(pattern) ?? []);
@@ -31,7 +32,8 @@ export async function pendingMigrations(db: Queryable): Promise<Step[]> {
   refuseIfNewer(requiredToInstall);
   const applied = Math.max(latest, versionOfObjects(await missingObjects(db)));
   const renewals = applied < MIGRATIONS.length ? await renewedGrants(db) : [];
-  return [
+  const locks = planLocks(applied);
+  const steps: Step[] = [
     ...MIGRATIONS.slice(latest, applied).map((migration) => ({
       reason: `migration ${migration.file} is applied, but not recorded`,
       done: { what: 'repaired schema mcd' },
@@ -44,7 +46,22 @@ export async function pendingMigrations(db: Queryable): Promise<Step[]> {
       sql,
     })),
     ...renewals.map((sql) => ({ reason: 'a grant has to cover what the migrations add', sql })),
+    ...locks,
   ];
+  // Daemons wait for those tables, so no other step may add to the time.
+  return locks.length > 0 ? steps.map((step) => ({ ...step, transaction: 'upgrade' })) : steps;
+}
+
+/** Running daemons read our tables in any order, so a migration that locked them as it went could deadlock with one. */
+function planLocks(applied: number): Step[] {
+  const altered = findAll(ALTERED_TABLES, MIGRATIONS.slice(applied));
+  return SCHEMA_OBJECTS.filter(({ name, version }) => version <= applied && altered.includes(name)).map(
+    ({ name }) => ({
+      reason: `the migrations have to alter mcd.${name}`,
+      sql: '',
+      lock: { table: `mcd.${name}`, readersToo: true },
+    }),
+  );
 }
 
 async function missingObjects(db: Queryable): Promise<SchemaObject[]> {
