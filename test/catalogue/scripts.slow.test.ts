@@ -41,7 +41,7 @@ test('where the lookups are others, it leaves the table in doubt until install h
   await live.sql(await scriptOf(staging.service({ lookups: [NAME, ROLE] })));
 
   const next = live.service({ lookups: [NAME, ROLE] });
-  await until(async () => (await next.doubts()).join().includes('made for other lookups'), 'a doubt', 5000);
+  await until(async () => (await next.doubts()).join().includes('made for other lookups'), 'a doubt');
   await next.install();
   await next.caches('role:1', 'admin');
   await live.sql(`update users set role = 'guest'`);

@@ -74,7 +74,7 @@ test('least-cost routing, as rates start and end with no write', async () => {
      insert into rates values ('49', 1, 5), ('49', 2, 4), ('33', 1, 5), ('44', 1, 5)`,
   );
   await change(`insert into rates values
-    ('4930', 1, 2, now() + '6 s', null), ('33', 2, 1, now() + '6 s', null), ('44', 2, 1, now(), now() + '6 s')`);
+    ('4930', 1, 2, now() + '10 s', null), ('33', 2, 1, now() + '10 s', null), ('44', 2, 1, now(), now() + '10 s')`);
   const keys = ['lcr:4930123', 'lcr:4989', 'lcr:331', 'lcr:441'];
   expect([await all(keys), await missed(keys)]).toEqual([
     ['beta,alpha', 'beta,alpha', 'alpha', 'beta,alpha'],

@@ -4,11 +4,10 @@ import { install } from '../../adapters/postgres/index.js';
 import { tagName } from '../../src/formats/stored-names.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
-import { bridge } from '../support/fixtures.js';
+import { bridge, doubtsOf } from '../support/fixtures.js';
 
 const OFFERS = `create table offers (id int, price int, mcd_expires_at timestamptz); insert into offers values (1, 5)`;
 const PRICE = [{ key: 'o:{id}', query: 'select price from offers where id = $1' }];
-const doubtsOf = (reader) => reader.trust.check().then(() => reader.trust.audit.doubts);
 
 test('a value is not cached in the shape that its query had before a migration', async () => {
   const { sql, read, config, reader, drained } = await automatic(

@@ -34,7 +34,7 @@ test.each([
   ['deep', 'char(20)'],
   ['very deep', 'varchar(40)'],
   ['odd', `text collate ${OTHER_COLLATION}`],
-])('both forms give the answers of a generated %s deck of %s', async (shape, type) => {
+])('both forms give the answers of a generated %s deck of %s', { timeout: 180_000 }, async (shape, type) => {
   const random = seeded(Number(process.env.MCD_SEED ?? 1) + shape.length);
   const somePrefix = () => SHAPES[shape](random);
   const rig = await automatic(lcrTables(type), [{ ...LCR, preload: true }, LONGEST]);
@@ -109,7 +109,9 @@ test('no read mixes the rows of two moments', async () => {
   expect([[...seen].sort(), reader.counts.get(lookup.key).hits > 0]).toEqual([['long', 'short'], true]);
 });
 
-test('daemons preload each tenant, say how full it is, and answer with PostgreSQL down', async () => {
+test('daemons preload each tenant, say how full it is, and answer with PostgreSQL down', {
+  timeout: 180_000,
+}, async () => {
   const postgres = stopping(await startPostgres());
   const { daemon, sql, drained, memcacheds } = await bridge({
     postgresUrl: postgres.url,

@@ -5,6 +5,7 @@ import { install, uninstall } from '../../adapters/postgres/index.js';
 import { explainLookups } from '../../bridge/explain/explain.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
+import { doubtsOf } from '../support/fixtures.js';
 
 const BY_KEY = [{ key: 'k:{k}', query: 'select v from t where k = $1' }];
 
@@ -33,7 +34,7 @@ test('a spelling is forgotten when the type changes, and "today" has none', asyn
   for (const key of ['k:007', 'day:today']) await missed([key, key]);
   expect(await missed(['k:007', 'day:today'])).toEqual(['day:today']);
   await sql('alter table t alter k type text');
-  await install(config).then(() => reader.trust.check());
+  await install(config).then(() => doubtsOf(reader));
   expect([await read('k:7'), await read('k:007')]).toEqual(['seven', undefined]);
 });
 

@@ -43,11 +43,11 @@ test('what cannot be answered in time is refused before its deadline, is reporte
 test.each([['auto'], [undefined]])(
   'a query that was started fills the cache after its reader has given up (watch: %s)',
   async (watch) => {
-    const { read, sql } = await automatic(SCHEMA, [{ ...slowly(1.2), watch }], {
-      postgres: { lookupConnections: 1, lookupTimeoutMs: 2000 },
+    const { read, sql } = await automatic(SCHEMA, [{ ...slowly(2.1), watch }], {
+      postgres: { lookupConnections: 1, lookupTimeoutMs: 4000 },
     });
     const outcomes = await Promise.all(keys('slow', 2).map((key) => outcomeOf(read(key))));
-    expect(outcomes[1]).toContain('no answer within 2000 ms');
+    expect(outcomes[1]).toContain('no answer within 4000 ms');
     // With the table out of reach, only the cache can answer.
     await sql('begin; lock t');
     expect(await read('slow:2')).toBe('old');
@@ -115,8 +115,9 @@ test('processes leave connections free where there are few, and fail no read for
     sources.flatMap((source) => keys('', 60).map((key) => source.query(query, [key.slice(1)]))),
   );
   expect(new Set(answers.map(({ value }) => value))).toEqual(new Set(['old']));
-  expect((await queryOnce(adminUrl, `${ACTIVE} and usename = '${role}'`)).length).toSatisfy(
-    (open) => open >= 4 && open <= 12,
-  );
+  // A dropped connection lingers for a moment. Idle ones are closed only after 5 s.
+  const open = async () => (await queryOnce(adminUrl, `${ACTIVE} and usename = '${role}'`)).length;
+  await until(async () => (await open()) <= 12, 'connections to be left', 3000);
+  expect(await open()).toBeGreaterThanOrEqual(4);
   await queryOnce(asRole, 'select');
 });

@@ -144,8 +144,11 @@ test('what cannot be kept true goes to PostgreSQL, with its reason, and each rea
     'select 1 from film where film_id = $1 for update': 'locks rows',
     'with gone as (delete from payment where id = $1) select 1': 'not one valid SELECT',
   };
-  for (const text of Object.keys(reasons)) await pool.query(text, [1]);
-  await until(() => Object.keys(reasons).every((text) => !statsOf(text).reason.includes('learnt')));
+  // Learning that fails on a busy machine is tried again with the next use.
+  await until(async () => {
+    for (const text of Object.keys(reasons)) await pool.query(text, [1]);
+    return Object.keys(reasons).every((text) => !/learnt|not installed/.test(statsOf(text).reason));
+  }, 'each reason');
   for (const [text, reason] of Object.entries(reasons))
     expect(statsOf(text)).toMatchObject({ cached: false, reason: expect.stringContaining(reason) });
   for (let id = 0; id < 50; id++) await pool.query(`select * from film where film_id = ${id}`);

@@ -106,3 +106,10 @@ export async function roleIn(adminUrl: string) {
   await queryOnce(adminUrl, `create role ${role} login password '${role}'`);
   return Object.assign(await sqlSession(changeUrl(adminUrl, { username: role, password: role })), { role });
 }
+
+/** A reader's doubts as of now. It asks twice, since the first may join a check that began earlier. */
+export async function doubtsOf({ trust }) {
+  await trust.check();
+  await trust.check();
+  return trust.audit.doubts;
+}

@@ -6,7 +6,7 @@ import { configSchema } from '../../src/config/schema.js';
 import { Lookups } from '../../src/index.js';
 import { mcdbridge, writeConfig } from '../rig/daemon.js';
 import { until } from '../rig/process.js';
-import { bridge, closing, recordingLog } from './fixtures.js';
+import { bridge, closing, doubtsOf, recordingLog } from './fixtures.js';
 
 export const SHOP = `
   create table users (id int primary key, name text, role text); insert into users values (1, 'Ann', 'admin');
@@ -44,7 +44,7 @@ export async function sharing(schema = SHOP, postgres = {}) {
       read,
       install: (options?) => install(config, options),
       run: (...args: string[]) => mcdbridge([...args, '-c', writeConfig(written)]),
-      doubts: () => reader.trust.check().then(() => reader.trust.audit.doubts.map(({ reason }) => reason)),
+      doubts: () => doubtsOf(reader).then((doubts) => doubts.map(({ reason }) => reason)),
       /** Reads until it gets a hit. Every answer on the way must be `value`. */
       async caches(key: string, value: string) {
         const answers = new Set();

@@ -28,7 +28,7 @@ export async function pooled({ schema = FILMS(), pool = POOL, invalidate = true,
     statsOf,
     hits,
     cached: (text: string, values?: unknown[], from = opened) =>
-      until(() => hits(text, values, from), `a hit of ${text}`, 15_000),
-    change: (statement: string) => rig.sql(statement).then(() => opened.settled()),
+      until(() => hits(text, values, from), `a hit of ${text}`),
+    change: (statement: string) => rig.sql(statement).then(() => until(() => opened.settled(), 'delivery')),
   };
 }

@@ -4,11 +4,10 @@ import { install } from '../../adapters/postgres/index.js';
 import { queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
-import { roleIn } from '../support/fixtures.js';
+import { doubtsOf, roleIn } from '../support/fixtures.js';
 
 const TABLES = `create table t (id int primary key, v text, n int); insert into t values (1, 'Cats', 7), (2, 'Dogs', 8);
   create table u (k int); insert into u values (7)`;
-const doubtsOf = (reader) => reader.trust.check().then(() => reader.trust.audit.doubts);
 
 const BODIES = {
   sql: (value: string) => `create function f(int) returns int language sql as $$ select ${value} $$`,

@@ -9,6 +9,7 @@ import { until } from '../rig/process.js';
 import {
   bridge,
   closing,
+  doubtsOf,
   LOOKUP_ROUTES,
   recordingLog,
   roleIn,
@@ -30,7 +31,7 @@ async function embedded(schema, options = {}) {
   const rig = await bridge({ schema, lookups: LOOKUP_ROUTES, ...options });
   const lookups = new Lookups(rig.client, rig.lookups.source, rig.config.lookups, { log: recordingLog() });
   const read = async (key = 'did:100') => (await lookups.get(lookups.match(key)))?.toString();
-  const doubts = () => lookups.trust.check().then(() => lookups.trust.audit.doubts);
+  const doubts = () => doubtsOf(lookups);
   const invalidator = await rig.invalidator();
   const caching = (value, key = 'did:100') =>
     until(

@@ -4,7 +4,7 @@ import { install, uninstall } from '../../adapters/postgres/index.js';
 import { repair } from '../../adapters/postgres/install/repair.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
-import { sqlSession } from '../support/fixtures.js';
+import { doubtsOf, sqlSession } from '../support/fixtures.js';
 
 const RATES = `create table rates (id int, cents int); insert into rates values (1, 5)`;
 const DAILY = `create table rates (id int, cents int) partition by list (id);
@@ -25,7 +25,6 @@ const both = (schema, options = {}) =>
       ...options,
     },
   );
-const doubtsOf = (reader) => reader.trust.check().then(() => reader.trust.audit.doubts);
 const logged = (log, message) => log.lines.filter((line) => line.message === message);
 const triggersOn = (sql, table) =>
   sql('select tgenabled from pg_trigger where tgrelid = $1::regclass', [table]);

@@ -4,7 +4,7 @@ import { PostgresLookupSource } from '../../adapters/postgres/index.js';
 import { Lookups } from '../../src/index.js';
 import { changeUrl } from '../rig/postgres.js';
 import { automatic } from '../support/auto.js';
-import { closing, recordingLog, roleIn } from '../support/fixtures.js';
+import { closing, doubtsOf, recordingLog, roleIn } from '../support/fixtures.js';
 
 describe.each([['auto'], [undefined]])('with watch: %s, a reader under row security', (watch) => {
   const DOCS = `create table docs (id int, tenant int, body text); insert into docs values (1, 1, 'secret');
@@ -66,7 +66,7 @@ describe.each([['auto'], [undefined]])('with watch: %s, a reader under row secur
     const { read, lookups } = await readerFor(1);
     expect(await read()).toBe('secret');
     await sql('alter policy visible on docs using (id > 1)');
-    await lookups.trust.check();
+    await doubtsOf(lookups);
     expect(await read()).toBeUndefined();
   });
 });

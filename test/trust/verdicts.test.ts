@@ -14,14 +14,10 @@ const sessionsOf = (purpose: string) =>
 test('a reader that only hits has no connection, and still hears of a disabled trigger', async () => {
   const { read, missed, sql, url, adminUrl, reader } = await automatic(ROUTES, LOOKUP_ROUTES);
   await read('did:100');
-  await until(
-    async () => {
-      await missed(['did:100']);
-      return (await sql(sessionsOf('audit|lookups|deliveries'))).length === 0;
-    },
-    'the connections to close',
-    15_000,
-  );
+  await until(async () => {
+    await missed(['did:100']);
+    return (await sql(sessionsOf('audit|lookups|deliveries'))).length === 0;
+  }, 'the connections to close');
   // From here on it could not ask if it tried.
   await (await sqlSession(adminUrl))(`alter database ${new URL(url).pathname.slice(1)} connection limit 0`);
   expect([await missed(['did:100']), reader.trust.isCurrent]).toEqual([[], true]);
@@ -35,7 +31,7 @@ test('delivery goes on while the inspector is blocked', async () => {
   await holder('begin; select from mcd.inspected for update');
   await sql('alter table routes add harmless int');
   const blocked = `${sessionsOf('mcdbridge')} and wait_event_type = 'Lock' and query ~ 'inspect_seals'`;
-  await until(async () => (await sql(blocked)).length, 'a blocked inspector', 10_000);
+  await until(async () => (await sql(blocked)).length, 'a blocked inspector');
   expect(await read('did:100')).toBe('alice');
   await change(`update routes set target = 'carol'`);
   expect([await read('did:100'), (await sql(blocked)).length]).toEqual(['carol', 1]);
