@@ -639,17 +639,49 @@ CREATE FUNCTION mcd.learn(rules jsonb) RETURNS TABLE(id text, token uuid)
 declare
   allowed text[] := array(select name from mcd.pool_tables() name where mcd.may_read_whole(name) order by 1);
   wanted text := left(md5(concat(session_user, ' ', $1, allowed)), 12);
+  share float8 := case when $1 @? '$[*].only' or $1 @? '$[*].joinPath.steps.guards[*]' then 0.5 else 1 end;
 begin
-  if length($1::text) > 65536 or not exists (select from mcd.pool_tables()) or not pg_try_advisory_xact_lock(1835230208, 5) then
-    return;
+  if length($1::text) > 65536 or not exists (select from mcd.pool_tables()) then return; end if;
+  if not pg_try_advisory_xact_lock(1835230208, 5) then
+    raise lock_not_available using message = 'another query is being learnt';
   end if;
   delete from mcd.learnt where used_at < now() - interval '10 min' and id <> wanted;
   insert into mcd.learnt (id, learner, rules, readable) select wanted, session_user, $1, allowed
-  where (select count(*) < 2000 and count(*) filter (where learner = session_user) < 500 from mcd.learnt)
+  where (select count(*) < 2000 * share and count(*) filter (where learner = session_user) < 500 * share from mcd.learnt)
     and not exists (select from mcd.catalogue where id = wanted)
   on conflict do nothing;
   return query update mcd.learnt l set used_at = now() where (id, learner, l.rules) = (wanted, session_user, $1) returning id, token;
 end $_$;
+
+CREATE FUNCTION mcd.list_undelivered(for_any_role boolean) RETURNS json
+    LANGUAGE plpgsql STABLE
+    AS $$
+declare
+  stuck_before timestamptz;
+  first_id bigint := mcd.first_undelivered();
+  shown text[];
+begin
+  if not exists (select from mcd.outbox where id >= first_id) and not exists (select from mcd.changes where id >= first_id)
+    and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
+    return null;
+  end if;
+  stuck_before := statement_timestamp() - interval '50 ms';
+  shown := array(
+    select relation from (
+      select distinct relation from (select relation from mcd.changes where id >= first_id order by id limit 501) listed offset 0) tables
+    where case when mcd.may_read_whole(relation) then true else not for_any_role and relation not in (select mcd.pool_tables()) end);
+  return json_build_object(
+    'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
+    'keys', array(
+      select json_build_array(encode(case when for_any_role and key is not null then convert_to(concat('mcdbridge:retire:',
+        substring(encode(key, 'escape') from '^mcdbridge:(?:g|t|retire):([0-9a-f]{12})')), 'UTF8') else key end, 'hex'), id, stuck)
+      from ((select substr(key, 1, 300), id, queued_at < stuck_before from mcd.outbox where id >= first_id order by id limit 501)
+        union all (select substr(key, 1, 300), 0, true from mcd.parked limit 501)) queued (key, id, stuck)),
+    'changes', array(
+      select json_build_array(relation, case when length(record) <= 4000 and relation = any (shown) then encode(record, 'hex') end,
+        id, queued_at < stuck_before)
+      from mcd.changes where id >= first_id order by id limit 501));
+end $$;
 
 CREATE FUNCTION mcd.make_private(func regprocedure) RETURNS void
     LANGUAGE plpgsql
@@ -662,15 +694,16 @@ begin
 end $$;
 
 CREATE FUNCTION mcd.may_read_whole(relation text) RETURNS boolean
-    LANGUAGE sql STABLE
+    LANGUAGE plpgsql STABLE
     SET search_path TO 'pg_catalog', 'pg_temp'
     AS $$
-  select exists (
+begin
+  return exists (
     select from parse_ident(relation) parts join pg_namespace n on nspname = parts[1]
     join pg_class c on relnamespace = n.oid and relname = parts[2]
     where has_schema_privilege(session_user, n.oid, 'usage') and has_table_privilege(session_user, c.oid, 'select')
-      and (not relrowsecurity or pg_has_role(session_user, relowner, 'usage') and not relforcerowsecurity))
-$$;
+      and (not relrowsecurity or pg_has_role(session_user, relowner, 'usage') and not relforcerowsecurity));
+end $$;
 
 CREATE FUNCTION mcd.memcache_add(key text, val text) RETURNS boolean
     LANGUAGE plpgsql STRICT SECURITY DEFINER
@@ -1088,42 +1121,23 @@ CREATE FUNCTION mcd.undelivered() RETURNS json
     SET enable_seqscan TO 'off'
     SET enable_bitmapscan TO 'off'
     SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
     AS $$
-declare
-  stuck_before timestamptz := statement_timestamp() - interval '50 ms';
-  first_id bigint := mcd.first_undelivered();
 begin
-  if not exists (select from mcd.outbox where id >= first_id) and not exists (select from mcd.changes where id >= first_id)
-    and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
-    return null;
-  end if;
-  return json_build_object(
-    'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
-    'keys', array(
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox where id >= first_id order by id limit 501)
-      union all
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
-    'changes', array(
-      select json_build_array(relation, case when length(record) <= 4000
-        -- A pool's table has all its columns here.
-        and (relation not in (select mcd.pool_tables()) or mcd.may_read_whole(relation)) then encode(record, 'hex') end, id, queued_at < stuck_before)
-      from mcd.changes where id >= first_id order by id limit 501));
+  return mcd.list_undelivered(false);
 end $$;
 
 CREATE FUNCTION mcd.undelivered_rows() RETURNS json
-    LANGUAGE sql STABLE SECURITY DEFINER
+    LANGUAGE plpgsql STABLE SECURITY DEFINER
     SET search_path TO 'pg_catalog', 'pg_temp'
+    SET enable_seqscan TO 'off'
+    SET enable_bitmapscan TO 'off'
+    SET jit TO 'off'
+    SET plan_cache_mode TO 'force_generic_plan'
     AS $$
-  select json_build_object('msSinceSweep', work -> 'msSinceSweep',
-    'keys', array(
-      select json_build_array(case when key ->> 0 is not null then encode(convert_to(concat('mcdbridge:retire:', substring(
-        encode(decode(key ->> 0, 'hex'), 'escape') from '^mcdbridge:(?:g|t|retire):([0-9a-f]{12})')), 'UTF8'), 'hex') end, key -> 1, key -> 2)
-      from json_array_elements(work -> 'keys') key),
-    'changes', array(
-      select json_build_array(change ->> 0, case when mcd.may_read_whole(change ->> 0) then change ->> 1 end, change -> 2, change -> 3)
-      from json_array_elements(work -> 'changes') change))
-  from mcd.undelivered() work where work is not null
-$$;
+begin
+  return mcd.list_undelivered(true);
+end $$;
 
 CREATE FUNCTION mcd.utf8(text) RETURNS bytea
     LANGUAGE plpgsql STABLE STRICT
@@ -1593,6 +1607,8 @@ REVOKE ALL ON FUNCTION mcd.key_hex(key bytea) FROM PUBLIC;
 REVOKE ALL ON FUNCTION mcd.key_text(key bytea) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.lags() FROM PUBLIC;
+
+REVOKE ALL ON FUNCTION mcd.list_undelivered(for_any_role boolean) FROM PUBLIC;
 
 REVOKE ALL ON FUNCTION mcd.make_private(func regprocedure) FROM PUBLIC;
 

@@ -33,28 +33,42 @@ end $$;
 
 -- These read the queues by their indexes, since the tables may be all dead rows.
 
--- For lookups with `consistency: strict`. Null if there is none; adapters/postgres/reads/deliveries.ts reads it.
-create function mcd.undelivered() returns json language plpgsql stable security definer
-set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+-- Null if there is none; adapters/postgres/reads/deliveries.ts reads it. `for_any_role` names no key, and shows only the
+-- rows that the role could select. Otherwise that holds just for a pool's tables, whose records have all their columns.
+create function mcd.list_undelivered(for_any_role boolean) returns json language plpgsql stable as $$
 declare
-  stuck_before timestamptz := statement_timestamp() - interval '50 ms';
+  stuck_before timestamptz;
   first_id bigint := mcd.first_undelivered();
+  shown text[];
 begin
   if not exists (select from mcd.outbox where id >= first_id) and not exists (select from mcd.changes where id >= first_id)
     and not exists (select from mcd.parked) and not exists (select from mcd.sweeps) then
     return null;
   end if;
+  stuck_before := statement_timestamp() - interval '50 ms';
+  shown := array(
+    select relation from (
+      select distinct relation from (select relation from mcd.changes where id >= first_id order by id limit 501) listed offset 0) tables
+    where case when mcd.may_read_whole(relation) then true else not for_any_role and relation not in (select mcd.pool_tables()) end);
   return json_build_object(
     'msSinceSweep', (select date_part('epoch', statement_timestamp() - max(marked_at)) * 1000 from mcd.sweeps),
     'keys', array(
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), id, queued_at < stuck_before) from mcd.outbox where id >= first_id order by id limit 501)
-      union all
-      (select json_build_array(encode(substr(key, 1, 300), 'hex'), 0, true) from mcd.parked limit 501)),
+      select json_build_array(encode(case when for_any_role and key is not null then convert_to(concat('mcdbridge:retire:',
+        substring(encode(key, 'escape') from '^mcdbridge:(?:g|t|retire):([0-9a-f]{12})')), 'UTF8') else key end, 'hex'), id, stuck)
+      from ((select substr(key, 1, 300), id, queued_at < stuck_before from mcd.outbox where id >= first_id order by id limit 501)
+        union all (select substr(key, 1, 300), 0, true from mcd.parked limit 501)) queued (key, id, stuck)),
     'changes', array(
-      select json_build_array(relation, case when length(record) <= 4000
-        -- A pool's table has all its columns here.
-        and (relation not in (select mcd.pool_tables()) or mcd.may_read_whole(relation)) then encode(record, 'hex') end, id, queued_at < stuck_before)
+      select json_build_array(relation, case when length(record) <= 4000 and relation = any (shown) then encode(record, 'hex') end,
+        id, queued_at < stuck_before)
       from mcd.changes where id >= first_id order by id limit 501));
+end $$;
+
+-- For lookups with `consistency: strict`. Each read waits for it, so it is in PL/pgSQL, which keeps its plans.
+create function mcd.undelivered() returns json language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
+set plan_cache_mode = force_generic_plan as $$
+begin
+  return mcd.list_undelivered(false);
 end $$;
 
 -- For mcd.audit(): how long the first row has waited, of the outbox and of what is parked for each server.
@@ -137,7 +151,7 @@ begin
 end $$;
 
 -- It shows keys, which may be people's numbers. So it goes to those who may see them in mcd.pending_work().
-revoke all on function mcd.undelivered, mcd.first_undelivered from public;
+revoke all on function mcd.undelivered, mcd.list_undelivered, mcd.first_undelivered from public;
 do $$
 declare
   grantee text;

@@ -18,28 +18,32 @@ create function mcd.pool_tables() returns setof text language sql stable set sea
   select distinct jsonb_array_elements_text(entry -> 'tables') from mcd.catalogue where entry #> '{auto, plan}' ? 'poolTables'
 $$;
 
-create function mcd.may_read_whole(relation text) returns boolean language sql stable set search_path = pg_catalog, pg_temp as $$
-  select exists (
+create function mcd.may_read_whole(relation text) returns boolean language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return exists (
     select from parse_ident(relation) parts join pg_namespace n on nspname = parts[1]
     join pg_class c on relnamespace = n.oid and relname = parts[2]
     where has_schema_privilege(session_user, n.oid, 'usage') and has_table_privilege(session_user, c.oid, 'select')
-      and (not relrowsecurity or pg_has_role(session_user, relowner, 'usage') and not relforcerowsecurity))
-$$;
+      and (not relrowsecurity or pg_has_role(session_user, relowner, 'usage') and not relforcerowsecurity));
+end $$;
 
--- Gives no row if there is no room, or another call is under way. Calls take turns, so that serials rise in commit order.
+-- Gives no row if there is no room. Rules that hold a constant get only half of it, since a query may have its values
+-- written into it. Calls take turns, so that serials rise in commit order.
 create function mcd.learn(rules jsonb) returns table (id text, token uuid) language plpgsql security definer
 set search_path = pg_catalog, pg_temp as $$
 #variable_conflict use_column
 declare
   allowed text[] := array(select name from mcd.pool_tables() name where mcd.may_read_whole(name) order by 1);
   wanted text := left(md5(concat(session_user, ' ', $1, allowed)), 12);
+  share float8 := case when $1 @? '$[*].only' or $1 @? '$[*].joinPath.steps.guards[*]' then 0.5 else 1 end;
 begin
-  if length($1::text) > 65536 or not exists (select from mcd.pool_tables()) or not pg_try_advisory_xact_lock(1835230208, 5) then
-    return;
+  if length($1::text) > 65536 or not exists (select from mcd.pool_tables()) then return; end if;
+  if not pg_try_advisory_xact_lock(1835230208, 5) then
+    raise lock_not_available using message = 'another query is being learnt';
   end if;
   delete from mcd.learnt where used_at < now() - interval '10 min' and id <> wanted;
   insert into mcd.learnt (id, learner, rules, readable) select wanted, session_user, $1, allowed
-  where (select count(*) < 2000 and count(*) filter (where learner = session_user) < 500 from mcd.learnt)
+  where (select count(*) < 2000 * share and count(*) filter (where learner = session_user) < 500 * share from mcd.learnt)
     and not exists (select from mcd.catalogue where id = wanted)
   on conflict do nothing;
   return query update mcd.learnt l set used_at = now() where (id, learner, l.rules) = (wanted, session_user, $1) returning id, token;
@@ -55,18 +59,13 @@ begin
   return array(select token::text from mcd.learnt where id = any (ids));
 end $$;
 
--- mcd.undelivered() for any role. It names no key, and shows only the rows that the role could select.
-create function mcd.undelivered_rows() returns json language sql stable security definer set search_path = pg_catalog, pg_temp as $$
-  select json_build_object('msSinceSweep', work -> 'msSinceSweep',
-    'keys', array(
-      select json_build_array(case when key ->> 0 is not null then encode(convert_to(concat('mcdbridge:retire:', substring(
-        encode(decode(key ->> 0, 'hex'), 'escape') from '^mcdbridge:(?:g|t|retire):([0-9a-f]{12})')), 'UTF8'), 'hex') end, key -> 1, key -> 2)
-      from json_array_elements(work -> 'keys') key),
-    'changes', array(
-      select json_build_array(change ->> 0, case when mcd.may_read_whole(change ->> 0) then change ->> 1 end, change -> 2, change -> 3)
-      from json_array_elements(work -> 'changes') change))
-  from mcd.undelivered() work where work is not null
-$$;
+-- mcd.undelivered() for any role.
+create function mcd.undelivered_rows() returns json language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
+set plan_cache_mode = force_generic_plan as $$
+begin
+  return mcd.list_undelivered(true);
+end $$;
 
 revoke all on function mcd.pool_tables, mcd.may_read_whole from public;
 grant execute on function mcd.learn, mcd.keep_learnt, mcd.undelivered_rows to public;

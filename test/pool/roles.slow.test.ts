@@ -1,6 +1,7 @@
 // The pool, and lookups with settings, as roles that own nothing, and through migrations.
-import { expect, test } from 'vitest';
-import { changeUrl } from '../rig/postgres.js';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { performance } from '../../src/common/timers.js';
+import { changeUrl, queryOnce } from '../rig/postgres.js';
 import { until } from '../rig/process.js';
 import { FILMS, POOL } from '../support/films.js';
 import { roleIn } from '../support/fixtures.js';
@@ -35,11 +36,61 @@ test('a role with only SELECT and UPDATE learns, sees its own writes, and reads 
     await stranger.opened.settled();
   }
   await rig.sql(`revoke select on film from ${app.role}`);
+  await until(() => isDenied(app.opened.pool.query(FILM, [2])), 'a refusal');
+});
+
+const isDenied = (reading) =>
+  reading.then(
+    () => false,
+    ({ code }) => code === '42501',
+  );
+
+test.each([
+  ["a group's column", 'select (film_id, title) on film', 'select on actor'],
+  ["a group's function", 'execute on function shout', 'select on film'],
+])('a role that loses %s loses its hits', async (_, ofGroup, own) => {
+  const rig = await pooled({
+    schema: `${FILMS()} create function shout(text) returns text language sql immutable as 'select upper($1)';
+      revoke execute on function shout from public`,
+  });
+  const { role: group } = await roleIn(rig.adminUrl);
+  const text = ofGroup.includes('shout') ? FILM.replace('title', 'shout(title)') : FILM;
+  const app = await withRole(rig, `grant ${ofGroup} to ${group}; grant ${own} to ROLE`);
+  await queryOnce(rig.adminUrl, `grant ${group} to ${app.role}`);
+  await rig.cached(text, [1], app.opened);
+  await queryOnce(rig.adminUrl, `revoke ${group} from ${app.role}`);
+  await until(() => isDenied(app.opened.pool.query(text, [1])), 'a refusal');
+});
+
+test('queries with their values written in leave room for others, and are still kept true', async () => {
+  const rig = await pooled();
+  const learnt = `select count(l)::int from generate_series(1, 600) n
+    left join mcd.learn(jsonb_build_array(jsonb_build_object('only', array[n]))) l on true`;
+  expect(await rig.sql.value(learnt)).toBe(250);
+  const inline = 'select title from film where film_id = 7';
+  await rig.cached(FILM, [1]);
+  await rig.cached(inline);
+  await rig.change(`update film set title = 'new' where film_id = 7`);
+  expect((await rig.pool.query(inline)).rows).toEqual([{ title: 'new' }]);
+});
+
+test('a learner that cannot connect for a minute stops serving what it cannot vouch for', async () => {
+  const rig = await pooled();
+  const app = await withRole(rig, 'grant select on film to ROLE');
+  await rig.cached(FILM, [1], app.opened);
+  const client = await app.opened.pool.connect();
+  onTestFinished(() => client.release());
+  await queryOnce(rig.adminUrl, `alter role ${app.role} connection limit 0`);
+  await queryOnce(
+    rig.adminUrl,
+    `select pg_terminate_backend(pid) from pg_stat_activity where usename = '${app.role}' and application_name ~ 'learner'`,
+  );
+  expect(await rig.hits(FILM, [1], app.opened)).toBe(true);
+  const now = performance.now.bind(performance);
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + 61_000);
+  onTestFinished(() => clock.mockRestore());
   await until(() =>
-    app.opened.pool.query(FILM, [2]).then(
-      () => false,
-      ({ code }) => code === '42501',
-    ),
+    client.query(FILM, [1]).then(() => rig.statsOf(FILM, app.opened).reason?.includes('learner')),
   );
 });
 

@@ -106,11 +106,12 @@ export function refuseWhatCannotBeKnown(lookup: Lookup, analysis: Analysis, defa
 }
 
 /** A pool's queries are not known yet, so its triggers pass on each column that may link a row to a key. */
+export const isLinkable = ({ type }: Pick<Attribute, 'type'>) =>
+  !/^pg_catalog\.(?!(text|varchar|bpchar|int[248]|numeric|uuid|bool|date)$)|\.(_|vector$|geometry$|geography$|hstore$)/.test(
+    type,
+  );
+
 function linkableColumns({ path }: Dependency): string[] {
-  const isLinkable = ({ type }: Attribute) =>
-    !/^pg_catalog\.(?!(text|varchar|bpchar|int[248]|numeric|uuid|bool|date)$)|\.(_|vector$|geometry$|geography$|hstore$)/.test(
-      type,
-    );
   return Object.values(path?.scan.relation.columns ?? {})
     .filter(isLinkable)
     .map(({ name }) => name);

@@ -63,7 +63,9 @@ export interface RoutineInputs {
   userDefined: string[];
   /** Of those, the ones that may read tables. */
   opaque: string[];
-  /** For each way to one of those, the names under which `reads` may list its tables. Its own is the first. */
+  /** Of the user-defined, the ones that may write, or change the session. */
+  volatile: string[];
+  /** For each way to an opaque one, the names under which `reads` may list its tables. Its own is the first. */
   listedAs: string[][];
   /** Built-in functions whose result can change with no write to a table. */
   unwatchable: string[];
@@ -121,6 +123,7 @@ class Search {
     routineNames: [],
     userDefined: [],
     opaque: [],
+    volatile: [],
     listedAs: [],
     unwatchable: [],
     readsClock: false,
@@ -205,6 +208,7 @@ class Search {
   async #readRoutine(routine: Routine, outer: Route): Promise<void> {
     const { name, volatility, inExtension, language, source, defaults, steps } = routine;
     this.found.userDefined.push(name);
+    if (volatility === 'v') this.found.volatile.push(name);
     if (defaults !== null && !inExtension) {
       const row = new Node('ROWEXPR', new Map([['args', parseNodeTree(defaults)]]));
       await this.#readTree(await describeTree(this.catalog, row, ''), routine, outer);

@@ -3,10 +3,10 @@ import { isDeepStrictEqual } from 'node:util';
 import { messageOf, SetupError } from '../../../src/common/errors.js';
 import type { Tag } from '../../../src/formats/stored-names.js';
 import { analyze } from '../analysis/analyze.js';
-import { refuseWhatCannotBeKnown } from '../analysis/auto-plan.js';
+import { isLinkable, refuseWhatCannotBeKnown } from '../analysis/auto-plan.js';
 import { readDefinitions } from '../analysis/definitions.js';
 import { dependenciesOf } from '../analysis/dependencies.js';
-import { anchorsAlong } from '../analysis/paths.js';
+import { anchorsAlong, stepsOf } from '../analysis/paths.js';
 import type { Anchor } from '../analysis/scope.js';
 import { isBadQuery } from '../connection/faults.js';
 import { inReadOnlyTransaction } from '../connection/read-only.js';
@@ -56,25 +56,36 @@ export interface Lesson {
   spellings: { parameter: number; isArray: boolean; pattern: RegExp }[];
 }
 
-/** Runs nothing of the query. Rejects if PostgreSQL fails, or a table is locked. */
-export async function learn(db: Session, text: string, poolTables: string[]): Promise<Lesson | Refusal> {
+/**
+ * Runs nothing of the query. Rejects if PostgreSQL fails, or a table is locked. Without `keepsGuards`, its rules hold
+ * none of its constants, and so clear more.
+ */
+export async function learn(
+  db: Session,
+  text: string,
+  poolTables: string[],
+  keepsGuards: boolean,
+): Promise<Lesson | Refusal> {
   let isPure = false;
   try {
     return await inReadOnlyTransaction(db, async () => {
       await db.query(PARSE_LOCK_TIMEOUT);
       const analysis = await analyze(db, text);
-      isPure = analysis.opaque.length + analysis.unwatchable.length + analysis.unknown.length === 0;
+      const [unseen] = [...analysis.opaque, ...analysis.volatile];
+      isPure = !unseen && analysis.unwatchable.length + analysis.unknown.length === 0;
       const tables = [...new Set(analysis.paths.map(({ scan }) => scan.relation.name))];
       const [other] = tables.filter((table) => !poolTables.includes(table));
       if (other) throw new SetupError(`it reads ${other}, which is not in pool.tables`);
-      if (analysis.opaque.length > 0)
-        throw new SetupError(`it calls ${analysis.opaque[0]}, which may read or write tables`);
+      if (unseen) throw new SetupError(`it calls ${unseen}, which may read or write tables`);
       if (analysis.readsClock) throw new SetupError('it reads the clock');
       if (analysis.routineNames.some((name) => name.startsWith('pg_sleep')))
         throw new SetupError('it sleeps');
       refuseWhatCannotBeKnown({ key: 'query', query: text }, { ...analysis, parameters: 0 }, 0);
       if (tables.length === 0) throw new SetupError('it reads no table');
 
+      // A guard only narrows what is cleared, but one that the trigger does not pass on would clear everything.
+      for (const { scan } of analysis.alternatives.flatMap(stepsOf))
+        scan.guards = scan.guards.filter(({ column }) => keepsGuards && isLinkable(column));
       const dependencies = dependenciesOf(
         analysis.alternatives,
         'query',

@@ -20,6 +20,10 @@ const MAX_SEEN_ONCE = 2000;
 const LOOK_EVERY_MS = 1000;
 /** A read waits for a new look once the last is this old. */
 const LOOK_LIFE_MS = 3000;
+/** Well under the ten minutes after which the database drops rules that nobody has kept. */
+const UNCONFIRMED_MS = 60_000;
+/** The rules of a query that has been idle this long are left to go. */
+const UNUSED_MS = 5 * IDLE_MS;
 const TIMEOUT_MS = 1500;
 /** After a refusal, which a migration may have ended, and after a fault. */
 const RETRY_MS = { refused: 60_000, failed: 1000 };
@@ -68,6 +72,8 @@ export class Learner {
   #learning: Promise<void> | undefined;
   #looking: Promise<void> | undefined;
   #lookedAt = Number.NEGATIVE_INFINITY;
+  /** When the last look began that got an answer. */
+  #confirmedAt = Number.NEGATIVE_INFINITY;
   #closed = false;
 
   constructor(url: string, teaching: Teaching) {
@@ -99,6 +105,17 @@ export class Learner {
     const age = performance.now() - this.#lookedAt;
     if (age > LOOK_EVERY_MS) this.#looking ??= this.#look().finally(() => (this.#looking = undefined));
     return age > LOOK_LIFE_MS ? this.#looking : undefined;
+  }
+
+  /** Whether it has been unable to look for so long that rules or rights may be gone. */
+  get isUnconfirmed(): boolean {
+    return performance.now() - this.#confirmedAt > UNCONFIRMED_MS;
+  }
+
+  /** Resolves after a look that began after this call. */
+  async lookAgain(): Promise<void> {
+    await Promise.all([this.#looking, this.#learning]);
+    await this.#look();
   }
 
   /** Resolves once nothing waits to be learnt. */
@@ -185,26 +202,23 @@ export class Learner {
     this.#waiting.clear();
   }
 
-  async #learn(db: Session, known: Known, poolTables: string[]): Promise<void> {
+  async #learn(db: Session, known: Known, poolTables: string[], keepsGuards = true): Promise<void> {
     const catalogState = this.#teaching.catalogState();
-    let lesson = await learn(db, known.text, poolTables);
+    let lesson = await learn(db, known.text, poolTables, keepsGuards);
     if (!('reason' in lesson)) {
       // Only a lesson from after the look is sure to be no older than it.
       const [{ relations }, before] = [lesson, await lookAround(this.#db, lesson.relations, [])];
-      lesson = await learn(db, known.text, poolTables);
+      lesson = await learn(db, known.text, poolTables, keepsGuards);
       if (!('reason' in lesson)) {
         if (lesson.relations.join() !== relations.join()) throw new Error('the schema is changing');
-        const { id, token } = await this.#register(db, lesson);
-        const dependencies = dependenciesIn(lesson.rules, lesson.tables, id);
-        known.learnt = {
-          ...lesson,
-          id,
-          token,
-          catalogState,
-          dependencies,
-          version: versionOf({ ...lesson, token }, before),
-        };
-        this.fingerprint = before.fingerprint;
+        const row = await this.#register(db, lesson);
+        if (!row && keepsGuards) return this.#learn(db, known, poolTables, false);
+        if (row) {
+          const dependencies = dependenciesIn(lesson.rules, lesson.tables, row.id);
+          const version = versionOf({ ...lesson, ...row }, before);
+          known.learnt = { ...lesson, ...row, catalogState, dependencies, version };
+          this.fingerprint = before.fingerprint;
+        } else lesson = { isPure: true, reason: 'the database holds as many learnt queries as it may' };
       }
     }
     known.isPure = lesson.isPure;
@@ -213,19 +227,21 @@ export class Learner {
     else known.reason = undefined;
   }
 
-  async #register(db: Session, { rules }: Lesson): Promise<{ id: string; token: string }> {
+  /** Undefined if there is no room. */
+  async #register(db: Session, { rules }: Lesson): Promise<{ id: string; token: string } | undefined> {
     // The role may be read-only by default.
     await db.query('begin read write isolation level read committed');
     const [row] = await db
       .query<{ id: string; token: string }>(`select * from mcd.learn(${literal(JSON.stringify(rules))})`)
       .finally(() => db.query('commit').catch(ignore));
-    if (!row) throw new Error('the database holds as many learnt queries as it may, or is busy with another');
     return row;
   }
 
   /** While PostgreSQL is out of reach, what is cached is served, as for lookups. */
   async #look(): Promise<void> {
     const askedAt = performance.now();
+    for (const known of this.queries.values())
+      if (known.learnt && askedAt - known.usedAt > UNUSED_MS) this.#forget(known);
     const all = [...this.queries.values()].flatMap((known) =>
       known.learnt ? { known, learnt: known.learnt } : [],
     );
@@ -244,7 +260,7 @@ export class Learner {
         )
           this.#forget(known);
       this.fingerprint = now.fingerprint;
-      this.#lookedAt = askedAt;
+      this.#lookedAt = this.#confirmedAt = askedAt;
     } catch (error) {
       if (!isOutage(error)) for (const { known } of all) this.#forget(known);
       this.#lookedAt = performance.now();

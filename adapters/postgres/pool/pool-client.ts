@@ -6,7 +6,14 @@ import { answer, countPassedOver, passOver, settle } from './answer.js';
 import type { Known } from './learner.js';
 import type { Load, QueryCache } from './query-cache.js';
 import { AS_TEXT } from './results.js';
-import { configOf, leavesSessionAlone, mayBeRead, type Request, toRequest } from './statements.js';
+import {
+  configOf,
+  leavesSessionAlone,
+  mayBeRead,
+  mayChangeSchema,
+  type Request,
+  toRequest,
+} from './statements.js';
 import { SELECT_FINGERPRINT } from './surroundings.js';
 
 const IDLE = 'I';
@@ -20,6 +27,10 @@ export class CachingClient extends pg.Client {
   /** Statements that PostgreSQL has not finished. */
   #running = 0;
   #mayWrite = false;
+  /** Until the end of the transaction that may have done so. */
+  #mayMigrate = false;
+  /** Those of named statements that the cache has answered, and that pg therefore does not know. */
+  readonly #texts = new Map<unknown, string>();
   /** Later statements wait for a read that is with the cache, since its miss must not be sent after them. */
   #turn: Promise<unknown> | undefined;
 
@@ -33,6 +44,8 @@ export class CachingClient extends pg.Client {
       this.#running = Math.max(0, this.#running - 1);
       if (this.#mayWrite) cache.writes++;
       this.#mayWrite &&= this.#running > 0;
+      if (this.#mayMigrate && status === IDLE) cache.migrations++;
+      this.#mayMigrate &&= this.#running > 0 || status !== IDLE;
     });
   }
 
@@ -43,7 +56,9 @@ export class CachingClient extends pg.Client {
 
   override query = ((...parts: unknown[]) => {
     const config = configOf(parts);
-    const { text, values, submit, callback } = config;
+    const { text, name, values, submit, callback } = config;
+    if (text === undefined && !submit && this.#texts.has(name))
+      return Reflect.apply(this.query, this, [{ ...config, text: this.#texts.get(name) }]);
     const known = mayBeRead(text)
       ? this.#cache.learner.use(text, Array.isArray(values) && values.length > 0)
       : undefined;
@@ -104,6 +119,7 @@ export class CachingClient extends pg.Client {
   async #read(known: Known, request: Request): Promise<pg.QueryResult> {
     const types = { getTypeParser: this.getTypeParser.bind(this) } as pg.CustomTypesConfig;
     const direct = () => this.run(request, known);
+    if (request.name) this.#texts.set(request.name, request.text);
     if (!(await this.#isUnchanged())) return passOver(known, 'its session has been changed', direct);
     return answer(this.#cache, known, request, types, () => this.load(request, known), direct);
   }
@@ -122,7 +138,10 @@ export class CachingClient extends pg.Client {
       // An error reaches its caller before the server is ready again, and may follow a commit.
       this.#cache.writes++;
       this.#mayWrite = true;
-      if (!leavesSessionAlone(text)) this.fingerprint = undefined;
+      if (!leavesSessionAlone(text)) {
+        this.fingerprint = undefined;
+        this.#mayMigrate ||= mayChangeSchema(text);
+      }
     }
     const returned = Reflect.apply(pg.Client.prototype.query, this, parts);
     this.#running++;

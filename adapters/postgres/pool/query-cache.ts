@@ -1,5 +1,4 @@
 // Decides, for each read of the pool, whether the cache may answer it, and keeps its results there.
-import { createHash } from 'node:crypto';
 import type pg from 'pg';
 import { toExpiry } from '../../../src/client/commands/expiry.js';
 import type { ByteString } from '../../../src/common/bytes.js';
@@ -7,29 +6,24 @@ import { ignore } from '../../../src/common/errors.js';
 import { performance } from '../../../src/common/timers.js';
 import { type PoolConfig, poolLookups } from '../../../src/config/pool.js';
 import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
-import { type Address, elementsOf, tagNames, valueName } from '../../../src/formats/stored-names.js';
 import { MAX_TAG_SECONDS } from '../../../src/lookups/auto/auto-lookup.js';
 import { FAILED } from '../../../src/lookups/auto/gathered-reads.js';
 import { isEntry, ValueStore } from '../../../src/lookups/auto/value-store.js';
 import type { Lookups } from '../../../src/lookups/reads/lookups.js';
 import { StrictReads } from '../../../src/lookups/reads/strict.js';
 import { type Audit, describeDoubt } from '../../../src/trust/audit.js';
-import { isClockText } from '../analysis/clock.js';
 import { digest } from '../formats/seal-names.js';
 import { PostgresDeliveries } from '../reads/deliveries.js';
+import { Addresses } from './addresses.js';
 import { type Known, Learner, type Learnt } from './learner.js';
 import { encodeResult } from './results.js';
 import type { Value } from './statements.js';
 
 /** With its header, it must fit memcached's default item size. */
 const MAX_RESULT_BYTES = 1000 * 1000;
-/** Each is a token to read. */
-const MAX_ELEMENTS = 1000;
 /** A read that waits for another's load may be holding the connection that the other needs. */
 const WAIT_MS = 50;
 const SETTLE_EVERY_MS = 100;
-/** One that is spelled in any other way may have blanks that are no part of its elements. */
-const PLAIN_ARRAY = /^\{(?:(?:"(?:[^"\\]|\\.)*"|[^\s"\\{},]+)(?:,|(?=\})))*\}$/s;
 
 /** Runs the query with its values left as text. `isCacheable` unless its session has been changed. */
 export type Load = () => Promise<{ result: pg.QueryResult; isCacheable: boolean }>;
@@ -49,6 +43,8 @@ export class QueryCache {
   readonly learner: Learner;
   /** Rises whenever a statement through the pool may have committed a write. */
   writes = 0;
+  /** The same for a change to the schema, or to rights. */
+  migrations = 0;
   readonly #config: PoolConfig;
   readonly #keys: string[];
   readonly #lookups: () => Lookups;
@@ -57,6 +53,10 @@ export class QueryCache {
   /** The count of `writes` up to which all are known to be delivered. */
   #delivered = 0;
   #settleAt = 0;
+  /** The count of `migrations` that the audit and the learner have seen. */
+  #inspected = 0;
+  #inspecting: Promise<void> | undefined;
+  readonly #addresses = new Addresses();
 
   /** `lookups` are replaced with each new list of servers. */
   constructor(url: string, config: PoolConfig, lookups: () => Lookups) {
@@ -78,15 +78,21 @@ export class QueryCache {
     const writes = this.writes;
     const { lookups, store, strictReads } = this.#currentParts();
     const { trust, client } = lookups;
+    if (this.migrations > this.#inspected) {
+      this.#inspect();
+      return { reason: 'a statement through the pool may have changed the schema' };
+    }
     if (trust.isOverdue) await trust.catchUp();
     const looking = this.learner.catchUp();
     if (looking) await looking;
     const { learnt } = known;
     if (!learnt || learnt.catalogState !== trust.audit.catalogState)
       return { reason: 'it is being learnt again' };
+    if (this.learner.isUnconfirmed && trust.isCurrent)
+      return { reason: 'PostgreSQL is up, but the learner cannot connect to it' };
     const { plan, key } = this.#standingOf(known, learnt, trust.audit);
     if (typeof plan === 'string') return { reason: plan };
-    const address = addressOf(learnt, key, values);
+    const address = this.#addresses.of(learnt, key, values);
     if (typeof address === 'string') return { reason: address };
 
     if (this.#config.consistency === 'strict' || writes > this.#delivered) {
@@ -109,6 +115,18 @@ export class QueryCache {
       const { body } = await store.fill(plan, address, loadEntry, (loading) => loading, cached);
       return { body, outcome };
     });
+  }
+
+  /** Catches up with the pool's own migrations. */
+  #inspect(): void {
+    const [{ migrations }, { trust }] = [this, this.#lookups()];
+    // The first check may join one that began too early.
+    this.#inspecting ??= trust
+      .check()
+      .then(() => Promise.all([trust.check(), this.learner.lookAgain()]))
+      .then(() => {
+        [this.#inspected, this.#inspecting] = [migrations, undefined];
+      });
   }
 
   #currentParts() {
@@ -163,27 +181,4 @@ export class QueryCache {
     this.#standings.set(known, standing);
     return standing;
   }
-}
-
-/** Or why a read with these values is not cached. */
-function addressOf({ id, version, tags, spellings }: Learnt, key: string, values: Value[]): Address | string {
-  if (values.some((value) => typeof value === 'string' && isClockText(value)))
-    return 'a parameter may stand for the time';
-  for (const { parameter, isArray, pattern } of spellings) {
-    const value = values[parameter] ?? null;
-    const texts =
-      typeof value !== 'string'
-        ? undefined
-        : !isArray
-          ? [value]
-          : PLAIN_ARRAY.test(value) && elementsOf(value);
-    const isSpelled = (text: string) => pattern.test(text) || (isArray && text === 'NULL');
-    if (value !== null && !(texts && texts.length <= MAX_ELEMENTS && texts.every(isSpelled)))
-      return `$${parameter + 1} is not written as PostgreSQL prints it, or has over ${MAX_ELEMENTS} elements`;
-  }
-  const name = createHash('sha256')
-    .update(version + JSON.stringify(values))
-    .digest('base64url');
-  const texts = values.map((value) => (typeof value === 'string' ? value : ''));
-  return { key, name: valueName(id, name), tags: tagNames(id, tags, texts) };
 }

@@ -25,23 +25,33 @@ const { prepareValue } = (pg as unknown as { utils: { prepareValue(value: unknow
 
 /** The arguments of pg's `query`, in any of their forms, as one object. */
 export function configOf([first, second, third]: unknown[]): Record<string, unknown> {
-  const config: Record<string, unknown> = typeof first === 'string' ? { text: first } : Object(first);
-  const { text, values, name, rowMode, types, callback, submit } = config;
-  const isCallback = typeof second === 'function';
+  const given: Record<string, unknown> = typeof first === 'string' ? { text: first } : Object(first);
   // Some libraries keep these on a prototype.
-  const known = { text, name, rowMode, types, submit, values: (!isCallback && second) || values };
-  return { ...config, ...known, callback: third ?? (isCallback ? second : callback) };
+  const { text, values, name, rowMode, types, callback, submit } = given;
+  const isCallback = typeof second === 'function';
+  // Several times quicker than a spread, which adds up for a hit.
+  const config: Record<string, unknown> = Object.assign(
+    { text, name, rowMode, types, submit, values, callback },
+    given,
+  );
+  config.values = (!isCallback && second) || values;
+  config.callback = third ?? (isCallback ? second : callback);
+  return config;
 }
 
 export const mayBeRead = (text: unknown): text is string =>
   typeof text === 'string' && text.length <= MAX_TEXT_LENGTH && READ.test(text);
 
 /** Undefined for a cursor, for binary results, and for whatever pg would refuse. */
-export function toRequest({ callback, ...config }: Record<string, unknown>): Request | undefined {
+export function toRequest(config: Record<string, unknown>): Request | undefined {
   const { values = [], submit, rows, binary, types } = config;
   if (submit || rows || binary || Array.isArray(types) || !Array.isArray(values)) return undefined;
   try {
-    return { ...config, values: Array.from(values, (value) => prepareValue(value)) } as Request;
+    return {
+      ...config,
+      callback: undefined,
+      values: [...values].map((value) => prepareValue(value)),
+    } as unknown as Request;
   } catch {
     return undefined;
   }
@@ -51,6 +61,10 @@ export function toRequest({ callback, ...config }: Record<string, unknown>): Req
 export function leavesSessionAlone(text: unknown): boolean {
   return typeof text === 'string' && ORDINARY.test(text) && !/set_config|;\s*\S/i.test(text);
 }
+
+/** If it does not after all, that costs only a second look. */
+export const mayChangeSchema = (text: unknown) =>
+  typeof text === 'string' && /\b(?:alter|create(?! temp)|drop|grant|revoke)\s/i.test(text);
 
 /** For whoever may not see the values in it. */
 export function withoutLiterals(text: string): string {

@@ -1,5 +1,6 @@
 // What a learnt query rests on besides the rows of its tables and the audit: the session, its views and the rights to
 // them, and its rules in mcd.learnt.
+import { FIRST_USER_OID } from '../analysis/query-tree.js';
 import { type Queryable, queryRow } from '../connection/session.js';
 
 const SETTINGS =
@@ -14,14 +15,18 @@ const SERVER = `pg_catalog.concat(pg_catalog.date_part('epoch', pg_catalog.pg_po
 
 export const SELECT_FINGERPRINT = `select pg_catalog.concat(${SESSION}, ${SERVER})`;
 
-/** For each name, all the relations that have it, since one may come to hide another. */
+const FORBIDDEN_FUNCTIONS = `(
+  select sum(oid::int8) from pg_proc where oid >= ${FIRST_USER_OID} and pronamespace <> 'mcd'::regnamespace
+    and not has_function_privilege(oid, 'execute'))`;
+
+/** For each name, all the relations that have it, since one may come to hide another. A right may come from a group. */
 const LOOK = `
-  select ${SESSION} as session, (${SELECT_FINGERPRINT}) as fingerprint, mcd.keep_learnt($2) as tokens, (
+  select concat(${SESSION}, ' ', ${FORBIDDEN_FUNCTIONS}) as session, (${SELECT_FINGERPRINT}) as fingerprint, mcd.keep_learnt($2) as tokens, (
     select coalesce(json_object_agg(name, (
-      select md5(string_agg(concat(c.oid, relnamespace, relowner, relacl, reloptions, has_table_privilege(c.oid, 'select'),
-        (select sum(hashtext(xmin::text)) from (
-          select xmin from pg_attribute where attrelid = c.oid and attnum > 0
-          union all select xmin from pg_rewrite where ev_class = c.oid) parts)), '' order by c.oid))
+      select md5(string_agg(concat(c.oid, relnamespace, relowner, relacl, reloptions, has_schema_privilege(relnamespace, 'usage'),
+        has_table_privilege(c.oid, 'select'), (select sum(hashtext(part)) from (
+          select concat(attnum, ' ', xmin, has_column_privilege(c.oid, attnum, 'select')) from pg_attribute where attrelid = c.oid and attnum > 0
+          union all select xmin::text from pg_rewrite where ev_class = c.oid) parts (part))), '' order by c.oid))
       from pg_class c where relname = (parse_ident(name))[2] and relpersistence <> 't')), '{}')
     from unnest($1::text[]) name) as versions`;
 

@@ -152,9 +152,9 @@ export class ValueStore {
     const [route] = routes;
     if (!route) return undefined;
     const [old, [header]] = await Promise.all([readUncounted(route), this.#headers(plan, [routes])]);
-    // A lease is empty, and is left to its holder.
+    // A lease is empty, and is left to its holder. The caller's claim follows on the same connection, so need not wait.
     if (header && old?.value.length && !old.value.toString('latin1', 0, header.length).startsWith(header))
-      await release(route, old.cas);
+      void release(route, old.cas);
     return header;
   }
 
@@ -214,8 +214,9 @@ const readUncounted = ({ key, connection }: Route) => connection.send({ verb: 'r
 async function ensureToken(route: Route, expiry: number): Promise<string | undefined> {
   const token = await readUncounted(route);
   if (token) return token.value.toString('latin1');
-  await add(route, { value: randomBytes(9).toString('base64url'), flags: 0, expiry });
-  return (await readUncounted(route))?.value.toString('latin1');
+  const value = randomBytes(9).toString('base64url');
+  const isOurs = (await add(route, { value, flags: 0, expiry })) === 'stored';
+  return isOurs ? value : (await readUncounted(route))?.value.toString('latin1');
 }
 
 function headerOf({ epoch }: ReaderPlan, tokens: Found[], from: number, to: number): Found {
