@@ -13,6 +13,12 @@ async function withRole(rig, grants: string) {
   const session = await roleIn(rig.adminUrl);
   const { role } = session;
   await rig.sql(grants.replaceAll('ROLE', role));
+  // Or the end of the grant's own audit would have every query learnt again, whatever a test does next.
+  await until(() =>
+    rig.sql.value(
+      `select mcd.audit(null) @> '{"uninspected": false}' and mcd.audit(null) -> 'unchecked' = '{}'`,
+    ),
+  );
   const url = changeUrl(rig.url, { username: role, password: role });
   return {
     session,
@@ -96,7 +102,8 @@ test('a learner that cannot connect for a minute stops serving what it cannot vo
 
 test('rules are data: a role can have no SQL run, and sees no row that it may not select', async () => {
   const rig = await pooled({ invalidate: false });
-  const { session } = await withRole(rig, 'grant select on film to ROLE');
+  const session = await roleIn(rig.adminUrl);
+  await rig.sql(`grant select on film to ${session.role}`);
   const column = (type) => ({ name: 'film_id', type, collation: null });
   const rule = (type, operator, table) => ({
     table: 'public.film',
