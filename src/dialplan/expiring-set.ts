@@ -63,7 +63,7 @@ export class ExpiringSet {
       if (line[0] !== '!') this.#size += Number(!snapshot?.members.has(line));
       else if (!lines.has(line.slice(1)) && snapshot?.members.has(line.slice(1))) this.#size--;
     }
-    this.#markedAt = mark ?? (snapshot || this.#size >= MARKED_FROM ? expiryAfter(0) : 0);
+    this.#markedAt = mark ?? expiryAfter(0);
   }
 
   get size(): number {

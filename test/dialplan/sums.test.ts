@@ -120,6 +120,8 @@ test('a large set of slots stays exact, and its item small', async () => {
   for (let turn = 0; turn < 2500; turn++) {
     const [call, client, seconds] = [`c${random.below(900)}`, random.pick(clients), 5 + random.below(200)];
     if (turn % 20 === 0) clock.now += 1000;
+    // Past the wait for an upgrade, with some of the slots still held.
+    if (turn === 400) clock.now += 121_000;
     for (const [each, until] of held) if (until <= clock.now / 1000) held.delete(each);
     if (random.below(turn < 1800 ? 5 : 1) === 0) {
       await releaseSlot(client, key, call);
@@ -128,9 +130,23 @@ test('a large set of slots stays exact, and its item small', async () => {
       if (held.has(call) || held.size < 400) held.set(call, Math.ceil(clock.now / 1000) + seconds);
       expect((await acquireSlot(client, key, call, 400, seconds)).inUse, `turn ${turn}`).toBe(held.size);
     }
-    if (turn % 50 === 0) longest = Math.max(longest, (await memcached.peek('k'))?.value.length ?? 0);
+    if (turn > 400 && turn % 50 === 0)
+      longest = Math.max(longest, (await memcached.peek('k'))?.value.length ?? 0);
   }
   expect(longest).toBeLessThan(3300);
+});
+
+test('a set that grows large keeps the format of the last release for 2 minutes', async () => {
+  const { clients, clock, memcached } = await twoDaemons();
+  const acquire = (call) => acquireSlot(clients[0], key, String(call), 9999, 3600);
+  const lines = async () => (await memcached.peek('k')).value.match(/^@/gm).length;
+  for (let call = 0; call < 150; call++) await acquire(call);
+  clock.now += 119_000;
+  await acquire('before');
+  expect(await lines()).toBe(151);
+  clock.now += 3000;
+  await acquire('after');
+  expect(await lines()).toBe(1);
 });
 
 test('slots that the last release holds are kept, and in its format for as long as it writes', async () => {
