@@ -1,12 +1,13 @@
 import { MemcachedError } from '../common/errors.js';
 import { deleteValue, readValue, type Services } from '../lookups/reads/services.js';
 import { formatAmount, parseInteger, requireAmount, requireNumber, requireValue } from './arguments.js';
+import { claimSlot } from './claims.js';
 import { countInWindow } from './rate-window.js';
 import { forgetRelease, releaseSurely } from './releases.js';
 import { ActionError, Result } from './results.js';
 import { type Columns, parseRows } from './rows.js';
 import { admit } from './sliding-limit.js';
-import { acquireSlot, DEFAULT_SLOT_SECONDS, MAX_SLOTS } from './slots.js';
+import { DEFAULT_SLOT_SECONDS, MAX_SLOTS } from './slots.js';
 
 /** The call that an action runs for. */
 export interface Caller {
@@ -44,6 +45,8 @@ export interface Action {
   takesArgument?: true;
   usesTtl?: true;
   usesCallId?: true;
+  /** It counts the call towards a limit, so a batch runs it last. */
+  isLimit?: true;
 }
 
 export const actions = new Map<string, Action>([
@@ -57,9 +60,12 @@ export const actions = new Map<string, Action>([
   ['mcdcounterset', { run: setCounter, takesArgument: true, usesTtl: true }],
   ['mcdcounter', { run: counter, setsVariable: true, takesArgument: true }],
   ['mcdtouch', { run: touch, takesArgument: true }],
-  ['mcdrate', { run: rate, setsVariable: true, takesArgument: true }],
-  ['mcdlimit', { run: limitSum, setsVariable: true, takesArgument: true }],
-  ['mcdacquire', { run: acquire, setsVariable: true, takesArgument: true, usesTtl: true, usesCallId: true }],
+  ['mcdrate', { run: rate, setsVariable: true, takesArgument: true, isLimit: true }],
+  ['mcdlimit', { run: limitSum, setsVariable: true, takesArgument: true, isLimit: true }],
+  [
+    'mcdacquire',
+    { run: acquire, setsVariable: true, takesArgument: true, usesTtl: true, usesCallId: true, isLimit: true },
+  ],
   ['mcdrelease', { run: release, usesCallId: true }],
 ]);
 
@@ -180,10 +186,8 @@ async function acquire(
   refuseIfOwned(services, key);
   forgetRelease(key, caller.id);
   await caller.noteSlot?.(key, seconds);
-  const { outcome, inUse } = await acquireSlot(services.client, key, caller.id, limit, seconds);
-  if (outcome === 'full') return { result: Result.LIMIT_REACHED, value: digits(inUse) };
-  const undo = outcome === 'taken' ? () => releaseSurely(services, key, caller.id) : undefined;
-  return { result: Result.SUCCESS, value: digits(inUse), undo };
+  const { outcome, inUse, undo } = await claimSlot(services, key, caller.id, limit, seconds);
+  return { result: outcome === 'full' ? Result.LIMIT_REACHED : Result.SUCCESS, value: digits(inUse), undo };
 }
 
 async function release(services: Services, { caller, key }: ActionInput): Promise<ActionOutput> {

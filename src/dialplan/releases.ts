@@ -10,7 +10,7 @@ const LONGEST_PAUSE_MS = 5000;
 
 /** The releases that are being tried again, each with a token of its latest attempt. */
 const owed = new Map<string, object>();
-const nameOf = (key: Buffer, callId: string) => `${key.toString('hex')} ${callId}`;
+export const nameOf = (key: Buffer, callId: string) => `${key.toString('hex')} ${callId}`;
 
 /** Rejects as `releaseSlot` does, and then keeps trying until the slot would have expired by default. */
 export async function releaseSurely(services: Services, key: Buffer, callId: string): Promise<void> {
