@@ -10,24 +10,28 @@ import { checkMethod } from './request.js';
 import { resultResponse } from './response.js';
 
 const MAX_ACTIONS = 100;
+/** It is the batch's field, not the action's, and so holds even if the rest of the line is refused. */
+const REQUIRED = /(?<=[?&])required=1(?=&|$)/;
 
-export const answerBatch: Endpoint = async (request, deadline, options) => {
+export const answerBatch: Endpoint = async (request, deadline, options, isPeerThere) => {
   checkMethod(request, 'POST');
   const lines = request.body.split(/\r?\n/).filter(Boolean);
   if (lines.length === 0) throw new Refusal(400, 'the body must have an action on each line');
   if (lines.length > MAX_ACTIONS) throw new Refusal(413, `a batch may have ${MAX_ACTIONS} actions`);
-  const batch = lines.map((line) =>
-    readAction({ ...request, target: line.replace(/^\/?/, '/'), body: '' }, options),
-  );
-  const { outcomes, isRefused, undo } = await runBatch(batch, deadline, options);
+  const batch = lines.map((line) => {
+    const target = line.replace(/^\/?/, '/').replace(REQUIRED, '');
+    const { request: action, canCarry } = readAction({ ...request, target, body: '' }, options);
+    return { request: action, canCarry, isRequired: REQUIRED.test(line) };
+  });
+  const { outcomes, refusal, undo } = await runBatch(batch, deadline, options, isPeerThere);
   const replies = outcomes.map(
     ({ result, variables }) => `${result} ${percentEncode(variables[0]?.[1] ?? Buffer.alloc(0))}\n`,
   );
   return {
     response: {
-      ...resultResponse(isRefused ? Result.LIMIT_REACHED : Result.SUCCESS, replies.join('')),
+      ...resultResponse(refusal ?? Result.SUCCESS, replies.join('')),
       status: 200,
     },
-    undo: outcomes.some((outcome) => outcome.undo) && !isRefused ? () => undo().then(ignore) : undefined,
+    undo: outcomes.some((outcome) => outcome.undo) && !refusal ? () => undo().then(ignore) : undefined,
   };
 };

@@ -79,7 +79,7 @@ export class HttpConnection implements PeerHandler {
         checkAccess(request, options);
         const endpoint =
           path === '/batch' ? answerBatch : (endpointFor(request, options.serve) ?? answerAction);
-        answer = await endpoint(request, deadline, options);
+        answer = await endpoint(request, deadline, options, () => this.#peer.isThere());
       } catch (error) {
         if (!(error instanceof Refusal)) throw error;
         const [action, { result }] = [path.slice(1, 41), error];

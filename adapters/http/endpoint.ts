@@ -23,6 +23,7 @@ export type Endpoint = (
   request: HttpRequest,
   deadline: ActionDeadline,
   options: HttpAgentOptions,
+  isPeerThere: () => Promise<boolean>,
 ) => Promise<Answer>;
 
 /** A request's fields. A name that comes twice has both values. */

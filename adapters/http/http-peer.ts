@@ -2,6 +2,7 @@ import { isAscii } from 'node:buffer';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { ByteString } from '../../src/common/bytes.js';
 import { ignore } from '../../src/common/errors.js';
 import type { Hold } from '../../src/common/holdings.js';
@@ -17,6 +18,7 @@ const SLICE_BYTES = 4096;
 const SLICES_IN_A_TURN = 16;
 /** Longer than a reset takes to come back from a switch. */
 const RESET_WAIT_MS = 100;
+const RESPONSE_START = 'HTTP/1.1';
 
 interface Exchange {
   message: IncomingMessage;
@@ -64,7 +66,8 @@ export class HttpPeer extends Duplex {
   /** Of the request that is being read. */
   #received = 0;
   #wake: () => void = ignore;
-  #probing = false;
+  /** How many bytes of the next response have been sent already. */
+  #sentAhead = 0;
 
   constructor(socket: Socket, hold: Hold) {
     super({ decodeStrings: false, read: ignore });
@@ -123,6 +126,20 @@ export class HttpPeer extends Duplex {
     return undefined;
   }
 
+  /** Whether the peer still waits for its answer. That takes a while to find out if it has shut its side. */
+  async isThere(): Promise<boolean> {
+    if (this.#socket.destroyed) return false;
+    if (!this.#socket.readableEnded) return true;
+    // A close and a half-close look alike. But a closed socket answers one byte with a reset, which fails the next.
+    const sendByte = () =>
+      new Promise<boolean>((resolve) =>
+        this.#socket.write(RESPONSE_START.charAt(this.#sentAhead++), (error) => resolve(!error)),
+      );
+    await sendByte();
+    await sleep(RESET_WAIT_MS);
+    return sendByte();
+  }
+
   /**
    * Answers the last request. Resolves once the answer has left us, and rejects if the peer has.
    * @param confirm Also find out whether a peer that has shut its side still reads, which takes a while.
@@ -130,8 +147,7 @@ export class HttpPeer extends Duplex {
   async respond({ status, headers, body }: HttpResponse, keepAlive: boolean, confirm = false): Promise<void> {
     const response = this.#parsed.shift()?.response;
     let sent = false;
-    if (response && !this.#socket.destroyed) {
-      this.#probing = confirm && this.#socket.readableEnded;
+    if (response && (confirm ? await this.isThere() : !this.#socket.destroyed)) {
       response.sendDate = false;
       response.writeHead(status, keepAlive ? headers : { ...headers, Connection: 'close' });
       response.end(body, 'latin1', () => {
@@ -156,12 +172,10 @@ export class HttpPeer extends Duplex {
     done: (error?: Error | null) => void,
   ): void {
     if (chunk.length === 0) done();
-    else if (!this.#probing) this.#socket.write(chunk, encoding, done);
     else {
-      // A close and a half-close look alike. But a closed socket answers the first byte with a reset, which fails the rest.
-      this.#probing = false;
-      this.#socket.write(chunk.slice(0, 1), encoding);
-      setTimeout(() => this.#socket.write(chunk.slice(1), encoding, done), RESET_WAIT_MS);
+      const rest = chunk.slice(this.#sentAhead);
+      this.#sentAhead = 0;
+      this.#socket.write(rest, encoding, done);
     }
   }
 
