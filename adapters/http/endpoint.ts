@@ -37,6 +37,10 @@ export interface Protocol {
   answerAlone?(suffix: string): HttpResponse | undefined;
   /** Whether an entry may answer although it makes no use of this field. */
   mayLeave(field: string): boolean;
+  /** Whether a request that fits no entry is a gap in the config, and not routine. */
+  expectsEntry: boolean;
+  /** A field's text as a row would hold it. */
+  asStored(field: string): string;
   /** `left` are those fields. Throws if the value cannot be sent. */
   respond(value: Buffer | undefined, suffix: string, left: Form): HttpResponse;
 }

@@ -1,10 +1,33 @@
-// Asterisk's res_config_curl. It never looks at the status.
+// Asterisk's res_config_curl. It never looks at the status, and lacks the database drivers' escapes, so we apply those.
+import { percentEncode } from '../../src/common/percent.js';
 import { ActionError, Result } from '../../src/dialplan/results.js';
-import { type Columns, parseRows, toForm } from '../../src/dialplan/rows.js';
+import { type Columns, parseRows } from '../../src/dialplan/rows.js';
 import type { Protocol } from './endpoint.js';
 import { resultResponse } from './response.js';
 
 const WRITES = ['/update', '/store', '/destroy'];
+
+const asStored = (field: string) => field.replaceAll('^', '^5E').replaceAll(';', '^3B');
+
+/** From the first byte above a space to the last. */
+const TRIMMED = /[!-\xff](?:.*[!-\xff])?/s;
+
+/** As res_config_pgsql reads a column: split at `;`, trimmed, with `^XX` decoded, and without empty parts. */
+function valuesIn(text: string): Buffer[] {
+  const decode = (_escape: string, hex: string) => String.fromCharCode(Number.parseInt(hex, 16));
+  return Buffer.from(text)
+    .toString('latin1')
+    .split(';')
+    .flatMap((part) => TRIMMED.exec(part) ?? [])
+    .map((part) => Buffer.from(part.replace(/\^([0-9a-f]{2})/gi, decode), 'latin1'));
+}
+
+function lineOf(row: Columns): string {
+  const pairs = row.flatMap(([name, text]) =>
+    text ? valuesIn(text).map((value) => `${percentEncode(Buffer.from(name))}=${percentEncode(value)}`) : [],
+  );
+  return `${pairs.join('&')}\n`;
+}
 
 export const REALTIME: Protocol = {
   suffixes: ['/single', '/multi', '/require', ...WRITES],
@@ -19,6 +42,8 @@ export const REALTIME: Protocol = {
 
   /** Every field is a condition. The rows can be tested for a plain equality, but not for one such as `id LIKE`. */
   mayLeave: (field) => !field.includes(' '),
+  expectsEntry: true,
+  asStored,
 
   respond(value, suffix, left) {
     const parsed = value ? parseRows(value.toString()) : { rows: [] };
@@ -27,12 +52,16 @@ export const REALTIME: Protocol = {
         Result.FAILURE,
         'the value is no row; select several columns, or a JSON array of rows',
       );
-    const has = (row: Columns, name: string, wanted: Buffer) =>
-      row.some(([column, text]) => column === name && text === wanted.toString());
+    // Without repeats, a row passes at most one for each of its columns, however long the request is.
+    const conditions = [...left].flatMap(([name, all]) =>
+      [...new Set(all.map(String))].map((field) => ({ name, wanted: asStored(field) })),
+    );
+    const has = (row: Columns, name: string, wanted: string) =>
+      row.some(([column, text]) => column === name && text === wanted);
     const lines = parsed.rows
-      .filter((row) => [...left].every(([name, all]) => all.every((wanted) => has(row, name, wanted))))
+      .filter((row) => conditions.every(({ name, wanted }) => has(row, name, wanted)))
       .slice(0, suffix === '/single' ? 1 : undefined)
-      .map((row) => `${toForm(row.filter(([, text]) => text !== undefined))}\n`);
+      .map(lineOf);
     return {
       ...resultResponse(lines.length > 0 ? Result.SUCCESS : Result.NOT_FOUND, lines.join('')),
       status: 200,

@@ -31,10 +31,15 @@ export function endpointFor(request: HttpRequest, all: Served[] = []): Endpoint 
     const startedAt = performance.now();
     checkMethod(request, 'GET', 'POST');
     const form: Form = new Map();
-    for (const [name, value] of pairsIn(formOf(request))) form.set(name, [...(form.get(name) ?? []), value]);
+    for (const [name, value] of pairsIn(formOf(request))) {
+      if (!form.has(name)) form.set(name, []);
+      form.get(name)?.push(value);
+    }
     const answering = async () => {
       const entry = entries.find((each) => fits(each, form, protocol));
-      const value = entry && (await readFor(entry, form, services));
+      if (!entry && protocol.expectsEntry)
+        log?.warn({ path, fields: namesIn(form) }, 'no entry of serve fits a request');
+      const value = entry && (await readFor(entry, form, protocol, services));
       const used = entry ? fieldsOf(entry) : [];
       return protocol.respond(value, suffix, new Map([...form].filter(([name]) => !used.includes(name))));
     };
@@ -52,6 +57,9 @@ export function endpointFor(request: HttpRequest, all: Served[] = []): Endpoint 
 }
 
 const fieldsOf = ({ when = {}, key }: Served) => [...Object.keys(when), ...parseKeyTemplate(key).names];
+
+/** For the log, and so without the values, which may be secrets. */
+const namesIn = (form: Form) => [...form.keys()].slice(0, 10).map((name) => name.slice(0, 40));
 
 function fieldIn(form: Form, name: string): Buffer | undefined {
   const [value, ...others] = form.get(name) ?? [];
@@ -75,6 +83,7 @@ function fits(entry: Served, form: Form, { mayLeave }: Protocol): boolean {
 async function readFor(
   entry: Served,
   form: Form,
+  { asStored }: Protocol,
   { lookups, strict }: Services,
 ): Promise<Buffer | undefined> {
   const found = lookups && lookupFor(entry, lookups.all);
@@ -82,6 +91,8 @@ async function readFor(
   const fields = parseKeyTemplate(entry.key).names.map((name) => fieldIn(form, name) ?? Buffer.alloc(0));
   // No row holds such text.
   if (fields.some((field) => !isUtf8(field) || field.includes(0))) return undefined;
-  const parameters = found.parameters.map((marked) => marked.replaceAll('\0', () => String(fields.shift())));
+  const parameters = found.parameters.map((marked) =>
+    marked.replaceAll('\0', () => asStored(String(fields.shift()))),
+  );
   return lookups.getFor(found.lookup, parameters, strict);
 }

@@ -14,6 +14,8 @@ const PREPROCESSED = /x-pre-process|<!--#|\$\$\{/i;
 export const XML_CURL: Protocol = {
   suffixes: [''],
   mayLeave: () => true,
+  expectsEntry: false,
+  asStored: (field) => field,
   respond(value) {
     const xml = value?.toString('latin1');
     if (xml && PREPROCESSED.test(xml))

@@ -3,7 +3,7 @@ import { startHttpAgent } from '../../adapters/http/index.js';
 import { parseConfig } from '../../src/config/load.js';
 import { portOf } from '../support/agents.js';
 import { automatic } from '../support/auto.js';
-import { closing, PATIENT_MS } from '../support/fixtures.js';
+import { closing, PATIENT_MS, recordingLog } from '../support/fixtures.js';
 
 const SCHEMA = `create table users (name text, domain text, xml text, rate numeric, note text);
   insert into users values ('a', 'b@c', '<one/>', 0.0125, null), ('a@b', 'c', '<two/>', 1.50, E'x y&\\n'), ('big', 'c', repeat('x', 70000), 1, '')`;
@@ -64,7 +64,7 @@ test('realtime gets a line for each row that passes its conditions, and cannot w
   const { post } = await served();
   const cases = [
     ['/rt/single', 'id=a', '200 id=a&rate=0.0125\n'],
-    ['/rt/multi', 'id=a%40b', '200 id=a%40b&rate=1.50&note=x%20y%26%0A\n'],
+    ['/rt/multi', 'id=a%40b', '200 id=a%40b&rate=1.50&note=x%20y%26\n'],
     ['/rt/multi', 'name%20LIKE=%25', '200 name=a%40b&rate=1.50\nname=big&rate=1\n'],
     ['/rt/single', 'name%20LIKE=%25', '200 name=a%40b&rate=1.50\n'],
     ['/rt/multi', 'name%20LIKE=%25&rate=1', '200 name=big&rate=1\n'],
@@ -79,6 +79,38 @@ test('realtime gets a line for each row that passes its conditions, and cannot w
   ];
   for (const [path, body, expected] of cases)
     expect(await post(path, body), `${path} ${body}`).toBe(expected);
+});
+
+test("realtime reads and finds columns as Asterisk's PostgreSQL driver does", async () => {
+  const { post, change } = await served();
+  await change(`insert into users (name, domain, note) values
+    ('p', 'd', 'sip:p^3Blr'), ('q', 'd', E' a b ;;\\t^20é^e9^5E3B^x; '), ('r^3B^5E', 'd', '')`);
+  for (const [body, expected] of [
+    ['id=p', 'id=p&note=sip%3Ap%3Blr\n'],
+    ['id=p&note=sip%3Ap%3Blr', 'id=p&note=sip%3Ap%3Blr\n'],
+    ['id=q', 'id=q&note=a%20b&note=%20%C3%A9%E9%5E3B%5Ex\n'],
+    ['id=r%3B%5E&note=', 'id=r%3B%5E\n'],
+  ])
+    expect(await post('/rt/multi', body), body).toBe(`200 ${expected}`);
+});
+
+test('a realtime request that fits no entry is logged, without its values', async () => {
+  const log = recordingLog();
+  const { post } = await served({ log });
+  await post('/fs', 'section=configuration');
+  await post('/rt/single', 'id=nobody');
+  await post('/rt/multi', 'note%20!%3D=secret');
+  expect(log.lines).toEqual([
+    { message: 'no entry of serve fits a request', path: '/rt/multi', fields: ['note !='] },
+  ]);
+});
+
+test('a field that is repeated to the end of the body holds nothing up', async () => {
+  const { post, change } = await served();
+  expect(await post('/fs', 'a&'.repeat(131_072))).toContain('not found');
+  await change(`insert into users (name, domain, rate) select n, 'c', 7 from generate_series(1, 20000) n`);
+  const rows = await post('/rt/multi', `name%20LIKE=%25${'&rate=7'.repeat(37_000)}`);
+  expect(rows.match(/\n/g)).toHaveLength(20_000);
 });
 
 test('what is served, and a batch, need the secret too', async () => {
