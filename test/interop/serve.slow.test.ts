@@ -30,8 +30,20 @@ test('a phone registers with Asterisk, and after an UPDATE only its new password
   expect([await register('100', 'old +&=%'), await register('100', 'new')]).toEqual([401, 200]);
 
   await pbx.call('s@test').reported();
-  await until(() => /Failed to update.*Failed to store/s.test(pbx.child.output), 'both refusals', 5000);
+  await until(() => /Failed to update.*Failed to store/s.test(pbx.child.output), 'both refusals');
   expect([await register('100', 'mine'), await register('100', 'new')]).toEqual([401, 200]);
+});
+
+test("Asterisk's sample lists the endpoints with mailboxes, and the AORs with a permanent contact", async () => {
+  const { port } = await runSample(
+    'asterisk/sample-realtime',
+    `${PJSIP_TABLES} insert into ps_endpoints (id, mailboxes) values ('a', '1@x'), ('b', ''), ('c', null);
+      insert into ps_aors (id, contact) values ('a', 'sip:p^3Blr'), ('b', '')`,
+  );
+  const list = async (table: string, body: string) =>
+    (await fetch(`http://127.0.0.1:${port}/realtime/${table}/multi`, { method: 'POST', body })).text();
+  expect(await list('ps_endpoints', 'mailboxes%20!%3D=')).toBe('id=a&mailboxes=1%40x\n');
+  expect(await list('ps_aors', 'contact%20!%3D=')).toBe('id=a&contact=sip%3Ap%3Blr\n');
 });
 
 const TENANTS = `${readText('adapters/freeswitch/sample-serve.sql')}
@@ -50,21 +62,28 @@ test("FreeSWITCH's sample clears one extension, or one tenant's dialplan", async
     'dialplan&Hunt-Context=a.example',
   ];
   const all = () => Promise.all(asked.map((fields) => post(`section=${fields}`)));
-  async function misses() {
+  async function reads(outcome: 'hit' | 'miss') {
     const metrics = await (await fetch(`http://127.0.0.1:${running.port('http')}/metrics`)).text();
-    return [...metrics.matchAll(/outcome="miss"\} (\d+)/g)].reduce(
+    return [...metrics.matchAll(new RegExp(`outcome="${outcome}"} (\\d+)`, 'g'))].reduce(
       (sum, [, count]) => sum + Number(count),
       0,
     );
   }
-  await until(async () => (await running.run('status')).code === 0);
+  await until(async () => {
+    const hits = await reads('hit');
+    await all();
+    return (await reads('hit')) - hits === asked.length;
+  }, 'a hit for each read');
   const [ann, , plan] = await all();
   expect([ann, plan.length > 6500]).toEqual([expect.stringContaining('value="old &lt;&amp;&quot;"'), true]);
   await change(
     `update extensions set password = 'new' where tenant = 1; insert into dialplan values ('b.example', 1, '1', 'park')`,
   );
-  const before = await misses();
-  expect([(await all())[0], (await misses()) - before]).toEqual([expect.stringContaining('value="new"'), 1]);
+  const before = await reads('miss');
+  expect([(await all())[0], (await reads('miss')) - before]).toEqual([
+    expect.stringContaining('value="new"'),
+    1,
+  ]);
   await change(`update dialplan set data = 'CHANGED' where context = 'global'`);
   expect((await all())[2]).toContain('CHANGED');
 });
@@ -96,16 +115,19 @@ test("Kamailio screens, routes and limits a carrier's call", async () => {
     'kamailio/sample-carrier',
     readText('adapters/kamailio/sample-carrier.sql'),
   );
-  const script = readText('adapters/kamailio/sample-carrier.cfg').replace(':8085', `:${port}`);
+  const script = readText('adapters/kamailio/sample-carrier.cfg').replace(
+    ':8085;timeout=2',
+    `:${port};timeout=20`,
+  );
   const phones = closing(await startPhones(stopping(await startKamailio(script, 0, { workers: 2 })).port));
   expect(await phones.call('4411').status()).toBe(403);
   await change(`insert into accounts values (7, 1, 100, 0.05); insert into addresses values ('127.0.0.1', 7);
-    insert into blocked values ('449'); insert into ported values ('4422', '3399'); insert into prices values ('44', 0.0125);
+    insert into blocked values ('449'); insert into ported values ('4422', '3399'); insert into prices values ('44', 0.0125), ('66', 0.01);
     insert into carriers values (1, '${phones.calleeAddress};c=alpha'), (2, '${phones.calleeAddress};c=beta');
     insert into rates values ('44', 1, 1), ('441', 2, 2), ('33', 2, 1)`);
-  expect(await Promise.all(['4499', '55', '44a'].map((number) => phones.call(number).status()))).toEqual([
-    403, 404, 403,
-  ]);
+  expect(
+    await Promise.all(['4499', '55', '44a', '66'].map((number) => phones.call(number).status())),
+  ).toEqual([403, 404, 403, 404]);
   const released = () => until(async () => (await client.get('channels:7')) === undefined, 'the release');
 
   const ported = phones.call('4422');
@@ -121,7 +143,7 @@ test("Kamailio screens, routes and limits a carrier's call", async () => {
   await phones.invited(/^INVITE sip:4411@\S*beta /);
   failing.cancel();
 
-  // Two calls have been admitted, and the refused one has left nothing.
+  // Two calls have been admitted, and those without a slot or a route have left nothing.
   const spend = await fetch(`http://127.0.0.1:${port}/mcdlimit?key=spend:7&value=1&ttl=3600&amount=0`, {
     method: 'POST',
   });
