@@ -23,6 +23,7 @@ export type Endpoint = (
   request: HttpRequest,
   deadline: ActionDeadline,
   options: HttpAgentOptions,
+  isPeerThere: () => Promise<boolean>,
 ) => Promise<Answer>;
 
 /** A request's fields. A name that comes twice has both values. */
@@ -36,6 +37,10 @@ export interface Protocol {
   answerAlone?(suffix: string): HttpResponse | undefined;
   /** Whether an entry may answer although it makes no use of this field. */
   mayLeave(field: string): boolean;
+  /** Whether a request that fits no entry is a gap in the config, and not routine. */
+  expectsEntry: boolean;
+  /** A field's text as a row would hold it. */
+  asStored(field: string): string;
   /** `left` are those fields. Throws if the value cannot be sent. */
   respond(value: Buffer | undefined, suffix: string, left: Form): HttpResponse;
 }
