@@ -39,10 +39,10 @@ test('a test for NULL on a timestamp still clears by key', async () => {
   const { cached, hits, change } = await pooled({
     schema: `${FILMS()} alter table film add deleted_at timestamptz`,
   });
-  const live = 'select title from film where film_id = $1 and (deleted_at is null or rate > 9)';
-  for (const id of [1, 2]) await cached(live, [id]);
+  const live = 'select title from film where film_id = $1 and deleted_at is null or title = $2';
+  for (const id of [1, 2]) await cached(live, [id, '']);
   await change('update film set deleted_at = now() where film_id = 1');
-  expect([await hits(live, [1]), await hits(live, [2])]).toEqual([false, true]);
+  expect([await hits(live, [1, '']), await hits(live, [2, ''])]).toEqual([false, true]);
 });
 
 test('a named statement that has only hit can be run by its name, and end waits for a miss', async () => {
