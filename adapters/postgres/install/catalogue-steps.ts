@@ -67,6 +67,12 @@ export class CatalogueEdit {
     return [...this.catalogue.values()].map(({ entry }) => entry);
   }
 
+  /** The ids of the entries that stay only for the processes that use them. */
+  get unlisted(): Set<string> {
+    const kept = [...this.catalogue].filter(([, { listings }]) => !listings.some(({ listed }) => listed));
+    return new Set(kept.map(([id]) => id));
+  }
+
   list(given: CatalogueEntry, listing: Listing): void {
     const { id } = given;
     const known = this.catalogue.get(id);

@@ -122,7 +122,8 @@ async function planInstall(
   // An earlier release knew no owners, so what it installed is the nameless one's.
   const ownsOldWatches = config.name === undefined;
   const tables = new Set([...entries, ...edit.removed].flatMap((entry) => entry.tables));
-  const tablePlans = await planTables(db, { entries: edit.entries, seals, tables, ownsOldWatches, hasPast });
+  const work = { entries: edit.entries, unlisted: edit.unlisted, seals, tables, ownsOldWatches, hasPast };
+  const tablePlans = await planTables(db, work);
   const tableSteps = tablePlans.flatMap(({ steps }) => steps);
   await refuseUnlessOwned(db, tableSteps);
   const targets = await planTargets(db, edit, ownsOldWatches);

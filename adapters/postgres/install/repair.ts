@@ -100,9 +100,11 @@ class Repair {
     if (!(await this.#apply('the catalogue', [...withdrawal, ...edit.steps]))) return;
 
     const unwatched = new Set<string>();
-    const work = { entries: edit.entries, seals, tables, ownsOldWatches: false, hasPast: true };
-    for (const { name, steps, needsOperator } of await planTables(db, work)) {
-      if (needsOperator) this.outcome.left.push({ subject: name, reason: needsOperator, passing: false });
+    const { entries, unlisted } = edit;
+    const work = { entries, unlisted, seals, tables, ownsOldWatches: false, hasPast: true };
+    for (const { name, steps, needsOperator, unfit } of await planTables(db, work)) {
+      const reason = needsOperator ?? unfit;
+      if (reason) this.outcome.left.push({ subject: name, reason, passing: false });
       if (needsOperator || !(await this.#apply(name, steps))) unwatched.add(name);
     }
 

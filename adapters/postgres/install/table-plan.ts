@@ -17,6 +17,7 @@ export interface TableContext {
   table: Table;
   /** Those of the catalogue that concern the table. */
   entries: CatalogueEntry[];
+  unlisted: Set<string>;
   seals: Seals;
   hasPast: boolean;
   encoding: string;
@@ -28,6 +29,8 @@ export interface TablePlan {
   steps: Step[];
   /** Why it is not for the repair to do. */
   needsOperator?: string;
+  /** Why a listed watch or refresh does not work, even after the steps. */
+  unfit?: string;
 }
 
 export const TABLE_TOPICS = ['identity', 'partitions', 'crashes', 'files', 'rewrite'];

@@ -1,7 +1,8 @@
 // Decides which tables need which set of triggers, and removes the sets that the catalogue does not call for.
+import { messageOf } from '../../../src/common/errors.js';
 import { describeTable } from '../analysis/tables.js';
 import { planEndOfOldLookups } from '../compat/old-lookups.js';
-import { ignoring } from '../connection/faults.js';
+import { isFault } from '../connection/faults.js';
 import { type Queryable, queryRow } from '../connection/session.js';
 import type { CatalogueEntry } from '../formats/catalogue.js';
 import { rowsSubject, tableSubject } from '../formats/seal-names.js';
@@ -14,6 +15,8 @@ import { planWatch } from './watch-steps.js';
 export interface TableWork {
   /** The catalogue, as it will be. */
   entries: CatalogueEntry[];
+  /** The ids of those that no owner lists. */
+  unlisted: Set<string>;
   seals: Seals;
   /** The tables to see to. The others are left as they are, whatever their state. */
   tables: Set<string>;
@@ -24,7 +27,7 @@ export interface TableWork {
 }
 
 export async function planTables(db: Queryable, work: TableWork): Promise<TablePlan[]> {
-  const { entries, seals, tables, ownsOldWatches } = work;
+  const { entries, unlisted, seals, tables, ownsOldWatches } = work;
   const { encoding } = await queryRow<{ encoding: string }>(db, 'select getdatabaseencoding() as encoding');
   const installed = await readInstalledSets(db);
   const byTable = new Map<string, CatalogueEntry[]>();
@@ -55,9 +58,14 @@ export async function planTables(db: Queryable, work: TableWork): Promise<TableP
   const plans: TablePlan[] = [];
   for (const name of tables) {
     const concerned = byTable.get(name);
+    if (!concerned) continue;
     // A table that is gone keeps its broken seal, which says so.
-    const table = concerned && (await describeTable(db, name).catch(ignoring('setup')));
-    if (!concerned || !table) continue;
+    const table = await describeTable(db, name).catch((error) => {
+      if (!isFault(error, 'setup')) throw error;
+      if (concerned.some(({ kind, id }) => kind !== 'lookup' && !unlisted.has(id)))
+        plans.push({ name, steps: [], unfit: messageOf(error) });
+    });
+    if (!table) continue;
     const context = { ...work, table, entries: concerned, encoding, installed };
     if (isWatched(name)) plans.push(planWatch(context));
     if (isRecorded(name)) plans.push(planRows(context));
@@ -76,7 +84,5 @@ export async function planTables(db: Queryable, work: TableWork): Promise<TableP
     })),
     ...surplus.flatMap(planRemoval),
   ];
-  return [{ name: 'what is no longer watched', steps: removing }, ...plans].filter(
-    ({ steps }) => steps.length > 0,
-  );
+  return [{ name: 'what is no longer watched', steps: removing }, ...plans];
 }

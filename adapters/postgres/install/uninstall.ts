@@ -59,6 +59,7 @@ async function planUninstall(
   const tables = new Set(edit.removed.flatMap((entry) => entry.tables));
   const work = {
     entries: edit.entries,
+    unlisted: edit.unlisted,
     seals: await readSeals(db),
     tables,
     ownsOldWatches: false,

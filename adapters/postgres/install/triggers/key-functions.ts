@@ -75,6 +75,7 @@ export function keyFunctions(
       ...byHand(change).map((statement) => `${statement};\n  queued := found`),
       ...refreshing(change).map((statement) => `${statement};\n  queued := queued or found`),
     ].join(';\n  ');
+    if (!queueing) return 'null';
     const statements =
       casts.length > 0
         ? unlessCastFails(casts, change, queueing, givingUp("a key column's cast to text failed"))
@@ -105,7 +106,7 @@ export function keyFunctions(
   const body = (probe: string, statements: string, variables: string[] = []) =>
     functionBody({ types, encoding, probe, refreshingAll, statements, variables });
   // The one-row path saves nothing where there are SET clauses or refreshes.
-  const hasOneRowPath = settings.length === 0 && refreshingAll.length === 0;
+  const hasOneRowPath = watches.length > 0 && settings.length === 0 && refreshingAll.length === 0;
   const perStatement = (change: Change): TriggerFunction => {
     const statements = byHand(change);
     const short =
