@@ -125,7 +125,8 @@ async function planInstall(
   const work = { entries: edit.entries, unlisted: edit.unlisted, seals, tables, ownsOldWatches, hasPast };
   const tablePlans = await planTables(db, work);
   const tableSteps = tablePlans.flatMap(({ steps }) => steps);
-  await refuseUnlessOwned(db, tableSteps);
+  const tidying = tablePlans.flatMap((plan) => plan.tidying ?? []);
+  await refuseUnlessOwned(db, [...tableSteps, ...tidying]);
   const targets = await planTargets(db, edit, ownsOldWatches);
   if (targets.additions.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
   const watched = await watchedTables(db, edit.entries);
@@ -147,6 +148,7 @@ async function planInstall(
     ...targets.removals,
     ...(await planLinkEnd(db, edit, ownsOldWatches)),
     ...edit.lastSteps,
+    ...tidying,
   ];
   const recorded = ofKind([...entries, ...edit.removed], 'lookup').flatMap((entry) => entry.tables);
   return { steps: options.dryRun ? guarded(steps, before, [...new Set(recorded)]) : steps, ids };

@@ -18,6 +18,7 @@ import { planAutoSeal, planEndOfPlainValues, planPlainSeal } from './lookup-step
 import { readSeals, type Seals, watchedTables } from './seals.js';
 import type { Step } from './step.js';
 import { planTables } from './table-steps.js';
+import { readUntidyTags, tagOf } from './trigger-steps.js';
 import { planWithdrawal } from './withdrawal.js';
 
 /** Nobody has asked for this, so a writer must hardly notice it. A busy table is tried again. */
@@ -56,8 +57,14 @@ async function survey(db: Session) {
     return auto ? seal?.cause !== null : seal?.definitions[1] === id && seal.cause !== null;
   });
   const outdated = await tablesWithOldLookups(db);
+  const untidy = await readUntidyTags(db);
   const unwatched = edit.entries.flatMap((entry) =>
-    entry.tables.filter((table) => !isWatchedFor(entry, table, seals) || outdated.includes(table)),
+    entry.tables.filter(
+      (table) =>
+        !isWatchedFor(entry, table, seals) ||
+        outdated.includes(table) ||
+        untidy.has(tagOf(entry.kind === 'lookup' ? 'rows' : 'watch', table)),
+    ),
   );
   return {
     edit,
@@ -102,7 +109,8 @@ class Repair {
     const unwatched = new Set<string>();
     const { entries, unlisted } = edit;
     const work = { entries, unlisted, seals, tables, ownsOldWatches: false, hasPast: true };
-    for (const { name, steps, needsOperator, unfit } of await planTables(db, work)) {
+    const plans = await planTables(db, work);
+    for (const { name, steps, needsOperator, unfit } of plans) {
       const reason = needsOperator ?? unfit;
       if (reason) this.outcome.left.push({ subject: name, reason, passing: false });
       if (needsOperator || !(await this.#apply(name, steps))) unwatched.add(name);
@@ -119,6 +127,8 @@ class Repair {
     }
     await this.#apply('the catalogue', planEndOfPlainValues(edit.entries, seals, true));
     await settle(db);
+    for (const { name, tidying = [] } of plans)
+      if (!unwatched.has(name)) await this.#apply(`the triggers on a former part of ${name}`, tidying);
   }
 
   async #deriveAgain(entry: LookupEntry): Promise<Derived | undefined> {

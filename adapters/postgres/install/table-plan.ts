@@ -27,6 +27,8 @@ export interface TableContext {
 export interface TablePlan {
   name: string;
   steps: Step[];
+  /** To be done after all else, since a long read of a table that is out of use holds them up. */
+  tidying?: Step[];
   /** Why it is not for the repair to do. */
   needsOperator?: string;
   /** Why a listed watch or refresh does not work, even after the steps. */
@@ -43,6 +45,7 @@ export function inOrder({ purpose, table }: TriggerSet, triggers: TriggerPlan, s
       ...triggers.preparing,
       ...[...triggers.own, ...sealSteps].map((step) => ({ ...step, transaction })),
     ],
+    tidying: triggers.tidying,
     needsOperator: triggers.wasDisabled
       ? 'one of its triggers has been disabled'
       : triggers.changesTriggers && !table.owned

@@ -78,6 +78,17 @@ export async function readInstalledSets(db: Queryable, tag?: string): Promise<Ma
   return new Map((await db.query<InstalledSet>(READ_SETS, [tag])).map((set) => [set.tag, set]));
 }
 
+/** The tags of the sets that have a trigger where their seal knows of none, or a function with no trigger. */
+export async function readUntidyTags(db: Queryable): Promise<Set<string>> {
+  const rows = await db.query<{ tag: string }>(
+    `select distinct parts[2] as tag
+     from pg_proc p cross join regexp_match(proname, '${FUNCTION_NAMES}') parts left join pg_trigger on tgfoid = p.oid
+     where pronamespace = 'mcd'::regnamespace and parts is not null and not exists (
+       select from mcd.sealed_facts where topic = 'triggers ' || parts[2] and item = tgrelid || ' ' || tgname)`,
+  );
+  return new Set(rows.map(({ tag }) => tag));
+}
+
 /** Each table's triggers go in a transaction of their own, so that no writer can deadlock with it. */
 export function planRemoval({ triggers, functions }: Pick<InstalledSet, 'triggers' | 'functions'>): Step[] {
   return [
@@ -103,9 +114,11 @@ export interface TriggerPlan {
   preparing: Step[];
   /** Those on the table itself, which must commit with its seal. */
   own: Step[];
+  /** Those on tables that have been detached or swapped out. Such triggers only clear too much, so nothing waits for this. */
+  tidying: Step[];
   /** The functions in use that get another body. */
   replaced: { from: string; to: string }[];
-  /** Whether a trigger comes, goes or is enabled. */
+  /** Whether a trigger comes, goes or is enabled, other than by `tidying`. */
   changesTriggers: boolean;
   /** Whether one of them has been turned off. */
   wasDisabled: boolean;
@@ -115,7 +128,9 @@ export interface TriggerPlan {
 
 export function planTriggers(set: TriggerSet, installed: InstalledSet | undefined): TriggerPlan {
   const { purpose, table } = set;
-  const { functions = [], triggers = [] } = installed ?? {};
+  const { functions = [], triggers: everywhere = [] } = installed ?? {};
+  const family = new Set([table.name, ...table.descendants]);
+  const triggers = everywhere.filter((trigger) => family.has(trigger.table));
   const tag = tagOf(purpose, table.name);
   const nameOf = (kind: TriggerKind) =>
     `${purpose}_${table.bareName.toLowerCase().replace(/\W/g, '_').slice(0, 36)}_${tag}_${kind}`;
@@ -129,8 +144,9 @@ export function planTriggers(set: TriggerSet, installed: InstalledSet | undefine
 
   const surplus = triggers.filter((trigger) => !trigger.cloned && !wantedPlaces.has(placeOf(trigger)));
   const plan: TriggerPlan = {
-    preparing: planRemoval({
-      triggers: surplus,
+    preparing: planRemoval({ triggers: surplus, functions: [] }),
+    tidying: planRemoval({
+      triggers: everywhere.filter((trigger) => !family.has(trigger.table)),
       functions: functions.filter(({ name }) => !kinds.some((kind) => nameOf(kind) === name)),
     }),
     own: [],

@@ -65,7 +65,10 @@ async function planUninstall(
     ownsOldWatches: false,
     hasPast: true,
   };
-  const tableSteps = (await planTables(db, work)).flatMap(({ steps }) => steps);
+  const tableSteps = (await planTables(db, work)).flatMap(({ steps, tidying = [] }) => [
+    ...steps,
+    ...tidying,
+  ]);
   await refuseUnlessOwned(db, tableSteps);
   const { removals } = await planTargets(db, edit, false);
   return [
