@@ -12,10 +12,11 @@ import { KEPT_SECONDS } from '../formats/catalogue.js';
 import { textArray } from '../formats/literals.js';
 import type { TableDependency } from '../formats/rules.js';
 import { describeObjects, MISSING_OBJECTS, type SchemaObject } from '../formats/schema-objects.js';
-import { judgeInstalled } from './catalogue-doubts.js';
+import { judgeInstalled, type Names } from './catalogue-doubts.js';
 import { Installed } from './installed.js';
 import { MeaningFinder, type Meanings } from './meanings.js';
 import { auditServers } from './server-doubts.js';
+import { findWatchedTables } from './watch-doubts.js';
 
 export const AUDIT_TIMEOUT_MS = 1500;
 
@@ -44,13 +45,12 @@ function incomplete(missing: SchemaObject[]) {
 }
 
 /** What one reader's lookups mean, as of one version of the catalogue and of the names in the database. */
-interface Found {
+interface Found extends Names {
   version: string;
   unchecked: string;
   finding: Promise<Meanings | undefined>;
   /** When it last said which entries it uses. Undefined until it has. */
   keptAt?: number;
-  meanings?: Meanings;
 }
 
 const versionOf = ({ sealsVersion, namesVersion }: AuditRecords) => `${sealsVersion} ${namesVersion}`;
@@ -132,7 +132,7 @@ export class PostgresAuditor {
       found.meanings?.complete === false
     )
       return undefined;
-    const { used, ...audit } = judge(this.#installed, records, reader, found.meanings);
+    const { used, ...audit } = judge(this.#installed, records, reader, found);
     if (isTimeToKeep(found, used, records)) return undefined;
     this.#latest = records;
     return { ...audit, ageMs: now - records.at };
@@ -167,8 +167,9 @@ export class PostgresAuditor {
     this.#missesSeals = this.#meanings.get(reader.lookups)?.version !== versionOf(answer);
     const found = this.#findMeanings(reader, installed, answer);
     found.meanings = await found.finding;
+    found.watchedTables = await findWatchedTables(this.#db, installed, answer, reader);
     this.#missesSeals = false;
-    const { used, ...audit } = judge(installed, answer, reader, found.meanings);
+    const { used, ...audit } = judge(installed, answer, reader, found);
     if (isTimeToKeep(found, used, answer)) {
       // The role may be read-only by default.
       if (used.length > 0)
@@ -204,9 +205,9 @@ function isTimeToKeep({ keptAt }: Found, used: string[], { unlisted }: AuditReco
   );
 }
 
-function judge(installed: Installed, records: AuditRecords, reader: Reader, meanings: Meanings | undefined) {
+function judge(installed: Installed, records: AuditRecords, reader: Reader, names: Names) {
   const { doubts, patterns, epoch, ...rest } = auditServers(records, reader.rules);
-  const judgement = judgeInstalled(installed, records, reader, meanings, epoch);
+  const judgement = judgeInstalled(installed, records, reader, names, epoch);
   const watched = installed.tableSeals.flatMap((seal) => seal.patterns);
   return {
     ...rest,

@@ -4,20 +4,17 @@ import type { ReaderPlan } from '../../../src/formats/reader-plan.js';
 import type { Doubt, Reader } from '../../../src/trust/audit.js';
 import type { AuditRecords } from '../formats/audit-records.js';
 import type { Context } from '../formats/catalogue.js';
-import {
-  lookupSubject,
-  ownersOf,
-  rowsSubject,
-  tableSubject,
-  versionSubject,
-  watchDefinition,
-} from '../formats/seal-names.js';
+import { ownersOf, rowsSubject, tableSubject, versionSubject } from '../formats/seal-names.js';
 import type { Installed, Version } from './installed.js';
 import type { Meanings } from './meanings.js';
+import {
+  INSTALL,
+  INSTALL_OR_RELOAD,
+  judgeWatches,
+  NOT_INSTALLED,
+  type WatchedTables,
+} from './watch-doubts.js';
 
-const INSTALL = 'run "mcdbridge install", after correcting the config if it names what has changed';
-const INSTALL_OR_RELOAD = 'run "mcdbridge install" with the new config, and reload whatever has the old one';
-const NOT_INSTALLED = { reason: 'its triggers are not installed', remedy: INSTALL };
 const EDITED = {
   reason: 'its query, or the keys that it owns, are not as they were installed',
   remedy: INSTALL_OR_RELOAD,
@@ -46,16 +43,22 @@ export interface Judgement {
   used: string[];
 }
 
+/** What the names in a reader's config stand for, as far as that is known. */
+export interface Names {
+  meanings?: Meanings;
+  watchedTables?: WatchedTables;
+}
+
 /** `serversEpoch` goes into each plan's. */
 export function judgeInstalled(
   installed: Installed,
   records: AuditRecords,
   reader: Reader,
-  meanings: Meanings | undefined,
+  { meanings, watchedTables }: Names,
   serversEpoch: string,
 ): Judgement {
   const { causes } = records;
-  const judgement = judgeWatches(installed, records, reader);
+  const judgement: Judgement = { ...judgeWatches(installed, records, reader, watchedTables), plans: {} };
 
   function uncheckedCause(version: Version | undefined): Cause | undefined {
     const signature = version && records.unchecked[installed.sealOf(version)?.epoch ?? ''];
@@ -127,60 +130,6 @@ function describeDifference(ours: Context, { context: theirs, guarded, role }: V
         remedy:
           'run "mcdbridge install" with this search_path. Two meanings of one key can both be cached only with "watch: auto"',
       };
-}
-
-/** Hand-written watches clear values under their own keys, so lookups with `watch: auto` do not depend on them. */
-function judgeWatches(
-  { tableSeals, watches, seals }: Installed,
-  { causes, unlisted }: AuditRecords,
-  reader: Reader,
-): Judgement {
-  const doubts: Doubt[] = [];
-  const doubt = (subject: string, reason: string, remedy: string, patterns: string[]) => {
-    if (patterns.length > 0) doubts.push({ subject, reason, remedy, patterns, sparesAutoValues: true });
-  };
-  for (const { subject, patterns } of tableSeals) {
-    const reason = causes[subject];
-    // With no patterns it is there for `refresh`, which has stopped too.
-    if (reason) doubts.push({ subject, reason, remedy: INSTALL, patterns, sparesAutoValues: true });
-  }
-
-  const sealed = new Set(tableSeals.flatMap(({ definitions }) => definitions));
-  const own = new Set<string>();
-  for (const watch of reader.watch ?? []) {
-    for (const key of watch.keys) own.add(watchDefinition(watch, key));
-    const missing = watch.keys.filter((key) => !sealed.has(watchDefinition(watch, key)));
-    doubt(
-      `table ${watch.table}`,
-      'its triggers were not installed for this config',
-      INSTALL_OR_RELOAD,
-      missing,
-    );
-  }
-
-  // A program that is not told of the watches relies on those of its lookups' patterns.
-  const plain = new Set(
-    reader.watch ? [] : reader.lookups.flatMap(({ key, watch }) => (watch ? [] : lookupSubject(key))),
-  );
-  const listed = watches.filter(({ id }) => !unlisted.includes(id));
-  for (const { tables, patterns, definitions } of reader.watch ? [] : listed) {
-    const subject = tableSubject(tables[0] ?? '');
-    const missing = patterns.filter(
-      (_, at) => !seals.get(subject)?.definitions.includes(definitions[at] ?? ''),
-    );
-    doubt(subject, NOT_INSTALLED.reason, INSTALL, missing);
-  }
-  const isNeededFor = (pattern: string) => plain.has(lookupSubject(pattern));
-  const used = watches.filter(
-    (watch) =>
-      watch.definitions.some((definition) => own.has(definition)) ||
-      watch.patterns.some(
-        (pattern) =>
-          isNeededFor(pattern) &&
-          (listed.includes(watch) || !listed.some(({ patterns }) => patterns.includes(pattern))),
-      ),
-  );
-  return { doubts, plans: {}, used: used.map(({ id }) => id) };
 }
 
 /** One table's seal may concern many lookups. */

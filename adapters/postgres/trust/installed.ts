@@ -8,6 +8,8 @@ export type Version = Public<LookupEntry>;
 export class Installed {
   readonly seals: Map<string, SealRecord>;
   readonly watches: Public<WatchEntry>[];
+  /** The tables that have a `refresh`. */
+  readonly refreshed: string[];
   readonly tableSeals: SealRecord[];
   readonly #byId = new Map<string, Version>();
   readonly #byDefinition = new Map<string, Version[]>();
@@ -19,6 +21,7 @@ export class Installed {
     this.seals = new Map(seals?.map((seal) => [seal.subject, seal]));
     this.tableSeals = seals?.filter(({ subject }) => isTableSubject(subject)) ?? [];
     this.watches = ofKind(catalogue ?? [], 'watch');
+    this.refreshed = ofKind(catalogue ?? [], 'refresh').flatMap(({ tables }) => tables);
     for (const entry of ofKind(catalogue ?? [], 'lookup')) {
       const name = lookupSubject(entry.key) + entry.definition;
       this.#byId.set(entry.id, entry);
