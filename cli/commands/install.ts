@@ -45,6 +45,7 @@ export function addInstallCommands(program: Command): void {
     'uninstall even if functions of yours call memcache_*',
   )
     .option('--owner <name>', 'remove what this name has installed instead')
+    .option('--schema <name>', "remove only this schema's owner, even if the schema has been dropped")
     .option('--all', "remove every owner's");
 }
 

@@ -38,6 +38,8 @@ export interface InstallOptions {
   inUse?: boolean;
   /** For `uninstall`: the name whose lookups, watches and refreshes go. Defaults to the config's. */
   owner?: string;
+  /** For `uninstall`: the schema of the owner, even if it has been dropped. Defaults to the first of `search_path`, or with `owner` to any. */
+  schema?: string;
   /** For `uninstall`: removes those of every owner. */
   all?: boolean;
 }

@@ -4,7 +4,7 @@ import { readContext } from '../analysis/context.js';
 import { inReadOnlyTransaction } from '../connection/read-only.js';
 import { type Queryable, queryRow, type Session } from '../connection/session.js';
 import { applySteps, exclusively, withInstallSession } from './apply.js';
-import { CatalogueEdit, isOwner, type Owner, readCatalogue } from './catalogue-steps.js';
+import { CatalogueEdit, type Owner, readCatalogue } from './catalogue-steps.js';
 import { refuseIfCalled, refuseIfDependedOn, refuseUnlessOwned } from './hazards.js';
 import { type InstallOptions, requirePostgres } from './install.js';
 import { planLinkEnd, planLinkRemoval } from './link-steps.js';
@@ -33,26 +33,20 @@ export function uninstall(config: Config, options: InstallOptions = {}): Promise
   });
 }
 
-async function planUninstall(
-  db: Session,
-  config: Config,
-  { force, all, owner }: InstallOptions,
-): Promise<Step[]> {
+async function planUninstall(db: Session, config: Config, options: InstallOptions): Promise<Step[]> {
+  const { force, all, owner, schema } = options;
+  const isChosen = owner !== undefined || schema !== undefined;
+  if (all && isChosen) throw new SetupError('--all cannot be combined with --owner or --schema');
   if (!(await isInstalled(db))) return [];
+  if (all) return planRemovalOfAll(db, force);
   const edit = new CatalogueEdit(await readCatalogue(db));
-  const name = owner ?? config.name ?? '';
-  const matches =
-    owner === undefined
-      ? isOwner({ name, schema: (await readContext(db)).path[0] ?? '' })
-      : (other: Owner) => other.name === name;
   const listings = [...edit.catalogue.values()].flatMap((known) => known.listings);
-  if (!all && !listings.some(matches) && (owner !== undefined || listings.length > 0)) {
-    const owners = [...new Set(listings.map(describeOwner))].join(', ') || 'none';
-    throw new SetupError(
-      `nothing is installed under that name; the owners are: ${owners}. Use --owner NAME, or --all`,
-    );
-  }
-  if (all || listings.every(matches)) return planRemovalOfAll(db, force);
+  const name = owner ?? config.name ?? '';
+  const home = isChosen ? schema : await ownSchema(db, listings);
+  const matches = (other: Owner) => other.name === name && other.schema === (home ?? other.schema);
+  if (!listings.some(matches) && (isChosen || listings.length > 0))
+    throw refusal('nothing is installed under that name and schema', listings);
+  if (listings.every(matches)) return planRemovalOfAll(db, force);
 
   await requireCurrentSchema(db);
   for (const id of [...edit.catalogue.keys()]) edit.unlist(id, matches, false);
@@ -79,6 +73,30 @@ async function planUninstall(
     ...(await planLinkEnd(db, edit, false)),
     ...edit.lastSteps,
   ];
+}
+
+/** PostgreSQL skips a schema of `search_path` that is gone, so a dropped tenant's URL may lead to another owner. */
+async function ownSchema(db: Queryable, owners: Owner[]): Promise<string> {
+  const { path, role } = await readContext(db);
+  const { setting } = await queryRow<{ setting: string }>(
+    db,
+    `select current_setting('search_path') as setting`,
+  );
+  const isShared = new Set(owners.map(describeOwner)).size > 1;
+  for (const [bare, quoted] of setting.matchAll(/"((?:[^"]|"")*)"|[^\s,]+/g)) {
+    const written = quoted?.replaceAll('""', '"') ?? bare.toLowerCase();
+    const schema = written === '$user' ? role : written;
+    if (schema === path[0]) break;
+    // Most roles have no schema of their own.
+    if (owners.some((owner) => owner.schema === schema) || (isShared && written !== '$user'))
+      throw refusal(`schema ${schema} of the search_path is gone, or this role may not use it`, owners);
+  }
+  return path[0] ?? '';
+}
+
+function refusal(reason: string, owners: Owner[]): SetupError {
+  const names = [...new Set(owners.map(describeOwner))].join(', ') || 'none';
+  return new SetupError(`${reason}; the owners are: ${names}. Use --owner NAME, --schema NAME, or --all`);
 }
 
 export const describeOwner = ({ name, schema }: Owner) => `${name || '(no name)'} in schema ${schema}`;
