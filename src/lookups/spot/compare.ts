@@ -12,6 +12,7 @@ import { generationNames } from '../../formats/stored-names.js';
 import type { Trust } from '../../trust/trust.js';
 import { AutoLookup } from '../auto/auto-lookup.js';
 import type { CheckingSource, LookupMatch, LookupSource } from '../source/source.js';
+import { isReordered } from './order.js';
 
 /** After this long, a round starts on no further key. That holds for each of its two passes. */
 const PASS_MS = 1000;
@@ -48,13 +49,6 @@ interface FreshAnswer {
 }
 
 const isSame = (a: Answer, b: Answer) => (a && b ? a.equals(b) : a === b);
-
-const sortedWords = (value: Answer) =>
-  value
-    ?.toString()
-    .split(/[^\p{L}\p{N}]+/u)
-    .sort()
-    .join();
 
 export class Comparison {
   constructor(
@@ -153,8 +147,7 @@ export class Comparison {
     const [first, second] = [await this.#readFresh(match), await this.#readFresh(match)];
     if (!isSame(first?.value, second?.value)) return true;
     if (!cached.value || !fresh.value) return false;
-    // An aggregate with no ORDER BY lists the same things in any order.
-    if (sortedWords(cached.value) === sortedWords(fresh.value)) return true;
+    if (isReordered(query, cached.value.toString(), fresh.value.toString())) return true;
     return !match.lookup.settings && source.hasRow(query, fresh.parameters, cached.value.toString());
   }
 }
