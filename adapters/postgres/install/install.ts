@@ -38,6 +38,8 @@ export interface InstallOptions {
   inUse?: boolean;
   /** For `uninstall`: the name whose lookups, watches and refreshes go. Defaults to the config's. */
   owner?: string;
+  /** For `uninstall`: the schema of the owner, even if it has been dropped. Defaults to the first of `search_path`, or with `owner` to any. */
+  schema?: string;
   /** For `uninstall`: removes those of every owner. */
   all?: boolean;
 }
@@ -122,9 +124,11 @@ async function planInstall(
   // An earlier release knew no owners, so what it installed is the nameless one's.
   const ownsOldWatches = config.name === undefined;
   const tables = new Set([...entries, ...edit.removed].flatMap((entry) => entry.tables));
-  const tablePlans = await planTables(db, { entries: edit.entries, seals, tables, ownsOldWatches, hasPast });
+  const work = { entries: edit.entries, unlisted: edit.unlisted, seals, tables, ownsOldWatches, hasPast };
+  const tablePlans = await planTables(db, work);
   const tableSteps = tablePlans.flatMap(({ steps }) => steps);
-  await refuseUnlessOwned(db, tableSteps);
+  const tidying = tablePlans.flatMap((plan) => plan.tidying ?? []);
+  await refuseUnlessOwned(db, [...tableSteps, ...tidying]);
   const targets = await planTargets(db, edit, ownsOldWatches);
   if (targets.additions.length > 0) await refuseIfOldDaemonRuns(db, 'refresh');
   const watched = await watchedTables(db, edit.entries);
@@ -146,6 +150,7 @@ async function planInstall(
     ...targets.removals,
     ...(await planLinkEnd(db, edit, ownsOldWatches)),
     ...edit.lastSteps,
+    ...tidying,
   ];
   const recorded = ofKind([...entries, ...edit.removed], 'lookup').flatMap((entry) => entry.tables);
   return { steps: options.dryRun ? guarded(steps, before, [...new Set(recorded)]) : steps, ids };

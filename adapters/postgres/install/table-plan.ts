@@ -17,6 +17,7 @@ export interface TableContext {
   table: Table;
   /** Those of the catalogue that concern the table. */
   entries: CatalogueEntry[];
+  unlisted: Set<string>;
   seals: Seals;
   hasPast: boolean;
   encoding: string;
@@ -26,8 +27,12 @@ export interface TableContext {
 export interface TablePlan {
   name: string;
   steps: Step[];
+  /** To be done after all else, since a long read of a table that is out of use holds them up. */
+  tidying?: Step[];
   /** Why it is not for the repair to do. */
   needsOperator?: string;
+  /** Why a listed watch or refresh does not work, even after the steps. */
+  unfit?: string;
 }
 
 export const TABLE_TOPICS = ['identity', 'partitions', 'crashes', 'files', 'rewrite'];
@@ -40,6 +45,7 @@ export function inOrder({ purpose, table }: TriggerSet, triggers: TriggerPlan, s
       ...triggers.preparing,
       ...[...triggers.own, ...sealSteps].map((step) => ({ ...step, transaction })),
     ],
+    tidying: triggers.tidying,
     needsOperator: triggers.wasDisabled
       ? 'one of its triggers has been disabled'
       : triggers.changesTriggers && !table.owned
