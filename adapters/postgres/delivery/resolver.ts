@@ -4,7 +4,7 @@ import type { Logger } from '../../../src/common/log.js';
 import { generationNames, lookupId } from '../../../src/formats/stored-names.js';
 import type { Queryable } from '../connection/session.js';
 import { mergeChanges, sourcesIn } from '../formats/changes.js';
-import { MAX_KEYS_BY_NAME, namesFor, type Rule, retiredBy } from '../formats/rules.js';
+import { eachName, MAX_DECK_NAMES, MAX_KEYS_BY_NAME, type Rule, retiredBy } from '../formats/rules.js';
 import { Joins } from './joins.js';
 import { LookupVersions } from './lookup-versions.js';
 import type { Batch, Entry, Outbox } from './outbox.js';
@@ -33,6 +33,7 @@ export interface ResolverOptions {
 export class Resolver {
   readonly #versions: LookupVersions;
   readonly #joins: Joins;
+  #isFirstBatch = true;
 
   constructor(
     db: Queryable & { url: string },
@@ -48,7 +49,9 @@ export class Resolver {
    * miss a link that another transaction was making. Whatever cannot be followed retires its lookup.
    */
   async read(outbox: Outbox, isParking: boolean): Promise<{ batch: Batch; entries: Entry[] }> {
-    const maxNames = isParking ? MAX_NAMES_TO_PARK : MAX_KEYS_BY_NAME;
+    // The last session may have ended on this batch, as when a deck's names took too long to park.
+    const maxNames = isParking ? MAX_NAMES_TO_PARK : this.#isFirstBatch ? MAX_KEYS_BY_NAME : MAX_DECK_NAMES;
+    this.#isFirstBatch = false;
     const first = await outbox.read();
     if (first.entries.length === 0) return { batch: first, entries: [] };
     const work = await this.#sort(first);
@@ -129,11 +132,12 @@ export class Resolver {
       // Where a row simply names its value, `names` drops the duplicates at less cost.
       const isDirect = rule.namesValue && !rule.query && !rule.prefixes && all.length <= MAX_KEYS_BY_NAME;
       const rows = isDirect ? all : [...new Map(all.map((texts) => [JSON.stringify(texts), texts])).values()];
-      if (rows.length > MAX_KEYS_BY_NAME) return undefined;
+      // A row whose prefix has changed is here twice, as it was and as it is.
+      if (rows.length > (rule.prefixes ? 2 : 1) * MAX_KEYS_BY_NAME) return undefined;
       const found = rule.query === undefined ? rows : await this.#joins.follow(rule, rows);
       if (!found) return undefined;
-      for (const name of namesFor(id, rule, found)) names.add(name);
-      if (names.size > maxNames) return undefined;
+      const most = rule.prefixes ? maxNames : Math.min(maxNames, MAX_KEYS_BY_NAME);
+      for (const name of eachName(id, rule, found)) if (names.add(name).size > most) return undefined;
     }
     return names;
   }

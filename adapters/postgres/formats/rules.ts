@@ -6,6 +6,8 @@ import { fold, type Tag, tagName, valueName } from '../../../src/formats/stored-
 
 /** A change that reaches more keys of a lookup than this retires it instead. So does a change to more rows. */
 export const MAX_KEYS_BY_NAME = 10_000;
+/** The same for a deck's pages and tokens. It fits as many rows, since a prefix of 15 digits has 18 names. */
+export const MAX_DECK_NAMES = 20 * MAX_KEYS_BY_NAME;
 
 export interface Rule {
   /** The lookup's key. */
@@ -35,20 +37,23 @@ export interface TableDependency {
 }
 
 /** The names of the items to delete, for the texts that a rule has led to. `id` is that of the lookup's entry. */
-export function namesFor(id: string, rule: Rule, found: string[][]): string[] {
+export const namesFor = (id: string, rule: Rule, found: string[][]) => [...eachName(id, rule, found)];
+
+/** The same, made one at a time, for a caller with a limit: a prefix of one digit has over 1,000. */
+export function* eachName(id: string, rule: Rule, found: string[][]): Generator<string> {
   const template = parseKeyTemplate(rule.pattern);
   const nameOf = (texts: string[]) =>
     rule.namesValue ? valueName(id, fillKey(template, texts)) : tagName(id, rule.tag, texts);
-  if (!rule.prefixes) return found.map(nameOf);
   const last = rule.tag.at(-1);
-  const underPrefix = (texts: string[]) => {
-    const prefix = fold(texts.at(-1) ?? '', last?.likeness ?? 'exact');
-    const pages = pagesAlong(prefix).map((page) => nameOf(texts.with(-1, page)));
-    return [...pages, ...tokensUnder(prefix).map((token) => tagName(id, rule.tag, texts.with(-1, token)))];
-  };
-  const names =
-    last?.parameter === template.names.length - 1 ? found.flatMap(underPrefix) : found.map(nameOf);
-  return names.length > 0 ? [...names, changeTokenName(id)] : [];
+  const endsInPrefix = rule.prefixes && last?.parameter === template.names.length - 1;
+  for (const texts of found) {
+    if (endsInPrefix) {
+      const prefix = fold(texts.at(-1) ?? '', last.likeness);
+      for (const page of pagesAlong(prefix)) yield nameOf(texts.with(-1, page));
+      for (const token of tokensUnder(prefix)) yield tagName(id, rule.tag, texts.with(-1, token));
+    } else yield nameOf(texts);
+  }
+  if (rule.prefixes && found.length > 0) yield changeTokenName(id);
 }
 
 /** Followed by an id, it is a key in the outbox that clears every value of that lookup. */
