@@ -1,6 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { replaceParameter } from '../../adapters/postgres/analysis/parameters.js';
+import { eachName } from '../../adapters/postgres/formats/rules.js';
 import { answerIn, encodePage, LEAF } from '../../src/lookups/decks/page.js';
+import { until } from '../rig/process.js';
 import { seeded } from '../rig/random.js';
 import { automatic } from '../support/auto.js';
 import { LCR, lcrTables, preloading } from '../support/decks.js';
@@ -48,6 +50,29 @@ test('a preloaded deck fills again by itself, and then no number needs a query',
   }
   const answers = await Promise.all(keys.map(rig.read));
   expect(answers).toEqual(['gamma,beta', 'beta', 'beta', undefined, undefined, undefined, 'alpha', 'beta']);
+});
+
+test.each(['= $1', '= any ($1)'])("with %s, a query's own names keep their meaning", async (comparison) => {
+  const names = 'p n argument stem most listsOthers low high above longer known crowded v first q'.split(' ');
+  const lookup = {
+    key: 'lrn:{number}',
+    query: `select concat(${names.map((name) => `to_jsonb("${name}") ->> 'lrn'`)})
+      from ported, ${names.map((name) => `lateral (select ported.lrn) "${name}"`)} where number ${comparison}`,
+    longestPrefix: 'ported.number',
+  };
+  const schema = `create table ported (number text primary key, lrn text); insert into ported values ('212', 'x')`;
+  const { read, missed } = await automatic(schema, [{ ...lookup, ttl: 60 }]);
+  const expected = 'x'.repeat(names.length);
+  expect(await read('lrn:2125')).toBe(expected);
+  await until(async () => (await missed(['lrn:2125'])).length === 0);
+  expect(await read('lrn:2125')).toBe(expected);
+});
+
+test('the names for a change are made only as they are needed', () => {
+  const tag = [0, 1].map((parameter) => ({ parameter, likeness: 'exact' }));
+  const rule = { pattern: 'r:{tenant}:{number}', tag, namesValue: true, prefixes: true };
+  const [first] = eachName('id', rule, [['a', '4'], undefined]);
+  expect(first).toBe('mcdbridge:v:r:a:*:id');
 });
 
 test('a page gives the answer of the longest suffix, whatever its texts hold', () => {

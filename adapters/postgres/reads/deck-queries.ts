@@ -1,4 +1,5 @@
 // Wraps the query of a lookup with `longestPrefix`. Each wrapper is one statement, and so sees one moment.
+// Every name that the query can see starts with `mcd_`, since an outer column wins over the query's own table alias.
 import { MAX_PREFIX_LENGTH } from '../../../src/formats/deck-names.js';
 import type { PrefixTable } from '../../../src/formats/reader-plan.js';
 import { MAX_PAGE_PREFIXES } from '../../../src/lookups/source/source.js';
@@ -22,40 +23,42 @@ export function selectForNumber(deck: DeckQuery): string {
   const tried = takesAll(deck)
     ? `select array(${prefixesOf(deck, number)})`
     : prefixesOf(deck, number, 'desc');
-  return `select v, null::float8, mcd_tried.p::text from (${tried} offset 0) mcd_tried (p), lateral (${valueFor(deck, 'mcd_tried.p')}) first (v)
-    where v is not null ${takesAll(deck) ? 'and cardinality(mcd_tried.p) > 0' : ''}`;
+  return `select v, null::float8, mcd_argument::text
+    from (${tried} offset 0) mcd_tried (mcd_argument), lateral (${valueFor(deck)}) first (v)
+    where v is not null ${takesAll(deck) ? 'and cardinality(mcd_argument) > 0' : ''}`;
 }
 
 /** The last parameter is the JSON of some `StemQuestion`s, and the value that of their `StemAnswer`s. */
 export function selectPages(deck: DeckQuery): string {
   const { types, table } = deck;
-  const above = prefixesOf(deck, 'mcd_stem.stem');
+  const above = prefixesOf(deck, 'mcd_stem');
   const argument = takesAll(deck)
-    ? 'array(select shorter from unnest(known) shorter where starts_with(mcd_row.p, shorter))'
-    : 'mcd_row.p';
+    ? 'array(select shorter from unnest(mcd_known) shorter where starts_with(mcd_prefix, shorter))'
+    : 'mcd_prefix';
   // With all of a number's prefixes at hand, only the longest above the stem needs an answer.
-  const answered = takesAll(deck) ? 'known[cardinality(above):]' : 'known';
-  const next = `substr(${textOf(deck)}, length(stem) + 1, 1)`;
+  const answered = takesAll(deck) ? 'mcd_known[cardinality(mcd_above):]' : 'mcd_known';
+  const next = `substr(${textOf(deck)}, length(mcd_stem) + 1, 1)`;
   const others = table.numeric
     ? `'{}'::text[]`
-    : `case when "listsOthers" then array(
+    : `case when mcd_lists_others then array(
          select distinct ${next} from ${rowsUnder(deck)} and strpos('0123456789', ${next}) = 0) end`;
-  return `select json_agg(json_build_array(crowded, case when crowded then ${others} end, (
-      select json_agg(json_build_array(mcd_row.p, v, expires_in))
-      from (select p, ${argument} from unnest(${answered}) mcd_row (p) offset 0) mcd_row (p, argument)
-      left join lateral (${valueFor(deck, 'mcd_row.argument')}) first (v, expires_in) on true)) order by n)::text, null::float8, null::text
+  const isCrowded = 'cardinality(mcd_longer) > mcd_most';
+  return `select json_agg(json_build_array(mcd_crowded, case when mcd_crowded then ${others} end, (
+      select json_agg(json_build_array(mcd_prefix, v, expires_in))
+      from (select mcd_prefix, ${argument} from unnest(${answered}) mcd_prefix offset 0) mcd_row (mcd_prefix, mcd_argument)
+      left join lateral (${valueFor(deck)}) first (v, expires_in) on true)) order by mcd_place)::text, null::float8, null::text
     from rows from (json_to_recordset($${types.length}::text::json) as (stem text, most int, "listsOthers" bool))
-      with ordinality mcd_stem (stem, most, "listsOthers", n),
-    lateral (${selectBounds(deck)} offset 0) mcd_bounds (low, high),
-    lateral (select array(${above}), array(${selectLonger(deck)} limit most + 1) offset 0) mcd_found (above, longer),
-    lateral (select cardinality(longer) > most, case when cardinality(longer) > most then above else above || longer end offset 0)
-      mcd_page (crowded, known)`;
+      with ordinality mcd_question (mcd_stem, mcd_most, mcd_lists_others, mcd_place),
+    lateral (${selectBounds(deck)} offset 0) mcd_bounds (mcd_low, mcd_high),
+    lateral (select array(${above}), array(${selectLonger(deck)} limit mcd_most + 1) offset 0) mcd_found (mcd_above, mcd_longer),
+    lateral (select ${isCrowded}, case when ${isCrowded} then mcd_above else mcd_above || mcd_longer end offset 0)
+      mcd_page (mcd_crowded, mcd_known)`;
 }
 
 const takesAll = ({ types }: DeckQuery) => types.at(-1)?.endsWith('[]');
 
-const valueFor = ({ selectValue, types }: DeckQuery, prefix: string) =>
-  `${selectValue(`${prefix}::${types.at(-1)}`)} limit 1`;
+const valueFor = ({ selectValue, types }: DeckQuery) =>
+  `${selectValue(`mcd_argument::${types.at(-1)}`)} limit 1`;
 
 const columnOf = ({ table }: DeckQuery) => `mcd_deck.${table.column}`;
 const textOf = (deck: DeckQuery) => `${columnOf(deck)}${deck.table.numeric ? '::int8' : ''}::text`;
@@ -86,28 +89,28 @@ function prefixesOf(deck: DeckQuery, text: string, order = ''): string {
  */
 function selectBounds(deck: DeckQuery): string {
   if (deck.table.numeric || !deck.table.sortsByDigit) return 'select null, null';
-  const upToLast = (digits: string) => `substring(stem from '^.*[${digits}]')`;
+  const upToLast = (digits: string) => `substring(mcd_stem from '^.*[${digits}]')`;
   const high = `left(${upToLast('0-8')}, -1) || translate(right(${upToLast('0-8')}, 1), '012345678', '123456789')`;
   return `select coalesce(${upToLast('0-9')}, ''), coalesce(${high}, (select max(${columnOf(deck)})::text from ${rowsOf(deck)}))`;
 }
 
 /** A FROM and a WHERE, for the rows whose text starts with the stem. */
 function rowsUnder(deck: DeckQuery): string {
-  const range = `and ${columnOf(deck)} between ${typed(deck, 'mcd_bounds.low')} and ${typed(deck, 'mcd_bounds.high')}`;
-  return `${rowsOf(deck)} ${deck.table.sortsByDigit ? range : ''} and starts_with(${textOf(deck)}, mcd_stem.stem)`;
+  const range = `and ${columnOf(deck)} between ${typed(deck, 'mcd_low')} and ${typed(deck, 'mcd_high')}`;
+  return `${rowsOf(deck)} ${deck.table.sortsByDigit ? range : ''} and starts_with(${textOf(deck)}, mcd_stem)`;
 }
 
 /** A prefix comes after those that it starts with. The constant limit makes the planner read the index in order. */
 function selectLonger(deck: DeckQuery): string {
   const first = (rows: string) =>
     `(select distinct ${columnOf(deck)} from ${rows} order by 1 limit ${MAX_PAGE_PREFIXES + 1}) mcd_deck`;
-  const isLonger = `${textOf(deck)} <> mcd_stem.stem and length(${textOf(deck)}) <= ${MAX_PREFIX_LENGTH}`;
+  const isLonger = `${textOf(deck)} <> mcd_stem and length(${textOf(deck)}) <= ${MAX_PREFIX_LENGTH}`;
   if (!deck.table.numeric)
     return `select ${textOf(deck)} from ${first(`${rowsUnder(deck)} and ${isLonger}`)}`;
   // The longer prefixes under 49 are 490 to 499, 4900 to 4999, and so on.
-  const padded = (digit: number) => `rpad(mcd_stem.stem, mcd_length, '${digit}')::int8`;
+  const padded = (digit: number) => `rpad(mcd_stem, mcd_length, '${digit}')::int8`;
   const lowest = `greatest(${padded(0)}, case when mcd_length > 1 then rpad('1', mcd_length, '0')::int8 end)`;
   const rows = `${rowsOf(deck)} and ${columnOf(deck)} between ${lowest} and ${padded(9)} and ${columnOf(deck)} % 1 = 0`;
   return `select ${textOf(deck)}
-    from generate_series(length(stem) + 1, case when stem ~ '^([1-9][0-9]*)?$' then 18 end) mcd_length, lateral ${first(rows)}`;
+    from generate_series(length(mcd_stem) + 1, case when mcd_stem ~ '^([1-9][0-9]*)?$' then 18 end) mcd_length, lateral ${first(rows)}`;
 }
