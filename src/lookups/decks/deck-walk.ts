@@ -7,7 +7,7 @@ import { FAILED } from '../auto/gathered-reads.js';
 import { isEntry } from '../auto/value-store.js';
 import { Loader } from '../source/loader.js';
 import type { DeckLookup } from './deck-lookup.js';
-import { fillPages } from './load-pages.js';
+import { fillPages, loadPages, needsQuery } from './load-pages.js';
 import { branchesOf, QUICK_FORK } from './page.js';
 import { Stem } from './stem.js';
 
@@ -16,8 +16,6 @@ const QUERY_MS = 150;
 /** The deadline of one. The first page of a deck takes a scan of its index. */
 const TIMEOUT_MS = 60_000;
 const MAX_STEMS_AT_ONCE = 256;
-/** Then it is the database that fails, and not a few rows. */
-const MAX_FAILURES_IN_A_ROW = 5;
 
 export class DeckWalk {
   /** Pages that were found or stored. */
@@ -28,12 +26,16 @@ export class DeckWalk {
   lacking = 0;
   /** Why the first of them is lacking. */
   problem: string | undefined;
+  /** Whether one is lacking because this process cannot use PostgreSQL or memcached. */
+  isCutOff = false;
+  /** Whether a cached page leaves some of its numbers to the query. */
+  needsQueries = false;
   queryMs = 0;
   /** The pages that are known of so far. More come to light until the walk ends. */
   known = 0;
   readonly #waiting: Stem[] = [];
   #stemsAtOnce = 16;
-  #failuresInARow = 0;
+  #failure: Error | undefined;
 
   /** `allow` is asked before each batch, and says how many of its pages to visit. With none, the walk ends. */
   constructor(
@@ -72,7 +74,7 @@ export class DeckWalk {
         const earlier = previous;
         previous = stems.length > 0 ? this.#visit(loader, stems) : undefined;
         await earlier;
-        if (this.#failuresInARow >= MAX_FAILURES_IN_A_ROW) throw new Error(this.problem);
+        if (this.#failure) throw this.#failure;
       }
       return true;
     } finally {
@@ -89,7 +91,7 @@ export class DeckWalk {
       const both = found.slice(2 * at, 2 * at + 2);
       const page = both.find(isEntry)?.body;
       if (page && page[0] !== QUICK_FORK) this.#note(stem, page);
-      else if (both.includes(FAILED)) this.#lack('memcached is down, or is passed over');
+      else if (both.includes(FAILED)) this.#cutOff('memcached is down, or is passed over');
       else missing.push(stem);
     }
     if (missing.length > 0) await this.#fill(loader, missing);
@@ -103,13 +105,13 @@ export class DeckWalk {
       const pages = await fillPages(store, loader, this.plan, stems, true);
       const ms = performance.now() - startedAt;
       this.queryMs += ms;
-      this.#failuresInARow = 0;
       const fitting = Math.ceil((2 * QUERY_MS * stems.length) / ms);
       this.#stemsAtOnce = Math.min(fitting, 2 * this.#stemsAtOnce, MAX_STEMS_AT_ONCE);
       for (const [at, page] of pages.entries()) {
         if (page) this.filled++;
         if (page) this.#note(stems[at] as Stem, page);
-        else this.#lack(trust.isCurrent ? undefined : 'PostgreSQL does not answer');
+        else if (trust.isCurrent) this.#lack();
+        else this.#cutOff('PostgreSQL does not answer');
       }
     } catch (error) {
       await this.#narrowDown(loader, stems, error);
@@ -120,21 +122,22 @@ export class DeckWalk {
   async #narrowDown(loader: Loader, stems: Stem[], error: unknown): Promise<void> {
     const [first] = stems;
     if (!first) return;
-    if (this.#failuresInARow >= MAX_FAILURES_IN_A_ROW) this.lacking += stems.length;
+    // A query for no page reads no row. If even that fails, the fault is the database's.
+    if (!this.#failure)
+      await loadPages(loader, this.plan, first.deck.tenant, []).catch((cause) => (this.#failure = cause));
+    if (this.#failure) this.lacking += stems.length;
     else if (stems.length > 1) {
       await this.#fill(loader, stems.slice(0, stems.length >> 1));
       await this.#fill(loader, stems.slice(stems.length >> 1));
     } else if (!first.mustFork) {
       first.mustFork = true;
       await this.#fill(loader, stems);
-    } else {
-      this.#failuresInARow++;
-      this.#lack(messageOf(error));
-    }
+    } else this.#lack(messageOf(error));
   }
 
   #note(stem: Stem, page: ByteString): void {
     this.cached++;
+    this.needsQueries ||= needsQuery(page);
     this.#add(branchesOf(page, stem.text).map((character) => stem.child(character)));
   }
 
@@ -143,7 +146,12 @@ export class DeckWalk {
     for (const stem of stems) this.#waiting.push(stem);
   }
 
-  #lack(reason: string | undefined): void {
+  #cutOff(reason: string): void {
+    this.isCutOff = true;
+    this.#lack(reason);
+  }
+
+  #lack(reason?: string): void {
     this.lacking++;
     this.problem ??= reason;
   }

@@ -14,6 +14,12 @@ import type { Stem } from './stem.js';
 const SHORTEST_SHARED_STEM = 4;
 /** Each hit moves a whole page. */
 const MAX_SHARED_BYTES = 16 * 1024;
+/** A page with an expired answer is loaded again after as long as that has been expired, and at least this. */
+const LEAST_RETRY_SECONDS = 2;
+const UNCACHEABLE_ENTRY = encodePage(LEAF, [['', UNCACHEABLE]]).slice(-2);
+
+/** Whether a page leaves some of its numbers to the query. */
+export const needsQuery = (page: ByteString) => page.includes(UNCACHEABLE_ENTRY);
 
 function questionFor({ text, depth, mustFork }: Stem, listsOthers: boolean): StemQuestion {
   return { stem: text, most: mustFork || depth < SHORTEST_SHARED_STEM ? 0 : MAX_PAGE_PREFIXES, listsOthers };
@@ -86,13 +92,13 @@ function pageOf(
     for (let length = number.length; length >= 0; length--) {
       const row = byPrefix.get(number.slice(0, length));
       if (!row) continue;
-      const [, value, expiresIn] = row;
-      const life = loader.lifeOf(
-        value !== null,
-        expiresIn === null ? undefined : Number(expiresIn),
-        elapsed,
-        plan,
-      );
+      const [, value, left] = row;
+      const expiresIn = left === null ? undefined : Number(left);
+      if (expiresIn !== undefined && expiresIn <= 0) {
+        seconds = Math.min(seconds, loader.longestTtl, Math.max(-expiresIn, LEAST_RETRY_SECONDS));
+        return UNCACHEABLE;
+      }
+      const life = loader.lifeOf(value !== null, expiresIn, elapsed, plan);
       if (life === undefined) return UNCACHEABLE;
       seconds = Math.min(seconds, life);
       if (value !== null) return `V${Buffer.from(value).toString('latin1')}`;

@@ -19,9 +19,16 @@ const REST = { changed: 4, unchanged: 50 };
 /** Nothing announces a page that expires or is evicted, so there is a walk this often in any case. */
 const WALK_EVERY_MS = { least: 1000, most: 60_000 };
 
+const PROBLEMS = {
+  keepsLosing: 'its pages do not stay; give memcached more memory, or the lookup a longer ttl',
+  keepsLacking: 'some pages cannot be stored, as when an answer is too large, or expires within a second',
+  needsQueries:
+    'some numbers need PostgreSQL: their mcd_expires_at has passed, or a prefix has "no row" and the lookup no ttl or absentTtl',
+};
+
 export interface Fullness {
   key: string;
-  /** Whether a walk has found every page, and nothing has changed since. */
+  /** Whether a walk has found an answer for every number, and nothing has changed since. */
   full: boolean;
   /** Those found by the latest walk, of those that it knows of so far. */
   pages: number;
@@ -29,8 +36,8 @@ export interface Fullness {
   problem?: string;
 }
 
-/** What the process whose turn it is leaves in memcached. */
-type Note = Omit<Fullness, 'key'> & { owner: string; version: string };
+/** What the process whose turn it is leaves in memcached. With no owner, its walk has failed, and the turn is free. */
+type Note = Omit<Fullness, 'key'> & { owner?: string; version: string };
 
 export class Preloader {
   readonly #reader: DeckLookup;
@@ -47,11 +54,13 @@ export class Preloader {
     knownPages: 0,
     problem: undefined as string | undefined,
     filled: 0,
+    lacking: 0,
   };
   #next = { earliest: 0, latest: 0 };
   #timer: NodeJS.Timeout | undefined;
   #looking: Promise<void> | undefined;
   #hasTurn = false;
+  #leavesTurnUntil = 0;
   #stopped = false;
 
   constructor(reader: DeckLookup, router: Router, log: Logger) {
@@ -118,16 +127,18 @@ export class Preloader {
     this.#walk = undefined;
 
     // The deletes of one change reach the servers one by one, so it takes a walk with nothing to fill to be sure.
-    const { cached, filled, known } = walk;
-    const full = !failure && cached === known && filled === 0;
+    const { cached, filled, known, lacking } = walk;
+    const isComplete = !failure && cached === known && filled === 0;
+    const full = isComplete && !walk.needsQueries;
     const keepsLosing = isRepeat && Math.min(filled, before.filled) > cached / 10;
+    const keepsLacking = isRepeat && Math.min(lacking, before.lacking) > 0;
     const problem =
       failure ??
       walk.problem ??
-      (keepsLosing
-        ? 'its pages do not stay; give memcached more memory, or the lookup a longer ttl'
-        : undefined);
-    this.#last = { version, full, pages: cached, knownPages: known, problem, filled };
+      (keepsLosing ? PROBLEMS.keepsLosing : undefined) ??
+      (keepsLacking ? PROBLEMS.keepsLacking : undefined) ??
+      (walk.needsQueries ? PROBLEMS.needsQueries : undefined);
+    this.#last = { version, full, pages: cached, knownPages: known, problem, filled, lacking };
     const lookup = this.#reader.loader.lookup.key;
     if (problem && problem !== before.problem && !this.#stopped)
       this.#log.warn({ lookup, error: problem }, 'cannot preload all of a deck');
@@ -136,13 +147,15 @@ export class Preloader {
     const now = performance.now();
     const ownMs = Math.max(0, now - startedAt - walk.queryMs);
     const earliest = now + Math.min(REST.changed * ownMs, WALK_EVERY_MS.most);
-    const restMs = full
+    const restMs = isComplete
       ? REST.unchanged * ownMs
       : keepsLosing
         ? REST.unchanged * (now - startedAt)
         : REST.changed * ownMs;
     const leastMs = full || problem ? WALK_EVERY_MS.least : 0;
     this.#next = { earliest, latest: now + Math.min(Math.max(restMs, leastMs), WALK_EVERY_MS.most) };
+    // Another process may do better, so the turn is free until the next walk is due.
+    if (failure || walk.isCutOff) this.#leavesTurnUntil = this.#next.latest;
   }
 
   #version(plan: ReaderPlan): Promise<string> {
@@ -153,16 +166,19 @@ export class Preloader {
   /** Also publishes how far it has got. */
   async #takeTurn(plan: ReaderPlan): Promise<boolean> {
     const found = await this.#readNote(plan);
-    if (found && found.note.owner !== this.#owner) return false;
+    if (found?.note.owner && found.note.owner !== this.#owner) return false;
+    const owner = performance.now() < this.#leavesTurnUntil ? undefined : this.#owner;
     const [walk, { version, full, pages, knownPages, problem }] = [this.#walk, this.#last];
     const isFilling = walk && (walk.filled > 0 || pages === 0);
     const note: Note = isFilling
-      ? { owner: this.#owner, version, full: false, pages: walk.cached, knownPages: walk.known }
-      : { owner: this.#owner, version, full, pages, knownPages, problem };
+      ? { owner, version, full: false, pages: walk.cached, knownPages: walk.known }
+      : { owner, version, full, pages, knownPages, problem };
     const payload = { value: keyBytes(JSON.stringify(note)), flags: 0, expiry: TURN_SECONDS };
-    if (found) return (await swap(found.route, found.cas, payload)) === 'stored';
     const { key, connection } = this.#router.route(preloadName(plan.id));
-    return (await connection.send({ verb: 'store', mode: 'add', key, ...payload })) === 'stored';
+    const outcome = found
+      ? await swap(found.route, found.cas, payload)
+      : await connection.send({ verb: 'store', mode: 'add', key, ...payload });
+    return outcome === 'stored' && owner !== undefined;
   }
 
   async #readNote({ id }: ReaderPlan) {
