@@ -11,7 +11,15 @@ export async function benchSlots() {
   const client = createClient({ servers: (await startMemcached()).address });
   const acquire = (up: number, call: number) =>
     acquireSlot(client, Buffer.from(`k${up}`), String(call), 30_000, 3600);
-  for (const up of CALLS_UP) await Promise.all(Array.from({ length: up }, (_, call) => acquire(up, call)));
+  const fill = (most: number) =>
+    Promise.all(
+      CALLS_UP.flatMap((up) => Array.from({ length: Math.min(up, most) }, (_, call) => acquire(up, call))),
+    );
+  // For its first two minutes, a large set stays in the form that earlier releases read.
+  await fill(100);
+  const { now } = Date;
+  Date.now = () => now() + 125_000;
+  await fill(Number.POSITIVE_INFINITY);
   const costs = CALLS_UP.map(() => []);
   for (let round = 0; round < 4; round++)
     for (const [at, up] of CALLS_UP.entries()) {
@@ -23,6 +31,7 @@ export async function benchSlots() {
       const { user, system } = process.cpuUsage(before);
       if (round > 0) costs[at].push((user + system) / TURNS);
     }
+  Date.now = now;
   const row = table(
     'One slot taken and the oldest released, one call at a time',
     'Calls up',

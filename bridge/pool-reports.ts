@@ -1,9 +1,9 @@
 // What each program's pool has learnt. Programs leave that in memcached, for `explain` and the status page.
 import { createHash } from 'node:crypto';
 import { withoutLiterals } from '../adapters/postgres/pool/index.js';
+import { changeItem, type ItemFormat, type Saved } from '../src/client/commands/shared-item.js';
 import { keyBytes, OWN_KEYS } from '../src/client/placement/keys.js';
 import type { Config } from '../src/config/schema.js';
-import { changeItem, type ItemFormat, type Saved } from '../src/dialplan/shared-item.js';
 import type { Services } from '../src/lookups/reads/services.js';
 
 const KEPT_SECONDS = 600;

@@ -3,6 +3,7 @@ import type { Client } from '../../src/client/client.js';
 import type { Key } from '../../src/client/placement/keys.js';
 import { within } from '../../src/common/deadline.js';
 import { ignore, MemcachedError } from '../../src/common/errors.js';
+import { InFlight } from '../../src/common/in-flight.js';
 import { parseJson } from '../../src/common/json.js';
 import { readValue } from '../../src/lookups/reads/services.js';
 import type { ReadCounts } from '../../src/lookups/source/loader.js';
@@ -25,7 +26,7 @@ export class Bridge {
   /** The memcached client, which runs no lookup. It is the same object until `close`, which closes it. */
   readonly client: Client;
   readonly #core: BridgeCore;
-  readonly #inFlight = new Set<unknown>();
+  readonly #inFlight = new InFlight();
   readonly #isCaching: boolean;
   #pool: ProgramPool | undefined;
   #closing: Promise<void> | undefined;
@@ -65,7 +66,9 @@ export class Bridge {
    */
   async get(key: Key): Promise<string | undefined> {
     const read = () =>
-      this.#isCaching || this.#core.lookups?.match(key) ? readValue(this.#core, key) : undefined;
+      this.#isCaching || this.#core.lookups?.match(key)
+        ? readValue(this.#core, key)
+        : Promise.resolve(undefined);
     return (await this.#whileOpen(read))?.toString();
   }
 
@@ -106,20 +109,14 @@ export class Bridge {
 
   /** Lets the calls in flight finish, and then ends every connection and timer. It may be called again. */
   close(): Promise<void> {
-    this.#closing ??= Promise.allSettled(this.#inFlight)
+    this.#closing ??= this.#inFlight
+      .drained()
       .then(() => this.#pool?.close())
       .then(() => this.#core.stop());
     return this.#closing;
   }
 
-  async #whileOpen<T>(start: () => Promise<T> | T): Promise<T> {
-    if (this.#closing) throw new Error('the bridge is closed');
-    const call = start();
-    this.#inFlight.add(call);
-    try {
-      return await call;
-    } finally {
-      this.#inFlight.delete(call);
-    }
+  #whileOpen<T>(start: () => Promise<T>): Promise<T> {
+    return this.#closing ? Promise.reject(new Error('the bridge is closed')) : this.#inFlight.add(start());
   }
 }

@@ -45,7 +45,8 @@ export class ProgramPool {
 
   async close(): Promise<void> {
     clearInterval(this.#timer);
-    if (!this.pool.ending) await within(END_WAIT_MS, this.pool.end(), ignore);
+    // The program may have ended it.
+    await within(END_WAIT_MS, this.pool.end().catch(ignore), ignore);
     await this.cache?.learner.close();
     await this.#report();
   }

@@ -8,11 +8,11 @@
 // when only later releases have written, and until that has lasted, the item holds every member.
 import { randomBytes } from 'node:crypto';
 import type { Client } from '../client/client.js';
+import { changeItem, expiryFor, type ItemFormat, type Saved } from '../client/commands/shared-item.js';
 import type { Server } from '../client/connection/server.js';
 import { type Key, OWN_KEYS } from '../client/placement/keys.js';
 import type { Router } from '../client/router.js';
 import { ignore } from '../common/errors.js';
-import { changeItem, expiryFor, type ItemFormat, type Saved } from './shared-item.js';
 
 const MAX_LINES = 100;
 /** From this many members on, it matters who writes. */

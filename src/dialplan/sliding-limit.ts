@@ -1,7 +1,7 @@
 // The amounts that a limit has admitted lately. Its item has a line `@<kept until> <first> <last> <sum>` for each run of
 // admissions, with times in Unix ms, and the sum in billionths.
 import type { Client } from '../client/client.js';
-import { changeItem, type ItemFormat, type Saved } from './shared-item.js';
+import { changeItem, type ItemFormat, type Saved } from '../client/commands/shared-item.js';
 
 /** A run counts until a whole window after its last admission. So a limit may admit this share too little, never more. */
 const RUN_SHARE = 1 / 50;

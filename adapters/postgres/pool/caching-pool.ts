@@ -1,5 +1,6 @@
 import pg from 'pg';
 import { ignore } from '../../../src/common/errors.js';
+import { InFlight } from '../../../src/common/in-flight.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
 import { clientConfig, hostsOf } from '../connection/session.js';
 import { answer, settle } from './answer.js';
@@ -12,9 +13,8 @@ export class CachingPool extends pg.Pool {
   readonly #cache: QueryCache | undefined;
   readonly #clients: Set<CachingClient>;
   /** Those that are with the cache. They hold no connection, so pg's pool would end without them. */
-  #reads = 0;
-  #ending: Promise<void> | undefined;
-  #afterLastRead: () => void = ignore;
+  readonly #reads = new InFlight();
+  #isEnding = false;
 
   constructor({ url }: PostgresConfig, max: number | undefined, cache: QueryCache | undefined) {
     const clients = new Set<CachingClient>();
@@ -41,28 +41,20 @@ export class CachingPool extends pg.Pool {
     cache.learner.use(known.text, true);
     const load = () => this.#withClient((client) => client.load(request, known));
     const direct = () => this.#withClient((client) => client.run(request, known));
-    const answering = answer(cache, known, request, pg.types, load, direct);
-    this.#reads++;
-    answering.then(this.#endRead, this.#endRead);
     return settle(
-      answering,
+      this.#reads.add(answer(cache, known, request, pg.types, load, direct)),
       parts.find((part) => typeof part === 'function'),
     );
   }) as pg.Pool['query'];
 
   override end = ((callback?: () => void) => {
     const endNow = () => Reflect.apply(pg.Pool.prototype.end, this, [callback]);
-    if (this.#reads === 0) return endNow();
-    this.#ending ??= new Promise((resolve) => (this.#afterLastRead = resolve));
-    return this.#ending.then(endNow);
+    this.#isEnding = true;
+    return this.#reads.isEmpty ? endNow() : this.#reads.drained().then(endNow);
   }) as pg.Pool['end'];
 
-  readonly #endRead = () => {
-    if (--this.#reads === 0) this.#afterLastRead();
-  };
-
   #isUniform(): boolean {
-    if (this.ending || this.#ending) return false;
+    if (this.#isEnding) return false;
     // A listener may set up each new session.
     if (this.#clients.size === 0) return this.listenerCount('connect') + this.listenerCount('acquire') === 0;
     for (const client of this.#clients)

@@ -247,11 +247,11 @@ export class Connection {
     return true;
   }
 
-  /** Settles the replies that have arrived, `slice` of them in each tick. */
+  /** Settles the replies that have arrived, for `slice` keys in each tick. */
   #handOut(slice: number, now: number): void {
     const input = this.#input;
     try {
-      for (let count = 0; input.length > 0 && !this.#ended; count++) {
+      for (let count = 0; input.length > 0 && !this.#ended; ) {
         if (count >= slice) {
           this.#resumeAfterCallers(slice, now);
           return;
@@ -263,6 +263,7 @@ export class Connection {
         this.#first = pending.next;
         if (!pending.next) this.#last = undefined;
         this.#pending -= weightOf(pending.command);
+        count += pending.command.verb === 'getMany' ? pending.command.keys.length : 1;
         this.#settle(pending, reply, now);
       }
     } catch (error) {

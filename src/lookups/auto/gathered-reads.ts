@@ -6,10 +6,14 @@ import { nextTick } from '../../common/timers.js';
 
 export const FAILED = Symbol('failed');
 
+/** With more reads than this, memcached can answer one command while we hand out the reply to another. */
+const MAX_READS = 16;
+
 export type Found = ByteString | undefined | typeof FAILED;
 
 /** One `get` of many keys, which has not been sent yet. */
 interface Batch {
+  connection: Connection;
   places: Map<ByteString, number>;
   found: Found[];
   waiters: (() => void)[];
@@ -44,7 +48,7 @@ export class GatheredReads {
       };
       for (const batch of batches) {
         if (!batch || batch.waiters.at(-1) === arrived) continue;
-        batch.waiters.push(arrived);
+        if (batch.waiters.push(arrived) >= MAX_READS) this.#send(batch);
         left++;
       }
       arrived();
@@ -60,17 +64,20 @@ export class GatheredReads {
   }
 
   #begin(connection: Connection): Batch {
-    const batch: Batch = { places: new Map(), found: [], waiters: [] };
+    const batch: Batch = { connection, places: new Map(), found: [], waiters: [] };
     this.#open.set(connection, batch);
-    nextTick(() => {
-      this.#open.delete(connection);
-      const keys = [...batch.places.keys()];
-      const settle = (found: Found[]) => {
-        batch.found = found;
-        for (const waiter of batch.waiters) waiter();
-      };
-      getMany(connection, keys, true).then(settle, () => settle(keys.map(() => FAILED)));
-    });
+    nextTick(() => this.#send(batch));
     return batch;
+  }
+
+  #send(batch: Batch): void {
+    if (this.#open.get(batch.connection) !== batch) return;
+    this.#open.delete(batch.connection);
+    const keys = [...batch.places.keys()];
+    const settle = (found: Found[]) => {
+      batch.found = found;
+      for (const waiter of batch.waiters) waiter();
+    };
+    getMany(batch.connection, keys, true).then(settle, () => settle(keys.map(() => FAILED)));
   }
 }

@@ -7,8 +7,8 @@ import { FAILED } from '../auto/gathered-reads.js';
 import { isEntry } from '../auto/value-store.js';
 import { Loader } from '../source/loader.js';
 import type { DeckLookup } from './deck-lookup.js';
-import { fillPages, loadPages, needsQuery } from './load-pages.js';
-import { branchesOf, QUICK_FORK } from './page.js';
+import { fillPages, loadPages } from './load-pages.js';
+import { branchesOf, needsQuery, QUICK_FORK } from './page.js';
 import { Stem } from './stem.js';
 
 /** A query is sized to take this long, which is also how long it can hold up a migration. */

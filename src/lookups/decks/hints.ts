@@ -7,11 +7,13 @@ import { Stem } from './stem.js';
 /** About 60 MB. A million prefixes take a fifth of them. */
 const MAX_HINTS = 250_000;
 
+const ZERO = '0'.charCodeAt(0);
+
 export interface Hint {
   stem: Stem;
   wasLeaf: boolean;
-  /** By the next character, where there was a fork. */
-  below: Map<string, Hint> | undefined;
+  /** By the next character, where there was a fork. An object keeps digits in an array, which is quicker than a Map. */
+  below: Record<string, Hint> | undefined;
   /** The load of its page that this process has under way. */
   filling: Promise<ByteString | undefined> | undefined;
 }
@@ -39,8 +41,9 @@ export class Hints {
 
   /** The longest of the number's stems that is known to have a page. */
   deepest(root: Hint, number: string): Hint {
-    for (let hint = root; ; ) {
-      const next = hint.below?.get(number.charAt(hint.stem.text.length));
+    for (let hint = root, at = 0; ; at++) {
+      const digit = number.charCodeAt(at) - ZERO;
+      const next = hint.below?.[digit >= 0 && digit <= 9 ? digit : number.charAt(at)];
       if (!next) return hint;
       hint = next;
     }
@@ -49,10 +52,9 @@ export class Hints {
   /** The number's next stem, under a fork. */
   next(hint: Hint, number: string): Hint {
     const character = String.fromCodePoint(number.codePointAt(hint.stem.text.length) ?? 0);
-    hint.below ??= new Map();
-    const next = hint.below.get(character) ?? this.#newHint(hint.stem.child(character));
-    hint.below.set(character, next);
-    return next;
+    hint.below ??= {};
+    hint.below[character] ??= this.#newHint(hint.stem.child(character));
+    return hint.below[character];
   }
 
   #newHint(stem: Stem): Hint {

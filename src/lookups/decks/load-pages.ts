@@ -16,10 +16,6 @@ const SHORTEST_SHARED_STEM = 4;
 const MAX_SHARED_BYTES = 16 * 1024;
 /** A page with an expired answer is loaded again after as long as that has been expired, and at least this. */
 const LEAST_RETRY_SECONDS = 2;
-const UNCACHEABLE_ENTRY = encodePage(LEAF, [['', UNCACHEABLE]]).slice(-2);
-
-/** Whether a page leaves some of its numbers to the query. */
-export const needsQuery = (page: ByteString) => page.includes(UNCACHEABLE_ENTRY);
 
 function questionFor({ text, depth, mustFork }: Stem, listsOthers: boolean): StemQuestion {
   return { stem: text, most: mustFork || depth < SHORTEST_SHARED_STEM ? 0 : MAX_PAGE_PREFIXES, listsOthers };

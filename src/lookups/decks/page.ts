@@ -48,6 +48,9 @@ export function answerIn(page: ByteString, stem: string, number: string): ByteSt
   return UNCACHEABLE;
 }
 
+/** Whether a page leaves some of its numbers to the query. */
+export const needsQuery = (page: ByteString) => page.includes(ANSWER + UNCACHEABLE);
+
 /** The characters that lead from a page's stem to other pages. */
 export function branchesOf(page: ByteString, stem: string): string[] {
   if (page[0] === LEAF) return [];

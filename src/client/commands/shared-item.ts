@@ -1,13 +1,14 @@
 // An item that any number of daemons change, each by compare-and-swap.
-import { setTimeout as sleep } from 'node:timers/promises';
-import type { Client } from '../client/client.js';
-import type { Route } from '../client/cluster.js';
-import { EXPIRED, toExpiry } from '../client/commands/expiry.js';
-import { add, read, swap } from '../client/commands/operations.js';
-import type { Server } from '../client/connection/server.js';
-import { type Key, keyBytes } from '../client/placement/keys.js';
-import { type Router, routerOf } from '../client/router.js';
-import { MemcachedError } from '../common/errors.js';
+
+import { MemcachedError } from '../../common/errors.js';
+import { performance, sleep } from '../../common/timers.js';
+import type { Client } from '../client.js';
+import type { Route } from '../cluster.js';
+import type { Server } from '../connection/server.js';
+import { type Key, keyBytes } from '../placement/keys.js';
+import { type Router, routerOf } from '../router.js';
+import { EXPIRED, toExpiry } from './expiry.js';
+import { add, read, swap } from './operations.js';
 
 export interface Saved {
   /** Empty removes the item. */
