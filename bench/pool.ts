@@ -83,7 +83,7 @@ export async function benchPool() {
       [[], []],
       [[], []],
     ];
-    for (const work of both) await callsASecond(work[name], 1500);
+    for (const work of both) await callsASecond(work[name], 4000);
     const before = ['hits', 'misses', 'passedOver'].map(total);
     for (let round = 0; round < 3; round++)
       for (const [at, work] of both.entries()) {

@@ -105,7 +105,9 @@ export class Admission {
         this.#dispatchIn(1);
         continue;
       }
-      const batch = task ? [] : lane.takeBatch(performance.now());
+      const batch = task
+        ? []
+        : lane.takeBatch(performance.now(), Math.max(1, this.#mostForOne - this.#running));
       if (!task && batch.length === 0) {
         if (lane.length > 0) this.#dispatchIn(1);
         else this.#turns.delete(lane);

@@ -6,6 +6,8 @@ const MAX_WAITING = 5000;
 /** A batch is sized to take PostgreSQL this long, which is the most that sharing should cost a miss. */
 const BATCH_MS = 5;
 const MAX_BATCH = 32;
+/** This many are worth a round trip. More are spread over the idle connections, since a backend has only one core. */
+const FULL_BATCH = 8;
 /** The pace is the median of this many batches, so that one slow key or one pause refuses nothing. */
 const SAMPLES = 7;
 /** Of the time that a miss has left. The rest is for the error in the estimate. */
@@ -55,11 +57,11 @@ export class Lane {
   }
 
   get hasFullBatch(): boolean {
-    return this.length + 1 > this.#batchSize;
+    return this.length + 1 > this.#batchSize(FULL_BATCH);
   }
 
-  get #batchSize(): number {
-    return Math.min(BATCH_MS / this.#serverMs, MAX_BATCH);
+  #batchSize(wanted: number): number {
+    return Math.min(BATCH_MS / this.#serverMs, Math.max(wanted, FULL_BATCH), MAX_BATCH);
   }
 
   /**
@@ -88,17 +90,15 @@ export class Lane {
   }
 
   /** Empty if each waiting miss is held back, or too late. */
-  takeBatch(now: number): Miss[] {
+  takeBatch(now: number, idleConnections: number): Miss[] {
+    const size = this.#batchSize(this.length / idleConnections);
     const [batch, held]: [Miss[], Miss[]] = [[], []];
     let taken = 0;
     for (const miss of this.#waiting) {
       const [first] = batch;
       if (
         first &&
-        (batch.length + 1 > this.#batchSize ||
-          first.alone ||
-          miss.alone ||
-          miss.statement !== first.statement)
+        (batch.length + 1 > size || first.alone || miss.alone || miss.statement !== first.statement)
       )
         break;
       taken++;
