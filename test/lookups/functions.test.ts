@@ -1,8 +1,8 @@
 // What `install` makes of users' functions and aggregates, and of what no trigger can watch.
 import { expect, test } from 'vitest';
 import { planAutoLookup } from '../../adapters/postgres/analysis/index.js';
-import { inReadOnlyTransaction } from '../../adapters/postgres/connection/read-only.js';
 import { Session } from '../../adapters/postgres/connection/session.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/connection/transactions.js';
 import { install } from '../../adapters/postgres/index.js';
 import { Findings } from '../../bridge/doctor/findings.js';
 import { checkLookups } from '../../bridge/doctor/lookups.js';

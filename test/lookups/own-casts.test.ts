@@ -1,8 +1,8 @@
 // Anybody may give their own type a cast to or from text.
 import { expect, test } from 'vitest';
 import { analyze, selectParameters } from '../../adapters/postgres/analysis/index.js';
-import { inReadOnlyTransaction } from '../../adapters/postgres/connection/read-only.js';
 import { Session } from '../../adapters/postgres/connection/session.js';
+import { inReadOnlyTransaction } from '../../adapters/postgres/connection/transactions.js';
 import { until } from '../rig/process.js';
 import { automatic } from '../support/auto.js';
 import { closing } from '../support/fixtures.js';

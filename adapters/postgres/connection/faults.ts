@@ -82,7 +82,7 @@ export type Fault =
 
 /** By SQLSTATE. The first that fits applies. */
 const FAULTS: [RegExp, Fault][] = [
-  [/^(08|57P)/, 'outage'],
+  [/^(08|57P|25P03)/, 'outage'],
   [/^53300/, 'full'],
   [/^(28|3D)/, 'login'],
   [/^42501/, 'denied'],

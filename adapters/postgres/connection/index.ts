@@ -2,5 +2,5 @@
 
 export { faultOf, isBadQuery, isOutage } from './faults.js';
 export { requireOwnBackend } from './pooler.js';
-export { inReadOnlyTransaction } from './read-only.js';
 export { type Queryable, queryRow, type Session, sessionUrl, withSession } from './session.js';
+export { inReadOnlyTransaction } from './transactions.js';

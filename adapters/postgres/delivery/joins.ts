@@ -2,6 +2,7 @@ import { messageOf } from '../../../src/common/errors.js';
 import type { Logger } from '../../../src/common/log.js';
 import { isFault } from '../connection/faults.js';
 import { Session } from '../connection/session.js';
+import { begin } from '../connection/transactions.js';
 import { CANONICAL_STYLE } from '../formats/key-style.js';
 import { MAX_KEYS_BY_NAME, type Rule } from '../formats/rules.js';
 
@@ -42,7 +43,7 @@ export class Joins {
     if (started < this.#offlineUntil) return undefined;
     try {
       const session = this.#session ?? (await this.#connect());
-      await session.query('begin isolation level repeatable read');
+      await session.query(begin('isolation level repeatable read'));
       this.#inTransaction = true;
       const result = await read(session);
       this.#leftMs = BUDGET_MS;

@@ -1,9 +1,11 @@
 // Carries out steps in many short transactions, so that no writer waits for more than one table's worth of them.
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ignore, messageOf, SetupError } from '../../../src/common/errors.js';
 import type { PostgresConfig } from '../../../src/config/schema.js';
 import { faultOf, isFault, isOutage } from '../connection/faults.js';
 import { type Session, sessionUrl, withSession } from '../connection/session.js';
+import { begin } from '../connection/transactions.js';
 import { LOCKS } from '../formats/locks.js';
 import type { Step } from './step.js';
 import { lockStatements, takeLocks } from './table-locks.js';
@@ -96,7 +98,7 @@ async function inTransaction(
     throw new StepFailed(`${step.reason}, but ${explain(error, step, lockTimeoutMs)}`, { cause: error });
   };
   // Or else mcd.facts is planned anew for each seal, while the writers wait.
-  await db.query(`begin isolation level read committed; set local plan_cache_mode = force_generic_plan; set local jit = off;
+  await db.query(`${begin('isolation level read committed')}; set local plan_cache_mode = force_generic_plan; set local jit = off;
     select pg_advisory_xact_lock(${LOCKS.sealing}); set local lock_timeout = ${lockTimeoutMs}`);
 
   // While we wait for a table, and while we hold it, its writers queue up behind us.

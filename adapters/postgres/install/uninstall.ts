@@ -1,8 +1,8 @@
 import { SetupError } from '../../../src/common/errors.js';
 import type { Config } from '../../../src/config/schema.js';
 import { readContext } from '../analysis/context.js';
-import { inReadOnlyTransaction } from '../connection/read-only.js';
 import { type Queryable, queryRow, type Session } from '../connection/session.js';
+import { inReadOnlyTransaction } from '../connection/transactions.js';
 import { applySteps, exclusively, withInstallSession } from './apply.js';
 import { CatalogueEdit, type Owner, readCatalogue } from './catalogue-steps.js';
 import { refuseIfCalled, refuseIfDependedOn, refuseUnlessOwned } from './hazards.js';

@@ -1,9 +1,11 @@
 // The queries that a program has run, and what is known of each. All learning is off the queries' path.
+
 import { ignore, messageOf } from '../../../src/common/errors.js';
 import { performance, sleep } from '../../../src/common/timers.js';
 import { isOutage } from '../connection/faults.js';
 import { Pool, queryable } from '../connection/pool.js';
 import { type Queryable, type Session, withSession } from '../connection/session.js';
+import { begin } from '../connection/transactions.js';
 import { dependenciesIn } from '../formats/learnt.js';
 import { literal } from '../formats/literals.js';
 import type { TableDependency } from '../formats/rules.js';
@@ -230,7 +232,7 @@ export class Learner {
   /** Undefined if there is no room. */
   async #register(db: Session, { rules }: Lesson): Promise<{ id: string; token: string } | undefined> {
     // The role may be read-only by default.
-    await db.query('begin read write isolation level read committed');
+    await db.query(begin('read write isolation level read committed'));
     const [row] = await db
       .query<{ id: string; token: string }>(`select * from mcd.learn(${literal(JSON.stringify(rules))})`)
       .finally(() => db.query('commit').catch(ignore));

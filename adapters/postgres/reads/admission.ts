@@ -1,10 +1,12 @@
 // Decides which queries get a connection, for every way of reading. What is started has its whole time to finish, and
 // what could not be answered in time is refused at once. Quick misses that arrive together share a round trip.
+
 import pg from 'pg';
 import { ignore } from '../../../src/common/errors.js';
 import { clearTimeout, performance, setImmediate, setTimeout } from '../../../src/common/timers.js';
 import { Overloaded } from '../../../src/lookups/source/source.js';
 import { isFault, queryFault } from '../connection/faults.js';
+import { begin } from '../connection/transactions.js';
 import type { Connection, Connections } from './connections.js';
 import { Lane, type Miss } from './lane.js';
 import { runPipeline } from './pipeline.js';
@@ -161,7 +163,7 @@ export class Admission {
     return {
       run: async ({ client }, lockWaitMs) => {
         await client.query(
-          `begin read only; set local statement_timeout = ${this.timeoutMs}; set local lock_timeout = ${lockWaitMs}`,
+          `${begin('read only')}; set local statement_timeout = ${this.timeoutMs}; set local lock_timeout = ${lockWaitMs}`,
         );
         await task.run(client);
         await client.query('rollback');

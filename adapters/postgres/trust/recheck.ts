@@ -5,8 +5,8 @@ import { messageOf } from '../../../src/common/errors.js';
 import { readContext } from '../analysis/context.js';
 import { type Derived, Deriver } from '../analysis/derive.js';
 import { isBadQuery, isFault } from '../connection/faults.js';
-import { inReadOnlyTransaction } from '../connection/read-only.js';
 import { queryRow, type Session } from '../connection/session.js';
+import { inReadOnlyTransaction } from '../connection/transactions.js';
 import type { Definitions, LookupEntry } from '../formats/catalogue.js';
 
 /** Parsing waits for a table that a migration has locked, and others should not wait behind it. */

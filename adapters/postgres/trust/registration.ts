@@ -7,6 +7,7 @@ import type { Lookup, Watch } from '../../../src/config/schema.js';
 import { patternsOf } from '../../../src/trust/key-patterns.js';
 import { lendSettings } from '../compat/first-release.js';
 import type { Queryable } from '../connection/session.js';
+import { begin } from '../connection/transactions.js';
 import { LOCKS, PLACEMENT_LOCKS, placementLock } from '../formats/locks.js';
 import { ownersOf } from '../formats/seal-names.js';
 
@@ -34,7 +35,7 @@ export class Registration {
       this.rules,
     ]);
     await db.query(`select pg_advisory_lock_shared(${LOCKS.readsChanges})`);
-    await db.query('begin; set local synchronous_commit = local');
+    await db.query(`${begin()}; set local synchronous_commit = local`);
     await this.#record(db);
     await db.query('commit');
     await lendSettings(db, this.#settings);
