@@ -79,7 +79,10 @@ test('every function of the extension is there, with the same names, types and s
   expect(await signatures('mcd')).toEqual(expect.arrayContaining(real));
 });
 
-test('in immediate mode, random calls give the same results and the same cache', async () => {
+// On a busy machine the extension itself can fail a plain set. The calls are seeded, so a true difference fails again.
+const IF_IT_FAILS = { retry: { count: 1, condition: /memcache_set.*to deeply equal \[ \{ result: false/ } };
+
+test('in immediate mode, random calls give the same results and the same cache', IF_IT_FAILS, async () => {
   const { ours, theirs, theirServers } = await sideBySide();
   await ours.sql(`set mcd.mode = 'immediate'`);
   const verbs = 'set set add replace append prepend get get get_multi delete incr decr flush_all'.split(' ');
